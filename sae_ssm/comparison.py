@@ -1,0 +1,139 @@
+"""Fits side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_ssm.exceptions import DataError, SpecificationError
+from sae_ssm.results.results import EBLUPResults
+
+
+def compare(
+    fits: Mapping[Any, EBLUPResults] | Sequence[EBLUPResults], backtest: int | None = None
+) -> pd.DataFrame:
+    """Compare fits of the same direct estimates.
+
+    Parameters
+    ----------
+    fits : dict or sequence of EBLUPResults
+        The first is the baseline for the distances.
+    backtest : int, optional
+        Also forecast this many of the last periods with each fit. That score can rank any models.
+
+    Returns
+    -------
+    DataFrame
+        A row per fit: ``model``, ``method``, each parameter, ``llf``, ``aic``, ``bic``,
+        ``mean_cv``, and the root mean square ``distance`` and ``max_distance`` of its estimates
+        from the baseline's. Likelihoods can be compared only within a ``likelihood_group``, so
+        ``aic_rank`` counts within the group, and is empty for a fit that is alone in it. With
+        `backtest` there are also ``backtest_mse``, ``backtest_coverage`` and ``backtest_rank``.
+
+    Notes
+    -----
+    A group shares its data and their scale, and is either all ML or all restricted. Restricted
+    likelihoods must also have the same unknown coefficients on the same covariates.
+    """
+    if isinstance(fits, Sequence):
+        fits = {f"{i + 1}": fit for i, fit in enumerate(fits)}
+    if (
+        not isinstance(fits, Mapping)
+        or not fits
+        or not all(isinstance(fit, EBLUPResults) for fit in fits.values())
+    ):
+        raise SpecificationError("compare takes results by name, as in {'reml': model.fit(...)}.")
+    results = list(fits.values())
+    index = pd.Index(list(fits), name="fit", tupleize_cols=False)
+    table = pd.DataFrame([_identity(fit) for fit in results], index)
+    table = table.join(pd.DataFrame([fit.params for fit in results], index))
+    for name in ("llf", "aic", "bic"):
+        table[name] = [getattr(fit, name) for fit in results]
+    groups = [
+        next(j for j, b in enumerate(results) if a is b or _comparable(a, b)) for a in results
+    ]
+    table["likelihood_group"] = pd.factorize(np.array(groups))[0] + 1
+    within = table["aic"].round(6).groupby(table["likelihood_group"])
+    table["aic_rank"] = (
+        within.rank(method="min").where(within.transform("size") > 1).astype("Int64")
+    )
+
+    estimates = [fit.estimates() for fit in results]
+    table["mean_cv"] = [frame["cv"].mean() for frame in estimates]
+    gaps = [_gap(frame["estimate"], estimates[0]["estimate"]) for frame in estimates]
+    table["distance"] = [np.sqrt((gap**2).mean()) for gap in gaps]
+    table["max_distance"] = [gap.abs().max() for gap in gaps]
+    if backtest is not None:
+        table = table.join(_backtests(results, backtest).set_axis(index))
+    return table
+
+
+def _identity(fit: EBLUPResults) -> dict[str, Any]:
+    name, spec = type(fit.model).__name__, fit._solution.panel.spec
+    if name == "TimeSeriesEBLUP":
+        name += f"({spec.coefficients}, {spec.effects})"
+    elif spec.coefficients == "free":
+        name += "(case=2)"
+    elif spec.effects == "dynamic":
+        name += "(dynamic=True)"
+    return {"model": name, "method": fit.method, "converged": fit.converged}
+
+
+def _gap(estimate: pd.Series, baseline: pd.Series) -> pd.Series:
+    """Differences over the cells that both have."""
+    if estimate.index.nlevels != baseline.index.nlevels:
+        return pd.Series([np.nan])
+    return estimate - baseline.reindex(estimate.index)
+
+
+def _comparable(a: EBLUPResults, b: EBLUPResults) -> bool:
+    one, two = a._solution.system, b._solution.system
+    first, second = a._solution.panel, b._solution.panel
+    same_data = np.array_equal(first.y[first.observed], second.y[second.observed])
+    if not same_data or a._periods != b._periods or (a.method == "ml") != (b.method == "ml"):
+        return False
+    if any(
+        fit._solution.system.nugget(fit._solution.blocks.effect_covariance).any() for fit in (a, b)
+    ):
+        return False
+    if a.method == "ml":
+        return True
+    # The restricted likelihood depends on the span of the fixed covariates and on their volume.
+    left, right = (s.design[s.observed][:, : s.path.n_diffuse] for s in (one, two))
+    if left.shape != right.shape:
+        return False
+    if left.shape[1] == 0:
+        return True
+    mapping = np.linalg.lstsq(left, right, rcond=None)[0]
+    volume = (
+        np.linalg.slogdet(mapping)[1] + one.path.log_jacobian.sum() - two.path.log_jacobian.sum()
+    )
+    return bool(
+        np.abs(left @ mapping - right).max() <= 1e-7 * np.abs(right).max() and abs(volume) < 1e-6
+    )
+
+
+def _backtests(results: list[EBLUPResults], periods: int) -> pd.DataFrame:
+    def scored(fit: EBLUPResults) -> Any:
+        panel = fit._solution.panel
+        last = np.flatnonzero(panel.observed.any(axis=0))[-periods:]
+        return panel.direct[:, last][panel.observed[:, last]]
+
+    scores = [fit.backtest(periods) for fit in results]
+    if not all(np.array_equal(scored(fit), scored(results[0])) for fit in results):
+        raise DataError(
+            "The fits have different direct estimates in the backtest's periods, so their scores "
+            "cannot be ranked. Fit them to the same rows."
+        )
+    table = pd.DataFrame(
+        {
+            f"backtest_{name}": [
+                np.average(score[name], weights=score["cells"]) for score in scores
+            ]
+            for name in ("mse", "coverage")
+        }
+    )
+    return table.assign(backtest_rank=table["backtest_mse"].rank(method="min").astype(int))

@@ -1,0 +1,38 @@
+"""Refuse a request before it exhausts the memory."""
+
+from __future__ import annotations
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from sae_ssm.exceptions import SizeError, SpecificationError
+
+LIMIT_VARIABLE = "SAE_SSM_MEMORY_GB"
+
+
+def memory_limit() -> float:
+    """Bytes that one request may take: half of the machine's, unless the environment says."""
+    if LIMIT_VARIABLE in os.environ:
+        try:
+            return float(os.environ[LIMIT_VARIABLE]) * 1e9
+        except ValueError:
+            raise SpecificationError(f"{LIMIT_VARIABLE} must be a number of gigabytes.") from None
+    total = 16e9
+    with suppress(AttributeError, OSError, ValueError):
+        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    with suppress(OSError, ValueError):  # a container may have less than its host
+        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return total / 2
+
+
+def require_memory(numbers: float, request: str, alternative: str) -> None:
+    """Raise `SizeError` unless that many doubles fit."""
+    if numbers < 1e5:
+        return
+    needed, limit = 8 * numbers, memory_limit()
+    if needed > limit:
+        raise SizeError(
+            f"{request} would take about {needed / 1e9:,.1f} GB, and the limit is "
+            f"{limit / 1e9:,.1f} GB (set {LIMIT_VARIABLE} to change it). {alternative}"
+        )

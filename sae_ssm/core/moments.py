@@ -1,0 +1,278 @@
+"""The method of moments of Singh, Mantel and Thomas.
+
+Every equation sets a sum of squared contrasts, each over its variance, equal to its degrees of
+freedom. The contrasts are levels of the cross-sectional residuals, differences of those between
+pairs of periods, or differences of successive cross-sectional betas.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from sae_ssm.core.crosssection import CrossSections
+from sae_ssm.core.linalg import Array, apply, diagonal, total_dot, transpose
+from sae_ssm.core.mse import Uncertainty
+from sae_ssm.core.system import System
+from sae_ssm.exceptions import IdentificationError, SpecificationError
+
+
+@dataclass(frozen=True)
+class Contrasts:
+    """Entries `first` of a vector, less entries `second` where those are given."""
+
+    first: Array
+    second: Array | None = None
+
+    def of(self, values: Array) -> Array:
+        if self.second is None:
+            return values[..., self.first]
+        return values[..., self.first] - values[..., self.second]
+
+    def present(self, observed: Array) -> Array:
+        second = self.first if self.second is None else self.second
+        return observed[..., self.first] & observed[..., second]
+
+    def variance(self, covariance: Array) -> Array:
+        own = diagonal(covariance)
+        if self.second is None:
+            return own[..., self.first]
+        between = covariance[..., self.first, self.second]
+        return own[..., self.first] + own[..., self.second] - 2 * between
+
+    def matrix(self, weights: Array, size: int) -> Array:
+        """The matrix of the quadratic form sum(weights * contrast ** 2)."""
+        form = np.zeros((*weights.shape[:-1], size, size))
+        if self.second is None:
+            form[..., self.first, self.first] = weights
+        else:
+            form[..., self.first, self.second] = form[..., self.second, self.first] = -weights
+            diagonal(form)[...] = -form.sum(axis=-1)
+        return form
+
+
+def unidentified(names: list[str], system: System) -> IdentificationError:
+    periods = int(system.observed.any(axis=(0, 1)).sum())
+    return IdentificationError(
+        f"The data cannot identify {', '.join(names)}: {int(system.observed[0].sum())} direct "
+        f"estimates in {periods} period(s) are too few, or too few areas recur. Add areas or "
+        "periods, give a value with fix_params, or use a simpler model (FayHerriot for one period)."
+    )
+
+
+def _root(squares: Callable[[Array], tuple[Array, Array]], degrees: Array, count: int) -> Array:
+    """Solve squares(x) = degrees, or return 0 where there is no positive root.
+
+    `squares` returns the sum and minus its slope. Its reciprocal is concave and increasing, so
+    Newton's method on the reciprocal rises from 0 to the root without overshooting.
+    """
+    x = np.zeros(count)
+    for _ in range(100):
+        total, slope = squares(x)
+        step = np.divide(total * (total / degrees - 1), slope, out=np.zeros(count), where=slope > 0)
+        previous, x = x, np.maximum(x + step, 0)
+        if np.all(np.abs(x - previous) <= 1e-8 * x):
+            break
+    return x
+
+
+def _root_of_fixed_squares(
+    squares: Array, base: Array, slope: Array, degrees: Array, floor: Array
+) -> Array:
+    """The root of sum(squares / (base + x * slope)) = degrees; arrays are (R, K, contrasts)."""
+    weighted = squares * slope
+
+    def total(x: Array) -> tuple[Array, Array]:
+        weights = 1 / np.maximum(base + x[:, None, None] * slope, floor)
+        return total_dot(squares, weights), total_dot(weighted, weights * weights)
+
+    return _root(total, degrees, len(squares))
+
+
+class _Equations:
+    """The equations of one system, each solved for its own parameter with the others held."""
+
+    def __init__(self, system: System) -> None:
+        if system.effects.rho_limit is not None:
+            raise SpecificationError(
+                "The method of moments does not estimate an autoregression. "
+                "Use fit(method='reml'), the default for this model, or method='ml'."
+            )
+        self.system, self.sections = system, CrossSections(system)
+        self.floor = 1e-12 * system.unit[:, None, None]
+        self.patterns = system.effect_gradient(np.zeros((1, system.n_params)))
+        periods = len(system.steps)
+        #: The first variance comes from the levels, and a second, if any, from the pairs.
+        self.contrasts = [Contrasts(np.arange(periods)), Contrasts(*np.tril_indices(periods, -1))]
+        del self.contrasts[system.n_effect_params :]
+
+    def _cell_variance(self, params: Array) -> Array:
+        system = self.system
+        effects = diagonal(system.effect_covariance(params))[:, None]
+        return np.maximum(
+            system.errors.variance + system.effect_scale[:, None] * effects, self.floor
+        )
+
+    def slope(self, contrasts: Contrasts, j: int) -> Array:
+        return self.system.effect_scale[:, None] * contrasts.variance(self.patterns[:, j, None])
+
+    def levels(self, params: Array) -> Array:
+        """Appendix A.2 of 1994 and (4.8) of 1991, with beta_t re-weighted at each trial value."""
+        system, trial = self.system, params.copy()
+        degrees = system.observed.sum(axis=(1, 2)) - self.sections.rank.sum(axis=1)
+        if np.any(degrees <= 0):
+            raise unidentified(system.effects.names[:1], system)
+        slope = self.slope(self.contrasts[0], 0)
+
+        def squares(x: Array) -> tuple[Array, Array]:
+            trial[:, 0] = x
+            weights = 1 / self._cell_variance(trial)
+            residual = self.sections.residual(weights)
+            scaled = residual * weights
+            return total_dot(scaled, residual), total_dot(scaled * slope, scaled)
+
+        return _root(squares, degrees, len(system))
+
+    def pairs(self, params: Array) -> Array:
+        """The step variance of a walk with no census, from all pairs of periods."""
+        system, pairs = self.system, self.contrasts[1]
+        present = pairs.present(system.observed)
+        # One weight per area, so that its lasting effect cancels from the differences.
+        variance = (self._cell_variance(params) * system.observed).sum(axis=2, keepdims=True)
+        seen = system.observed.sum(axis=2, keepdims=True)
+        weights = seen / np.maximum(variance, self.floor)
+        covariance = system.area_covariance(system.effect_covariance(params))
+        base, slope = pairs.variance(system.errors.covariance), self.slope(pairs, 1)
+        # The degrees of freedom are the sum's expectation, which allows for the fitted betas.
+        modelled = np.maximum(base + params[:, 1, None, None] * slope, self.floor)
+        actual = pairs.variance(self.sections.residual_covariance(weights, covariance))
+        degrees = (present * actual / modelled).sum(axis=(1, 2))
+        if np.any(degrees <= 1e-6):
+            raise unidentified(system.effects.names[1:], system)
+        squares = present * pairs.of(self.sections.residual(weights)) ** 2
+        return _root_of_fixed_squares(squares, base, slope, degrees, self.floor)
+
+    def beta_steps(self, params: Array) -> tuple[list[Contrasts], Array, Array, Array]:
+        """Each coefficient's differences, their gaps, and the betas with their covariance."""
+        system = self.system
+        usable = self.sections.rank == system.exog.shape[-1]
+        usable[:, 0] |= system.coefficients.census is not None
+        periods, width = np.flatnonzero(usable[0]), system.exog.shape[-1]
+        if len(periods) < 2 or np.any(usable != usable[0]):
+            raise IdentificationError(
+                "The moment equations for sigma2.coef need two periods that each determine all "
+                "the coefficients, and there are not two. A covariate that is the same for every "
+                "area, such as the year, causes this: use method='reml', or drop it. With one "
+                "period, use FayHerriot."
+            )
+        covariance = system.area_covariance(system.effect_covariance(params))
+        beta, spread = self.sections.coefficients(1 / self._cell_variance(params), covariance)
+        steps = [Contrasts(periods[1:] * width + i, periods[:-1] * width + i) for i in range(width)]
+        return steps, np.diff(system.steps[periods]), beta[:, None], spread[:, None]
+
+    def walks(self, params: Array) -> Array:
+        """The second equation of A.2, and (4.7) of 1991 where there are gaps."""
+        steps, gaps, beta, spread = self.beta_steps(params)
+        scale = self.system.param_scale[:, self.system.n_effect_params :, None, None]
+        roots = [
+            _root_of_fixed_squares(
+                step.of(beta) ** 2,
+                step.variance(spread),
+                gaps,
+                np.array([len(gaps)]),
+                1e-14 * scale[:, i],
+            )
+            for i, step in enumerate(steps)
+        ]
+        return np.stack(roots, axis=1)
+
+
+def solve(system: System, fixed: Array, rough: bool = False) -> Array:
+    """The moment estimates, (R, n). NaN in `fixed` marks a parameter to estimate.
+
+    With `rough`, a parameter that the equations cannot identify is given a typical value.
+    """
+    equations, free, n_effect = _Equations(system), np.isnan(fixed), system.n_effect_params
+    params = np.repeat(np.where(free, 0.0, fixed)[None], len(system), axis=0)
+    levels, pairs = (slice(0, 1), equations.levels), (slice(1, 2), equations.pairs)
+    order = [levels] if n_effect == 1 else [levels, pairs, levels, pairs, levels]
+    for which, equation in [*order, (slice(n_effect, None), equations.walks)]:
+        if free[which].any():
+            try:
+                values = equation(params).reshape(len(params), -1)
+            except IdentificationError:
+                if not rough:
+                    raise
+                values = system.param_scale[:, which] / 2
+            params[:, which] = np.where(free[which], values, fixed[which])
+    return params
+
+
+def uncertainty(system: System, params: Array, free: Array) -> Uncertainty:
+    """The sandwich covariance and first-order bias of the estimates, under normality."""
+    equations, n_effect = _Equations(system), system.n_effect_params
+    result = Uncertainty(np.zeros((*params.shape, params.shape[1])), np.zeros(params.shape))
+
+    if len(which := np.flatnonzero(free[:n_effect])):
+        contrasts = [equations.contrasts[i] for i in which]
+        slopes = [
+            np.stack([c.present(system.observed) * equations.slope(c, j) for j in which], axis=-1)
+            for c in contrasts
+        ]
+        present = [c.present(system.observed) for c in contrasts]
+        covariance = system.area_covariance(system.effect_covariance(params))
+        block, result.bias[:, which] = _sandwich(
+            contrasts, present, slopes, covariance, equations.floor
+        )
+        result.covariance[:, which[:, None], which] = block
+    if len(which := np.flatnonzero(free[n_effect:])):
+        steps, gaps, _, spread = equations.beta_steps(params)
+        basis = system.path.basis[0].reshape(spread.shape[-1], -1)
+        spread = spread + ((basis * system.step_variance(params)[:, None]) @ basis.T)[:, None]
+        slopes = [(gaps[:, None] * (which == i))[None, None] for i in which]
+        present = [np.ones((1, 1, len(gaps)), bool)] * len(which)
+        floor = 1e-14 * system.param_scale[:, n_effect:].min(axis=1)[:, None, None]
+        contrasts = [steps[i] for i in which]
+        which = which + n_effect
+        block, result.bias[:, which] = _sandwich(contrasts, present, slopes, spread, floor)
+        result.covariance[:, which[:, None], which] = block
+    return result
+
+
+def _sandwich(
+    contrasts: list[Contrasts],
+    present: list[Array],
+    slopes: list[Array],
+    covariance: Array,
+    floor: Array,
+) -> tuple[Array, Array]:
+    """Expand the equations to second order about the truth.
+
+    slopes[i][..., j] is how the variances of equation i's contrasts move with parameter j. For one
+    period this is the variance and bias of Datta, Rao and Smith for the Fay-Herriot estimator.
+    """
+    size, count = covariance.shape[-1], len(contrasts)
+    weights = [
+        kept / np.maximum(c.variance(covariance), floor)
+        for c, kept in zip(contrasts, present, strict=True)
+    ]
+    # echo[j][i]: the covariance of each squared contrast of equation i with the sum of equation j
+    echo = []
+    for c, weight in zip(contrasts, weights, strict=True):
+        product = covariance @ c.matrix(weight, size) @ covariance
+        echo.append([2 * other.variance(product) for other in contrasts])
+    jacobian = np.stack(
+        [(w[..., None] * s).sum(axis=(1, 2)) for w, s in zip(weights, slopes, strict=True)], axis=1
+    )
+    lengths = diagonal(jacobian)[:, None]
+    inverse = np.linalg.pinv(jacobian / lengths) / transpose(lengths)
+    middle = np.array([[total_dot(weights[i], e[i]) for e in echo] for i in range(count)])
+    spread = inverse @ middle.transpose(2, 0, 1) @ transpose(inverse)
+    drift = []
+    for i, (weight, slope) in enumerate(zip(weights, slopes, strict=True)):
+        echoes = np.stack([e[i] for e in echo], axis=-1)
+        inner = slope @ spread[:, None] - echoes @ transpose(inverse)[:, None]
+        drift.append(total_dot(weight**2, (slope * inner).sum(axis=-1)))
+    return spread, apply(inverse, np.stack(drift, axis=1))

@@ -1,0 +1,129 @@
+"""Take checked columns from a user's table."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_ssm.core.linalg import Array
+from sae_ssm.exceptions import DataError, first_few, suggestion
+
+
+def own_copy(data: Any, argument: str = "data") -> pd.DataFrame:
+    """A private copy of a table, in which named index levels are columns too."""
+    if isinstance(data, Mapping):
+        data = pd.DataFrame(data)
+    if not isinstance(data, pd.DataFrame):
+        raise DataError(f"{argument} must be a pandas DataFrame, not {type(data).__name__}.")
+    if data.empty:
+        raise DataError(f"{argument} has no rows.")
+    if data.columns.has_duplicates:
+        twice = first_few(data.columns[data.columns.duplicated()])
+        raise DataError(f"{argument} has more than one column named {twice}. Rename one.")
+    table = data.reset_index(drop=True).copy()
+    table.attrs = {}
+    for name in data.index.names:
+        if name is not None and name not in table.columns:
+            table[name] = data.index.get_level_values(name)
+    return table
+
+
+def adopt_spelling(table: pd.DataFrame, names: Iterable[Any]) -> None:
+    """Let a name stand for the one column that differs from it only in case or outer spaces."""
+    for name in names:
+        if isinstance(name, str) and name not in table.columns:
+            alike = [c for c in table.columns if str(c).strip().lower() == name.strip().lower()]
+            if len(alike) == 1:
+                table[name] = table[alike[0]]
+
+
+def column(table: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
+    if not isinstance(name, Hashable):
+        raise DataError(f"{role} must be the name of a column, not a {type(name).__name__}.")
+    if name not in table.columns:
+        raise DataError(
+            f"There is no column {name!r} for {role}. {suggestion(name, table.columns)}"
+        )
+    return table[name]
+
+
+def numbers(table: pd.DataFrame, name: Hashable, role: str) -> Array:
+    """A column as finite floats, with NaN where it is empty."""
+    values = column(table, name, role)
+    if not pd.api.types.is_numeric_dtype(values):
+        parsed = pd.to_numeric(values.astype(object), errors="coerce")
+        text = parsed.isna() & values.notna()
+        if text.any():
+            raise DataError(
+                f"Column {name!r} ({role}) should hold numbers, but has the text "
+                f"{first_few(map(repr, values[text].unique()))}, first at "
+                f"{describe_rows(table, text.to_numpy(), 1)}. Correct it, or make it missing."
+            )
+        values = parsed
+    result = values.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    refuse(table, np.isinf(result), f"Column {name!r} ({role}) is infinite", "Make it missing.")
+    return result
+
+
+def labels(table: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
+    """A column that identifies rows, and so has no empty cell."""
+    values = column(table, name, role)
+    missing = values.isna().to_numpy()
+    refuse(table, missing, f"Column {name!r} ({role}) is empty", "Fill it in, or drop those rows.")
+    return values
+
+
+def sorted_codes(values: pd.Series) -> tuple[Array, pd.Index]:
+    """Each row's position among the sorted distinct labels, and those labels."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.astype(values.cat.categories.dtype)
+    if values.dtype == object and pd.api.types.infer_dtype(values) in ("mixed-integer", "mixed"):
+        kinds = {type(value).__name__: value for value in values.unique()}
+        if len(kinds) > 1:
+            raise DataError(
+                f"Column {values.name!r} mixes kinds of label: "
+                f"{first_few(map(repr, kinds.values()))}. Read codes as text in every table, "
+                "with dtype=str, so that they match and keep their leading zeros."
+            )
+    codes, distinct = pd.factorize(values, sort=True)
+    return codes, pd.Index(distinct, name=values.name, tupleize_cols=False)
+
+
+def name_rows_by(table: pd.DataFrame, keys: Iterable[Hashable]) -> None:
+    """Have messages about this table name a row by these columns."""
+    table.attrs = {"row_keys": [key for key in keys if key is not None]}
+
+
+def describe_rows(table: pd.DataFrame, rows: Array, limit: int = 5) -> str:
+    keys = table.attrs.get("row_keys")
+    positions = np.flatnonzero(rows)[: limit if limit == 1 else None]
+    if keys and table[keys].iloc[positions[:limit]].notna().all(axis=None):
+        shown = table[keys].iloc[positions].itertuples(index=False, name=None)
+        return f"({', '.join(map(str, keys))}) = {first_few(shown, limit)}"
+    return f"row position {first_few(positions, limit)}"
+
+
+def refuse(table: pd.DataFrame, rows: Array, problem: str, way_out: str) -> None:
+    """Raise an error that names the offending rows, if there are any."""
+    if rows.any():
+        raise DataError(f"{problem} at {describe_rows(table, rows)}. {way_out}")
+
+
+def match_labels(ours: pd.Index, theirs: pd.Index, argument: str, extra_ok: bool = False) -> Array:
+    """Where each of our labels is among theirs. Mismatches are listed from both sides."""
+    if theirs.has_duplicates:
+        raise DataError(f"{argument} repeats {first_few(theirs[theirs.duplicated()])}. Keep one.")
+    positions = theirs.get_indexer(ours)
+    unused = np.ones(len(theirs), bool)
+    unused[positions[positions >= 0]] = False
+    if np.any(positions < 0) or (unused.any() and not extra_ok):
+        lacking = first_few(map(repr, ours[positions < 0].unique().tolist())) or "none"
+        extra = first_few(map(repr, theirs[unused].tolist())) or "none"
+        raise DataError(
+            f"The labels of {argument} do not match. Missing from {argument}: {lacking}. "
+            f"Only in {argument}: {extra}. Give the same labels, of the same type, on both sides."
+        )
+    return positions

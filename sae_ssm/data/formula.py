@@ -1,0 +1,233 @@
+"""Turn rows of a table into covariates, in the same way for the fit and for later rows."""
+
+from __future__ import annotations
+
+import ast
+import builtins
+import importlib
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+
+from sae_ssm.core.linalg import Array
+from sae_ssm.data import columns
+from sae_ssm.exceptions import DataError, SpecificationError, first_few
+
+_ALWAYS = {"np": np, "log": np.log, "exp": np.exp, "sqrt": np.sqrt}
+
+
+@dataclass(frozen=True)
+class PlainColumns:
+    """Columns that are the covariates as they stand."""
+
+    names: list[str]
+
+    @property
+    def columns(self) -> list[str]:
+        return self.names
+
+    def matrix(self, table: pd.DataFrame) -> Array:
+        return np.stack([columns.numbers(table, name, "exog") for name in self.names], axis=1)
+
+    def relearned(self, table: pd.DataFrame) -> PlainColumns:
+        return self
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A patsy formula, with the rows from which it learns its categories and centring."""
+
+    text: str
+    training: pd.DataFrame  # the complete rows of the columns that the formula uses
+    variables: dict[str, Any] = field(default_factory=dict)  # the caller's, by name
+    modules: dict[str, str] = field(default_factory=dict)  # the caller's imports, by name
+
+    @classmethod
+    def learn(
+        cls, text: str, table: pd.DataFrame, scope: Mapping[str, Any], label_columns: list[Any]
+    ) -> Formula:
+        """Find what the formula refers to: first in the table, then in the caller's scope."""
+        used, variables, modules = [], {}, {}
+        for code in _factor_codes(_describe(text).rhs_termlist):
+            for name, is_called in _names_in(code):
+                value = scope.get(name)
+                if not is_called and (name not in scope or code == name):
+                    columns.adopt_spelling(table, [name])
+                if name in table.columns and not is_called:
+                    used.append(name)
+                    if name not in label_columns and not re.search(r"\bC\(|==|!=|\.", code):
+                        _refuse_numbers_as_text(table, name)
+                elif code == name or code.startswith("Q("):
+                    columns.column(table, name, "the formula")
+                elif name in patsy.builtins.__all__:
+                    continue
+                elif isinstance(value, ModuleType):
+                    modules[name] = value.__name__
+                elif name in scope:
+                    variables[name] = _check_not_row_data(name, value)
+                elif name not in _ALWAYS and not hasattr(builtins, name):
+                    columns.column(table, name, "the formula")
+        return cls(text, table[list(dict.fromkeys(used))], variables, modules).relearned(table)
+
+    def relearned(self, table: pd.DataFrame) -> Formula:
+        rows = table[self.columns].dropna()
+        if len(rows) == 0:
+            raise DataError(
+                f"No row has all of {first_few(self.columns)}. Drop an empty covariate."
+            )
+        for name in rows.select_dtypes("category"):
+            rows[name] = rows[name].cat.remove_unused_categories()
+        return replace(self, training=rows.reset_index(drop=True))
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self.training.columns)
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._design.column_names)
+
+    @cached_property
+    def _design(self) -> Any:
+        modules = {name: importlib.import_module(path) for name, path in self.modules.items()}
+        scope = patsy.EvalEnvironment([{**_ALWAYS, **modules, **self.variables}])
+        terms = patsy.ModelDesc([], _describe(self.text).rhs_termlist)
+        if not terms.rhs_termlist:
+            raise SpecificationError("The formula has no covariate. Keep at least the intercept.")
+        rows = _for_patsy(self.training)
+        try:
+            with np.errstate(all="ignore"):
+                return patsy.incr_dbuilder(terms, lambda: iter([rows]), scope, _keep_missing())
+        except patsy.PatsyError as error:
+            raise self._failure(error) from None
+
+    def matrix(self, table: pd.DataFrame, strict: bool = True) -> Array:
+        """The covariates of each row, with NaN where one that they need is missing.
+
+        With `strict`, a transformation that gives no finite number is an error.
+        """
+        for name in self.columns:
+            columns.column(table, name, "the formula")
+        complete = table[self.columns].notna().all(axis=1).to_numpy()
+        rows = table.loc[complete, self.columns]
+        for name in self.training.select_dtypes("number"):
+            if not pd.api.types.is_numeric_dtype(rows[name]):
+                rows[name] = columns.numbers(table, name, "a covariate")[complete]
+        for name in self.training.select_dtypes("bool"):
+            rows[name] = rows[name].astype(bool)
+        for name in rows.select_dtypes("category"):
+            rows[name] = rows[name].astype(object)
+        result = np.full((len(table), len(self.names)), np.nan)
+        try:
+            with np.errstate(all="ignore"):
+                (built,) = patsy.build_design_matrices(
+                    [self._design], _for_patsy(rows), NA_action=_keep_missing()
+                )
+        except patsy.PatsyError as error:
+            raise self._failure(error) from None
+        result[complete] = np.asarray(built)
+        for name, values in zip(self.names, result.T, strict=True):
+            columns.refuse(
+                table,
+                strict & complete & ~np.isfinite(values),
+                f"The covariate {name} is not a finite number",
+                "Correct the data or the transformation, or make the value missing.",
+            )
+        return result
+
+    def _failure(self, error: Exception) -> DataError:
+        reason = str(error).splitlines()[0]
+        advice = " Refit on all the rows to add a category." if "level" in reason else ""
+        return DataError(f"The formula {self.text!r} cannot be evaluated: {reason}.{advice}")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_design"}
+
+
+def response_column(text: str, table: pd.DataFrame) -> str:
+    """The column on the left of the formula."""
+    codes = _factor_codes(_describe(text).lhs_termlist)
+    if len(codes) != 1 or not re.fullmatch(r"\w+|Q\(.*\)", codes[0]):
+        raise SpecificationError(
+            f"The left of {text!r} must be the one column of direct estimates, as in "
+            "'estimate ~ x'. To model a logarithm or logit use transform=, which converts the "
+            "sampling variances as well."
+        )
+    name = _names_in(codes[0])[-1][0]
+    columns.adopt_spelling(table, [name])
+    columns.column(table, name, "the left of the formula")
+    return name
+
+
+def _describe(text: str) -> Any:
+    try:
+        return patsy.ModelDesc.from_formula(text)
+    except (patsy.PatsyError, TypeError, AssertionError) as error:
+        reason = str(error).partition("\n")[0]
+        raise SpecificationError(f"Cannot read the formula {text!r}: {reason}.") from None
+
+
+def _factor_codes(terms: Any) -> list[str]:
+    return list(dict.fromkeys(factor.code for term in terms for factor in term.factors))
+
+
+def _names_in(code: str) -> list[tuple[str, bool]]:
+    """The names in an expression, quoted ones included, and whether each is called."""
+    try:
+        nodes = list(ast.walk(ast.parse(code, mode="eval")))
+    except SyntaxError:
+        raise SpecificationError(
+            f"Cannot read {code!r} in the formula. Write a name with spaces as Q('{code}')."
+        ) from None
+    calls = [node for node in nodes if isinstance(node, ast.Call)]
+    called = {id(call.func) for call in calls}
+    names = [(node.id, id(node) in called) for node in nodes if isinstance(node, ast.Name)]
+    quoted = [call.args[0] for call in calls if getattr(call.func, "id", "") == "Q" and call.args]
+    return names + [(str(node.value), False) for node in quoted if isinstance(node, ast.Constant)]
+
+
+def _refuse_numbers_as_text(table: pd.DataFrame, name: str) -> None:
+    """One stray word would otherwise turn a covariate into hundreds of categories."""
+    values = table[name].dropna()
+    if values.dtype != object and not isinstance(values.dtype, pd.StringDtype):
+        return
+    kind = pd.api.types.infer_dtype(values)
+    if kind in ("floating", "integer", "mixed-integer-float", "decimal"):
+        table[name] = columns.numbers(table, name, "a covariate")
+    elif kind != "boolean" and pd.to_numeric(values, errors="coerce").notna().mean() >= 0.5:
+        columns.numbers(table, name, f"a covariate; write C({name}) for categories")
+        raise DataError(
+            f"Column {name!r} holds numbers as text. Convert it with pd.to_numeric, or write "
+            f"C({name}) if they are categories."
+        )
+
+
+def _check_not_row_data(name: str, value: Any) -> Any:
+    if isinstance(value, pd.Series | pd.DataFrame):
+        raise SpecificationError(
+            f"The formula uses {name!r} from outside the table, so its rows cannot be matched. "
+            "Make it a column of the table."
+        )
+    return value
+
+
+def _keep_missing() -> Any:
+    return patsy.NAAction(NA_types=[])
+
+
+def _for_patsy(rows: pd.DataFrame) -> pd.DataFrame:
+    """The same rows with pandas' nullable types as NumPy's, which patsy knows."""
+    plain = {
+        name: getattr(dtype, "numpy_dtype", object)
+        for name, dtype in rows.dtypes.items()
+        if not isinstance(dtype, np.dtype | pd.CategoricalDtype)
+    }
+    return rows.astype(plain)

@@ -1,0 +1,125 @@
+"""Everything that defines a model, apart from its data and its covariates."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_ssm.core.coefficients import COEFFICIENTS
+from sae_ssm.core.effects import EFFECTS
+from sae_ssm.data.overlap import as_matrices
+from sae_ssm.data.transforms import TRANSFORMS
+from sae_ssm.exceptions import SpecificationError, check_choice, suggestion
+
+PRECISIONS = ("variance", "se", "cv", "moe")
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The options of `TimeSeriesEBLUP`, checked. The first seven are names of columns."""
+
+    estimate: Any
+    area: Any
+    time: Any = None
+    variance: Any = None
+    se: Any = None
+    cv: Any = None
+    moe: Any = None
+    moe_level: float | None = None
+    coefficients: str = "common"
+    effects: str = "random_walk"
+    census_time: Any = None
+    census_coef: Any = None
+    known_coef: Any = None
+    effect_scale: Any = None
+    error_acf: Any = None
+    error_cov: Any = None
+    transform: str | None = None
+    percent: bool | None = None
+    freq: int | str | None = None
+    missing: str = "drop"
+    engine: str = "auto"
+
+    @classmethod
+    def from_options(cls, **options: Any) -> Specification:
+        known = [field.name for field in fields(cls)]
+        for name in options.keys() - set(known):
+            raise SpecificationError(f"There is no option {name!r}. {suggestion(name, known)}")
+        for name in ("census_coef", "known_coef", "error_acf"):
+            if options.get(name) is not None:
+                options[name] = _plain_numbers(name, options[name])
+        if options.get("error_cov") is not None:
+            options["error_cov"] = as_matrices(options["error_cov"])
+        return cls(**options)
+
+    def __post_init__(self) -> None:
+        check_choice("coefficients", self.coefficients, COEFFICIENTS)
+        check_choice("effects", self.effects, EFFECTS)
+        check_choice("transform", self.transform, TRANSFORMS)
+        check_choice("missing", self.missing, ("drop", "raise"))
+        check_choice("engine", self.engine, ("auto", "kalman", "blocks"))
+        given = [name for name in PRECISIONS if getattr(self, name) is not None]
+        census, level = self.census_time is not None, self.moe_level
+        faults = {
+            f"Give one of variance=, se=, cv= and moe=; got {' and '.join(given) or 'none'}.": (
+                len(given) > 1 or (not given and self.error_cov is None)
+            ),
+            "moe= and moe_level= go together. The level is 0.90 for the ACS, and often 0.95.": (
+                (self.moe is None) != (level is None)
+            ),
+            f"moe_level={level!r} must be a confidence level, such as 0.90.": (
+                level is not None and not 0.5 <= level < 1
+            ),
+            "census_time= and census_coef= go together.": census != (self.census_coef is not None),
+            "A Rao-Yu effect is stationary, so it cannot be 0 at a census. Use dynamic=True.": (
+                census and self.effects == "rao_yu"
+            ),
+            "Give error_acf= or error_cov=, not both.": (
+                self.error_acf is not None and self.error_cov is not None
+            ),
+            "census_time=, error_acf= and error_cov= need a model with time=.": (
+                self.time is None
+                and (census or self.error_acf is not None or self.error_cov is not None)
+            ),
+            "percent= applies to transform='logit' and 'arcsin' only.": (
+                bool(self.percent) and self.transform not in ("logit", "arcsin")
+            ),
+        }
+        for message, applies in faults.items():
+            if applies:
+                raise SpecificationError(message)
+
+    @property
+    def precision(self) -> str | None:
+        """Which of `PRECISIONS` was given."""
+        return next((name for name in PRECISIONS if getattr(self, name) is not None), None)
+
+
+def _plain_numbers(argument: str, values: Any) -> dict[Any, float] | list[float]:
+    try:
+        if isinstance(values, Mapping | pd.Series) and argument != "error_acf":
+            return {name: float(value) for name, value in values.items()}
+        return [float(value) for value in np.atleast_1d(values)]
+    except (TypeError, ValueError):
+        raise SpecificationError(f"{argument} must be a list of numbers: {values!r}.") from None
+
+
+def named_vector(values: Any, names: list[str], argument: str) -> Any:
+    """Numbers in the order of `names`, from a sequence or by name."""
+    if isinstance(values, pd.Series) and isinstance(values.index, pd.RangeIndex):
+        values = values.to_numpy()
+    if isinstance(values, Mapping | pd.Series):
+        values = dict(values)
+        if set(values) != set(names):
+            raise SpecificationError(f"{argument} names {list(values)}, but the model has {names}.")
+        values = [values[name] for name in names]
+    vector = np.array(values, dtype=float, ndmin=1)
+    if vector.shape != (len(names),) or not np.isfinite(vector).all():
+        raise SpecificationError(
+            f"{argument} must be {len(names)} finite numbers, for {names}; got {vector.tolist()}."
+        )
+    return vector

@@ -1,0 +1,162 @@
+"""A text file or a worksheet as numbered rows of cells."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from sae_ssm.exceptions import FileFormatError, SpecificationError, first_few, suggestion
+from sae_ssm.files.optional import require
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+@dataclass
+class Grid:
+    """Cells are trimmed text, "" if empty, or a worksheet's numbers and dates."""
+
+    rows: dict[int, list[Any]]  # by line or row number, from 1; empty rows are left out
+    delimiter: str | None = None
+    notices: list[str] = field(default_factory=list)
+
+
+def _trimmed(cell: Any) -> Any:
+    return cell.strip().strip("\ufeff\u200b").strip() if isinstance(cell, str) else cell
+
+
+def _filled_rows(rows: Any) -> dict[int, list[Any]]:
+    trimmed = ((number, [_trimmed(cell) for cell in row]) for number, row in rows)
+    return {number: row for number, row in trimmed if row.count("") < len(row)}
+
+
+def _decode(data: bytes, encoding: str | None, notices: list[str]) -> str:
+    if encoding is None:
+        encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and data[:400].count(0) > len(data[:400]) / 4:
+        encoding = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
+    try:
+        return data.decode(encoding or "utf-8")
+    except LookupError:
+        raise SpecificationError(f"encoding={encoding!r} is not known. Try 'cp1252'.") from None
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        # Western text has its accents one or two at a time; UTF-8 beside them means a mixture.
+        western = not re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]|\xc3[\x80-\xbf]", data)
+        if encoding is not None or not western:
+            raise FileFormatError(
+                f"Line {line} is not {encoding or 'UTF-8'} text, and the file does not say what it "
+                "is. Name its code page with encoding= (--encoding), such as 'cp1251'."
+            ) from None
+        text = data.decode("cp1252")
+        word = re.search(r"\w*[^\x00-\x7f]\w*", text)
+        notices.append(
+            f"It is not UTF-8, and was read as Windows-1252: if {word and word[0]!r} on line "
+            f"{line} is garbled, pass encoding= (--encoding)."
+        )
+        return text
+
+
+def _reader(text: str, delimiter: str, strict: bool) -> Any:
+    spaced = re.sub(f'" +(?={re.escape(delimiter)}|\r|\n|$)', '"', text) if '" ' in text else text
+    source = io.StringIO(spaced, newline="")
+    return csv.reader(source, delimiter=delimiter, skipinitialspace=True, strict=strict)
+
+
+def _find_delimiter(text: str) -> str:
+    """The one that splits the most lines into the same number of fields."""
+
+    def agreement(delimiter: str) -> int:
+        try:
+            rows = islice(_reader(text[:200_000], delimiter, False), 300)
+            widths = Counter(len(row) for row in rows if len(row) > 1)
+        except csv.Error:
+            return 0
+        return max(widths.values(), default=0)
+
+    # The comma comes last, since in a tie it is a decimal comma.
+    counts = {delimiter: agreement(delimiter) for delimiter in "\t;|,"}
+    enough = max(0.8 * max(counts.values()), 1)
+    return next((delimiter for delimiter, count in counts.items() if count >= enough), ",")
+
+
+def from_text(data: bytes, encoding: str | None, delimiter: str | None) -> Grid:
+    notices: list[str] = []
+    text = _decode(data, encoding, notices).lstrip("\ufeff").rstrip("\x1a")
+    if "\0" in text:
+        raise FileFormatError("It is not a text file. Give it the ending of its real format.")
+    if declared := re.match(r'"?sep=(.)"?[ \t,;]*(?=[\r\n])', text, re.IGNORECASE):
+        text, delimiter = text[declared.end() :], delimiter or declared[1]
+    delimiter = {"tab": "\t", "\\t": "\t"}.get(delimiter or "", delimiter) or _find_delimiter(text)
+    if len(delimiter) != 1 or delimiter in '"\r\n':
+        raise SpecificationError(f"delimiter={delimiter!r} must be one character, or 'tab'.")
+    # Titles and footnotes are often quoted loosely, so only an unclosed quote is an error.
+    reader, rows, line = _reader(text + "\n\x01", delimiter, False), [], 1
+    try:
+        for row in reader:
+            rows.append((line, row))
+            line = reader.line_num + 1
+    except csv.Error:
+        rows.append((line, []))
+    if rows[-1][1] != ["\x01"]:
+        raise FileFormatError(f"A quotation mark on line {rows[-1][0]} is never closed. Close it.")
+    for number, row in rows:
+        if any("\n" in cell and cell.count(delimiter) >= len(row) > 1 for cell in row):
+            raise FileFormatError(
+                f"A quotation mark on line {number} swallows later rows. Close it."
+            )
+    return Grid(_filled_rows(rows[:-1]), delimiter, notices)
+
+
+def _cell_value(cell: Any) -> Any:
+    """What the sheet shows: codes padded by their format keep their zeros."""
+    if type(cell.value) is int and re.fullmatch("00+", cell.number_format or ""):
+        return f"{cell.value:0{len(cell.number_format)}d}"
+    return "" if cell.value is None else cell.value
+
+
+def from_workbook(path: Path, sheet: str | int | None, legacy: bool) -> Grid:
+    if legacy:
+        require("xlrd", "Reading .xls files")
+        frames = pd.read_excel(
+            path, sheet_name=None, header=None, dtype=object, na_filter=False, engine="xlrd"
+        )
+        sheets = {name: frame.fillna("").to_numpy().tolist() for name, frame in frames.items()}
+    else:
+        openpyxl = require("openpyxl", "Reading Excel files")
+        book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), data_only=True)
+        sheets = {
+            page.title: [[_cell_value(cell) for cell in row] for row in page.iter_rows()]
+            for page in book.worksheets
+        }
+    grids = {name: Grid(_filled_rows(enumerate(rows, 1))) for name, rows in sheets.items()}
+    if isinstance(sheet, int) and 0 <= sheet < len(grids):
+        return list(grids.values())[sheet]
+    if sheet is not None:
+        if sheet not in grids:
+            raise FileFormatError(f"It has no sheet {sheet!r}. {suggestion(sheet, grids)}")
+        return grids[str(sheet)]
+    tables = [
+        name
+        for name, grid in grids.items()
+        if sum(len(row) - row.count("") > 1 for row in grid.rows.values()) > 1
+    ]
+    if len(tables) > 1:
+        raise FileFormatError(
+            f"It has tables on several sheets ({first_few(tables)}). Choose with sheet= (--sheet)."
+        )
+    return grids[tables[0]] if tables else Grid({})

@@ -1,0 +1,131 @@
+"""Find the one table among a file's titles, empty rows and footnotes."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+from sae_ssm.exceptions import FileFormatError, first_few
+from sae_ssm.files.grid import Grid
+
+_NOTE = re.compile(r"(sources?|notes?|footnotes?)\b.*[:\s]|[©*#†]|[(\[]\w[)\]] ", re.IGNORECASE)
+_CHOOSE = "choose its rows with header= and last_row= (--header, --last-row)"
+
+
+@dataclass(frozen=True)
+class Layout:
+    columns: dict[str, list[Any]]
+    lines: list[int]
+    notes: list[str]  # the text above and below the table
+
+
+def _filled(row: list[Any]) -> set[int]:
+    return {i for i, cell in enumerate(row) if cell != ""}
+
+
+def _text(row: list[Any]) -> str:
+    return " ".join(str(cell) for cell in row if cell != "")
+
+
+def _is_datum(cell: Any) -> bool:
+    """A number, other than a year, which may head a column."""
+    text = str(cell)
+    return bool(re.fullmatch(r"[-+]?[\d.,]*\d", text)) and not re.fullmatch(r"(19|20)\d\d", text)
+
+
+def _find_header(rows: dict[int, list[Any]]) -> int:
+    """The first row that names every column in common use; the first may be an unnamed index."""
+    wide = {n: _filled(row) for n, row in list(rows.items())[:2000] if len(_filled(row)) > 1}
+    if not wide:
+        raise FileFormatError(
+            "It holds no table of two or more columns. If the fields are separated in an unusual "
+            "way, pass delimiter= (--delimiter)."
+        )
+    use = Counter(i for filled in wide.values() for i in filled)
+    common = {i for i, count in use.items() if count > len(wide) / 2} or set(use)
+    needed = common - {min(common)}
+    header = next((n for n, filled in wide.items() if needed <= filled), next(iter(wide)))
+    # A title with a comma in it can cover the common columns, but is narrower than what follows.
+    after = next((n for n in wide if n > header), header)
+    if wide[header] < wide[after] and not any(map(_is_datum, rows[after])):
+        if len(rows[header]) < len(rows[after]):
+            header = after
+    above = rows.get(header - 1, [])
+    spanning = bool(above) and min(_filled(above)) > min(wide[header])
+    if spanning or any(map(_is_datum, rows[header])):
+        raise FileFormatError(
+            f"It has no single header row: near row {header} ({_text(rows[header])[:60]!r}) the "
+            "column names are missing, or spread over several rows as in a display layout. "
+            f"Download it with one row per area and period, or {_CHOOSE}."
+        )
+    return header
+
+
+def _strip_footnotes(body: dict[int, list[Any]], width: int, header: int) -> list[str]:
+    """Remove the notes that end the file, and return them."""
+    numbers, start = list(body), len(body)
+    for i in reversed(range(len(numbers))):
+        row, previous = body[numbers[i]], numbers[i - 1] if i else header
+        alone, apart = len(_filled(row)) == 1, numbers[i] > previous + 1
+        marked = _NOTE.match(_text(row)) and not any(map(_is_datum, row[1:]))
+        if marked or (alone and (apart or " " in _text(row))) or (apart and len(row) < width):
+            start = i
+        elif not alone and len(row) >= width:
+            break
+    return [_text(body.pop(number)) for number in numbers[start:]]
+
+
+def find_table(grid: Grid, header: int | None, last_row: int | None) -> Layout:
+    rows = {n: row for n, row in grid.rows.items() if last_row is None or n <= last_row}
+    if not rows:
+        raise FileFormatError("It is empty.")
+    if header is None:
+        header = _find_header(rows)
+    elif header not in rows:
+        raise FileFormatError(f"header={header}, but that row is empty. Rows count from 1.")
+    names = [" ".join(str(cell).split()) for cell in rows[header]]
+    named = _filled(names)
+    body = {n: row for n, row in rows.items() if n > header}
+    notes = [_text(row) for n, row in rows.items() if n < header]
+    notes += _strip_footnotes(body, max(named) + 1, header)
+    first = next(iter(body), None)
+    if first and "GEO_ID" in map(str.upper, names) and {"Geography", "id"} & set(body[first]):
+        notes.append(_text(body.pop(first)))  # data.census.gov describes its columns in row 2
+    if not body:
+        raise FileFormatError(f"It has a header in row {header}, and no rows below it.")
+    _check_rows(body, rows[header], named, header)
+
+    if unnamed := [i for i in range(min(named)) if any(row[i] != "" for row in body.values())]:
+        for i in unnamed:
+            names[i] = f"column{i + 1}"
+        named |= set(unnamed)
+    if twice := [name for name, count in Counter(names).items() if name and count > 1]:
+        raise FileFormatError(
+            f"The header in row {header} repeats {first_few(map(repr, twice))}. Give each column "
+            "its own name. Tables set side by side need reshaping to one row per area and period."
+        )
+    columns = {names[i]: [row[i] for row in body.values()] for i in sorted(named)}
+    return Layout(columns, list(body), notes)
+
+
+def _check_rows(body: dict[int, list[Any]], names: list[Any], named: set[int], header: int) -> None:
+    last = max(named)
+    if again := [number for number, row in body.items() if row == names]:
+        raise FileFormatError(
+            f"It stacks several tables: the header in row {header} comes again in row "
+            f"{first_few(again)}. Save one table with a row per area and period, or {_CHOOSE}."
+        )
+    gaps = [i for i in range(min(named), last) if i not in named]
+    for number, row in body.items():
+        if len(row) <= last:
+            raise FileFormatError(
+                f"Row {number} ({_text(row)[:40]!r}) has {len(row)} field(s), and the header "
+                f"{last + 1}. Complete the row, or if the table ends before it, {_CHOOSE}."
+            )
+        if any(cell != "" for cell in row[last + 1 :]) or any(row[i] != "" for i in gaps):
+            raise FileFormatError(
+                f"Row {number} ({_text(row)[:40]!r}) has a value under no column name. Name the "
+                f"column, quote a field that holds the delimiter, or {_CHOOSE}."
+            )

@@ -1,0 +1,70 @@
+"""Run seeded batches of replicates, with the same result on any number of workers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+from joblib import Parallel, delayed
+from threadpoolctl import ThreadpoolController
+from tqdm import tqdm
+
+from sae_ssm.core.linalg import Array
+from sae_ssm.exceptions import SAEError, SpecificationError
+
+Result = TypeVar("Result")
+Seed = int | np.random.Generator | None
+
+
+@cache
+def _thread_pools() -> Any:
+    return ThreadpoolController()
+
+
+def _run(work: Callable[[int, np.random.Generator], Result], size: int, seed: Any) -> Result:
+    # One BLAS thread everywhere, so that even the rounding does not depend on the workers.
+    with _thread_pools().limit(limits=1):
+        return work(size, np.random.default_rng(seed))
+
+
+def run_batches(
+    work: Callable[[int, np.random.Generator], Result],
+    total: int,
+    batch: int,
+    rng: Seed,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> Iterator[Result]:
+    """Yield ``work(size, generator)`` for each batch, in order.
+
+    `progress=None` shows the bar only on a terminal.
+    """
+    if n_jobs == 0:
+        raise SpecificationError("n_jobs must be a number of workers, or -1 for every core.")
+    entropy = np.random.default_rng(rng).integers(2**63, size=2).tolist()
+    starts = range(0, total, batch)
+    tasks = (delayed(_run)(work, min(batch, total - start), [*entropy, start]) for start in starts)
+    hidden = None if progress is None else not progress
+    with tqdm(total=total, unit=" replicates", disable=hidden, leave=False) as bar:
+        results = Parallel(n_jobs, return_as="generator", batch_size=1)(tasks)
+        for result, start in zip(results, starts, strict=True):
+            bar.update(min(batch, total - start))
+            yield result
+
+
+def isolate_failures(
+    compute: Callable[[Array], Array], rows: Array, shape: tuple[int, ...], reasons: list[str]
+) -> Array:
+    """``compute(rows)``, with NaN for each replicate that fails and its message in `reasons`."""
+    try:
+        return compute(rows)
+    except (SAEError, np.linalg.LinAlgError) as error:
+        if isinstance(error, SpecificationError | MemoryError):
+            raise
+        if len(rows) == 1:
+            reasons.append(str(error))
+            return np.full((1, *shape), np.nan)
+    halves = np.array_split(rows, 2)
+    return np.concatenate([isolate_failures(compute, half, shape, reasons) for half in halves])

@@ -1,0 +1,99 @@
+"""Score one-step forecasts from rolling origins against the direct estimates."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from sae_ssm.core import fitting
+from sae_ssm.core.blocks import BlockEngine
+from sae_ssm.core.linalg import Array, row_dot
+from sae_ssm.core.mse import estimation_error
+from sae_ssm.core.system import System
+from sae_ssm.exceptions import (
+    EstimationWarning,
+    IdentificationError,
+    NumericalError,
+    SpecificationError,
+    check_count,
+    warn,
+)
+from sae_ssm.results.cells import critical_value
+from sae_ssm.results.solution import Solution
+
+
+def backtest(solution: Solution, periods: int, refit: bool, alpha: float) -> pd.DataFrame:
+    """See `EBLUPResults.backtest`."""
+    check_count("periods", periods)
+    panel = solution.panel
+    sampled = np.flatnonzero(panel.observed.any(axis=0))
+    if periods >= len(sampled):
+        raise SpecificationError(
+            f"A backtest of {periods} period(s) needs earlier ones to fit, and the data have "
+            f"{len(sampled)} in all. Ask for fewer."
+        )
+    rows = []
+    for t in sampled[-periods:]:
+        try:
+            rows.append(_score(solution, t, refit, critical_value(alpha)))
+        except (IdentificationError, NumericalError) as error:
+            raise IdentificationError(
+                f"The backtest cannot fit the data before {panel.times[t]}. Ask for fewer periods, "
+                f"or pass refit=False. {error}"
+            ) from None
+    return pd.DataFrame(rows, index=panel.times[sampled[-periods:]])
+
+
+def _history(solution: Solution, t: int, last_beta: Array | None = None) -> System:
+    """The system up to period t, with the estimates of t hidden."""
+    system, upto = solution.system, slice(t + 1)
+    y = solution.panel.y[None, :, upto].copy()
+    y[..., t] = np.nan
+    correlation = system.errors.correlation
+    return System.build(
+        replace(system.coefficients, future=last_beta),
+        system.effects,
+        y,
+        system.errors.variance[..., upto],
+        system.exog[:, :, upto],
+        system.steps[upto],
+        system.effect_scale,
+        None if correlation is None else correlation[:, upto, upto],
+    )
+
+
+def _score(solution: Solution, t: int, refit: bool, critical: float) -> dict[str, float]:
+    panel, fit, system = solution.panel, solution.fit, _history(solution, t)
+    params, refit = fit.params[None], refit and fit.free.any()
+    if refit:
+        params, converged = fitting.estimate(system, fit.method, fit.fixed)
+        if not converged.all():
+            warn(f"The backtest's fit before {panel.times[t]} did not converge.", EstimationWarning)
+    engine = BlockEngine(system, params)
+    uncertainty = (
+        fitting.uncertainty(engine, fit.method, fit.free) if refit else solution.uncertainty
+    )
+    if system.coefficients.kind == "free":
+        beta = engine.predict_coefficients("smoothed").mean[0].T[system.path.defined]
+        engine = BlockEngine(_history(solution, t, beta[-1:]), params)
+    predictor, seen = engine.predictor("smoothed"), panel.observed[:, t]
+    naive = predictor.theta.error
+    centre = predictor.theta.mean[0, seen, t]
+    variance = (naive + estimation_error(predictor, uncertainty)).variance[0, seen, t]
+
+    # Overlapping samples make the new sampling error covary with the forecast.
+    weights = (predictor.targets - predictor.remainder[0])[seen, t]
+    shared = row_dot(weights, solution.system.errors.covariance[0, seen, t, : t + 1])
+    noise = panel.variance[seen, t] - 2 * shared
+    covered = (panel.y[seen, t] - centre) ** 2 <= critical**2 * (variance + noise)
+    direct, scale = panel.direct[seen, t], panel.transform
+    error = scale.moments(centre, naive.variance[0, seen, t])[0] - direct
+    return {
+        "cells": int(seen.sum()),
+        "bias": error.mean(),
+        "mse": np.mean(error**2 - noise / scale.slope(direct) ** 2),
+        "reported_mse": scale.moments(centre, variance)[1].mean(),
+        "coverage": covered.mean(),
+    }

@@ -1,0 +1,93 @@
+"""The parametric bootstrap of the MSE: simulate from the fit, refit, and compare with the truth."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from sae_ssm.core import fitting
+from sae_ssm.core.blocks import BlockEngine
+from sae_ssm.core.linalg import Array
+from sae_ssm.core.system import System
+from sae_ssm.data.transforms import Transform
+from sae_ssm.exceptions import EstimationWarning, NumericalError, check_count, warn
+from sae_ssm.parallel import Seed, isolate_failures, run_batches
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """How to run the bootstrap; see `EBLUPResults.estimates`."""
+
+    replicates: int = 200
+    rng: Seed = None
+    n_jobs: int | None = None
+    progress: bool | None = None
+
+    def mean_squares(
+        self, engine: BlockEngine, method: str, fixed: Array, information_set: str, scale: Transform
+    ) -> tuple[Array, Array, int]:
+        """The MSE on the user's scale and on the model's, and the number of failed refits."""
+        check_count("replicates", self.replicates, 2)
+        system = engine.system
+        work = partial(
+            _batch,
+            system,
+            engine.params,
+            engine.posterior.mean,
+            method,
+            fixed,
+            information_set,
+            scale,
+        )
+        batch = int(np.clip(20_000 // system.response.size, 10, 100))
+        squares, reasons = np.zeros((2, *system.response.shape[1:])), []
+        for part, failures in run_batches(
+            work, self.replicates, batch, self.rng, self.n_jobs, self.progress
+        ):
+            squares += part
+            reasons += failures
+        if reasons:
+            message = f"{len(reasons)} of {self.replicates} bootstrap refits failed: {reasons[0]}"
+            if len(reasons) == self.replicates:
+                raise NumericalError(f"{message} Use mse='second_order'.")
+            warn(f"{message} The MSE rests on the others.", EstimationWarning)
+        original, modelled = squares / (self.replicates - len(reasons))
+        return original, modelled, len(reasons)
+
+
+def _batch(
+    system: System,
+    params: Array,
+    gamma: Array,
+    method: str,
+    fixed: Array,
+    information_set: str,
+    scale: Transform,
+    count: int,
+    rng: np.random.Generator,
+) -> tuple[Array, list[str]]:
+    """Sums of squared errors on the two scales, and why any refit failed."""
+    theta, y = system.draw(params, gamma, count, rng)
+
+    def squared_errors(rows: Array) -> Array:
+        sample = system.with_estimates(y[rows])
+        refitted = np.repeat(params, len(rows), axis=0)
+        if np.isnan(fixed).any():
+            refitted, converged = fitting.estimate(sample, method, fixed)
+            if not converged.all():
+                raise NumericalError("The fit did not converge.")
+        predicted = BlockEngine(sample, refitted).predict(information_set)
+        estimate = predicted.mean
+        if scale.name is not None:
+            estimate = scale.moments(predicted.mean, predicted.error.variance)[0]
+        return (
+            np.stack([estimate - scale.inverse(theta[rows]), predicted.mean - theta[rows]], 1) ** 2
+        )
+
+    reasons: list[str] = []
+    shape = (2, *theta.shape[1:])
+    pieces = np.array_split(np.arange(count), min(count, 1 + theta.size // 20_000))
+    sums = (np.nansum(isolate_failures(squared_errors, p, shape, reasons), axis=0) for p in pieces)
+    return sum(sums, np.zeros(shape)), reasons

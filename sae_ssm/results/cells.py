@@ -1,0 +1,92 @@
+"""Predictions by area and period, on the user's scale and under the user's labels."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.stats import norm
+
+from sae_ssm.core.linalg import Array
+from sae_ssm.core.prediction import ErrorCovariance
+from sae_ssm.data.panel import Panel
+from sae_ssm.exceptions import SpecificationError
+
+
+def critical_value(alpha: float) -> float:
+    if not 0 < alpha < 1:
+        raise SpecificationError(f"alpha must be between 0 and 1, such as 0.05; got {alpha!r}.")
+    return float(norm.isf(alpha / 2))
+
+
+def publishable(
+    index: pd.Index,
+    estimate: Array,
+    mse: Array,
+    alpha: float,
+    interval: tuple[Array, Array] | None = None,
+) -> pd.DataFrame:
+    """The columns that every table of estimates has. The interval is normal unless given."""
+    se = np.sqrt(mse)
+    margin = critical_value(alpha) * se
+    lower, upper = interval or (estimate - margin, estimate + margin)
+    table = {"estimate": estimate, "mse": mse, "se": se, "cv": relative(se, estimate)}
+    return pd.DataFrame({**table, "lower": lower, "upper": upper}, index=index)
+
+
+def relative(se: Array, estimate: Array) -> Array:
+    """The coefficient of variation; an exact 0 has none."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(se == 0, 0.0, se / np.abs(estimate))
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Arrays are (K, T). An estimate that the data do not determine is NaN, with infinite MSE."""
+
+    panel: Panel
+    periods: slice  # those that tables show
+    estimate: Array
+    mse: Array
+    centre: Array  # the prediction on the model's scale
+    spread: Array  # its standard error on the model's scale
+    error: ErrorCovariance | None  # between areas, on the user's scale; the bootstrap has none
+
+    @property
+    def shown(self) -> Array:
+        in_range = np.zeros(len(self.panel.times), bool)
+        in_range[self.periods] = True
+        return self.panel.has_covariates & in_range
+
+    def covariance(self) -> ErrorCovariance:
+        if self.error is None:
+            raise SpecificationError(
+                "The bootstrap gives the MSE of single cells only. Totals, changes and external "
+                "benchmarks need covariances: use mse='second_order'."
+            )
+        return self.error
+
+    def interval(self, alpha: float) -> tuple[Array, Array]:
+        margin, inverse = critical_value(alpha) * self.spread, self.panel.transform.inverse
+        exact = self.spread == 0
+        lower, upper = inverse(self.centre - margin), inverse(self.centre + margin)
+        return np.where(exact, self.estimate, lower), np.where(exact, self.estimate, upper)
+
+    def wide(self, values: Array) -> pd.DataFrame:
+        return self.panel.wide(np.where(self.shown, values, np.nan), self.periods)
+
+    def frame(self, alpha: float, direct: bool) -> pd.DataFrame:
+        shown, panel = self.shown, self.panel
+        lower, upper = self.interval(alpha)
+        table = publishable(
+            panel.index(shown),
+            self.estimate[shown],
+            self.mse[shown],
+            alpha,
+            (lower[shown], upper[shown]),
+        )
+        if direct:
+            table.insert(0, "direct", panel.direct[shown])
+            table.insert(1, "direct_se", np.sqrt(panel.direct_variance[shown]))
+        return table

@@ -1,0 +1,129 @@
+"""Totals over areas and changes over time, with MSEs that carry the covariances."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.stats import norm
+
+from sae_ssm.core.linalg import Array, row_dot
+from sae_ssm.data import columns
+from sae_ssm.data.panel import Panel
+from sae_ssm.exceptions import DataError, MissingDataWarning, first_few, warn
+from sae_ssm.results.cells import Cells, publishable
+
+
+def _by_cell(panel: Panel, values: Any, argument: str, shown: Array) -> pd.Series:
+    """A value for each shown cell, from a column's name or a Series by area or (area, time)."""
+    area, time = np.nonzero(shown)
+    if isinstance(values, Mapping | pd.Series):
+        values = pd.Series(values)
+        if values.index.nlevels == 2:
+            given = values.index
+            positions = panel.grid.positions(given.get_level_values(1), argument)
+            wanted = pd.MultiIndex.from_arrays([panel.areas[area], time])
+            keys = pd.MultiIndex.from_arrays([given.get_level_values(0), positions])
+            result = values.set_axis(keys).reindex(wanted) if keys.is_unique else None
+            if result is None:
+                raise DataError(f"{argument} repeats {first_few(given[keys.duplicated()])}.")
+        else:
+            result = values.iloc[
+                columns.match_labels(panel.areas[area], values.index, argument, True)
+            ]
+    else:
+        if not isinstance(values, str):
+            raise DataError(
+                f"{argument} is matched by label: give a column's name, or a Series indexed by area."
+            )
+        column = columns.column(panel.table, values, f"{argument}=")
+        result = column.iloc[panel.to_cells(np.arange(len(column)), -1)[shown]]
+        if result.isna().any():
+            # Such as a region in a forecast's rows: one value in all others stands for the area.
+            by_area = column.groupby(panel.row_area)
+            constant = by_area.first().where(by_area.nunique() == 1)
+            result = result.astype(object).where(result.notna(), constant.iloc[area].to_numpy())
+    if (empty := result.isna().to_numpy()).any():
+        raise DataError(
+            f"{argument} has no value for {first_few(panel.index(shown)[empty])}. Fill it in."
+        )
+    return result
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Weighted sums over areas, one for each region and period."""
+
+    index: pd.Index
+    member: Array  # for each shown cell, its sum
+    weight: Array  # for each shown cell
+
+    @classmethod
+    def of(cls, cells: Cells, by: Any, weights: Any, mean: bool) -> Groups:
+        panel, shown = cells.panel, cells.shown
+        area, time = np.nonzero(shown)
+        region, regions = np.zeros(len(area), int), pd.Index(["all"])
+        if by is not None:
+            region, regions = columns.sorted_codes(_by_cell(panel, by, "by", shown).infer_objects())
+        keys, member = np.unique(region * len(panel.times) + time, return_inverse=True)
+        of_region, of_time = np.divmod(keys, len(panel.times))
+        names = regions[of_region].rename(by if isinstance(by, str) else regions.name or "region")
+        if panel.spec.time is None:
+            index = names
+        elif by is None:
+            index = panel.times[of_time]
+        else:
+            index = pd.MultiIndex.from_arrays([names, panel.times[of_time]])
+
+        weight = np.ones(len(area))
+        if weights is not None:
+            given = _by_cell(panel, weights, "weights", shown).to_frame("weights")
+            weight = columns.numbers(given, "weights", "weights=")
+        if mean:
+            sums = np.bincount(member, weight)
+            if np.any(sums == 0):
+                raise DataError(f"The weights of {first_few(index[sums == 0])} add up to 0.")
+            weight = weight / sums[member]
+        if (absent := ~shown & shown.any(axis=0)).any():
+            warn(
+                f"{absent.sum():,} cell(s) have no row or no covariates, and are not in the sums: "
+                f"{first_few(panel.index(absent))}. Sums over different areas are not comparable.",
+                MissingDataWarning,
+            )
+        return cls(index, member, weight)
+
+    def sum(self, values: Array) -> Array:
+        cells = np.arange(len(self.member))
+        return np.asarray(sparse.csr_array((self.weight, (self.member, cells))) @ values)
+
+    def error(self, cells: Cells) -> tuple[Array, Array]:
+        """Each sum's MSE, and each cell's error covariance with its own sum."""
+        error, shown = cells.covariance(), cells.shown
+        shared = self.sum(error.right[0][shown])[self.member]
+        with_sum = self.weight * error.local[0][shown] + row_dot(error.left[0][shown], shared)
+        return np.maximum(self.sum(with_sum), 0), with_sum
+
+
+def aggregate(cells: Cells, by: Any, weights: Any, mean: bool, alpha: float) -> pd.DataFrame:
+    groups = Groups.of(cells, by, weights, mean)
+    estimate = groups.sum(cells.estimate[cells.shown])
+    mse = np.where(np.isnan(estimate), np.inf, groups.error(cells)[0])
+    return publishable(groups.index, estimate, mse, alpha).assign(areas=np.bincount(groups.member))
+
+
+def change(cells: Cells, correlation: Array, lag: int, alpha: float) -> pd.DataFrame:
+    def earlier(values: Array) -> Array:
+        return np.roll(values, lag, axis=1)
+
+    both = cells.shown & earlier(cells.panel.has_covariates)
+    both[:, :lag] = False
+    now, before = cells.mse[both], earlier(cells.mse)[both]
+    mse = np.maximum(now + before - 2 * correlation[both] * np.sqrt(now * before), 0)
+    estimate = (cells.estimate - earlier(cells.estimate))[both]
+    table = publishable(cells.panel.index(both), estimate, mse, alpha)
+    table["pvalue"] = np.where(estimate == 0, 1.0, 2 * norm.sf((1 / table["cv"]).to_numpy()))
+    return table.drop(columns="cv").assign(significant=table["pvalue"] < alpha)

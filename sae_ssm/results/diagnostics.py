@@ -1,0 +1,166 @@
+"""Checks of a fit, pooled over areas."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.regression.linear_model import OLS
+from statsmodels.stats.stattools import jarque_bera
+
+from sae_ssm.core.linalg import Array, row_dot, times_shared
+from sae_ssm.exceptions import check_count
+from sae_ssm.results.cells import Cells, relative
+from sae_ssm.results.solution import Solution
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """What `EBLUPResults.diagnostics` returns. Printing it gives a report.
+
+    Attributes
+    ----------
+    residuals : Series
+        Standardised one-step residuals by (area, time).
+    tests : DataFrame
+        ``statistic``, ``df`` and ``pvalue`` of each check. NaN means too few data for it.
+    outliers : DataFrame
+        The cells with the most extreme residuals, worst first.
+    bias : Series
+        Intercept and slope of the direct estimates regressed on the model's.
+    precision : DataFrame
+        How many cells meet the CV threshold, for the direct and the model's estimates.
+    """
+
+    residuals: pd.Series
+    tests: pd.DataFrame
+    outliers: pd.DataFrame
+    bias: pd.Series
+    precision: pd.DataFrame
+
+    def __repr__(self) -> str:
+        def text(table: pd.DataFrame) -> str:
+            return str(table.to_string(float_format="{:.4g}".format)) if len(table) else "none"
+
+        return (
+            f"Checks on {len(self.residuals):,} standardised residuals\n{text(self.tests)}\n\n"
+            f"Direct on model estimates: intercept {self.bias['intercept']:.4g}, "
+            f"slope {self.bias['slope']:.4g}\n\n"
+            f"Outlying cells ({len(self.outliers):,}; the worst ten)\n"
+            f"{text(self.outliers.head(10))}\n\nCells by CV\n{text(self.precision)}"
+        )
+
+
+def standardised_residuals(solution: Solution, shown: Array) -> Array:
+    """Each cell's innovation given its area's past and the estimated betas, (K, T).
+
+    The usual one-step errors all share the surprise in beta_t, and do not exist when beta is
+    free; these are nearly independent in every model. A cell that only fits a coefficient is NaN.
+    """
+    engine = solution.blocks
+    hat = times_shared(engine.design, engine.posterior.root())
+    variance = 1 - row_dot(hat, hat)[0]
+    usable = shown & solution.system.observed[0] & (variance > 1e-6)
+    return engine.residual[0] / np.sqrt(np.where(usable, variance, np.nan))
+
+
+def normality(residuals: Array) -> tuple[float, float, float, float]:
+    """Jarque and Bera's statistic, its p-value, the skewness and the kurtosis."""
+    values = residuals[~np.isnan(residuals)]
+    if len(values) < 4 or np.ptp(values) == 0:
+        return np.nan, np.nan, np.nan, np.nan
+    statistic, pvalue, skewness, kurtosis = map(float, jarque_bera(values))
+    return statistic, pvalue, skewness, kurtosis
+
+
+def autocorrelations(residuals: Array, lags: int) -> tuple[Array, Array]:
+    """Within-area autocorrelations from lag 1, and the number of pairs behind each."""
+    power = np.nansum(residuals**2) / max(np.sum(~np.isnan(residuals)), 1) or 1.0
+    products = [residuals[:, lag:] * residuals[:, :-lag] for lag in range(1, lags + 1)]
+    pairs = np.array([np.sum(~np.isnan(product)) for product in products])
+    return np.array([np.nansum(product) for product in products]) / np.maximum(
+        pairs, 1
+    ) / power, pairs
+
+
+def serial_correlation(residuals: Array, lags: int) -> tuple[Array, Array]:
+    """The pooled portmanteau statistic up to each lag, and its degrees of freedom."""
+    check_count("lags", lags)
+    correlation, pairs = autocorrelations(residuals, lags)
+    degrees = np.cumsum(pairs > 0)
+    return np.where(degrees > 0, np.cumsum(pairs * correlation**2), np.nan), degrees
+
+
+def unequal_variance(residuals: Array, against: Array) -> float:
+    """Koenker's statistic for a trend of the squared residuals in the ranks of `against`."""
+    kept = ~np.isnan(residuals)
+    squares, ranks = (
+        residuals[kept] ** 2,
+        stats.rankdata(np.broadcast_to(against, kept.shape)[kept]),
+    )
+    if len(ranks) < 4 or np.ptp(ranks) == 0 or np.ptp(squares) == 0:
+        return np.nan
+    return float(len(ranks) * np.corrcoef(squares, ranks)[0, 1] ** 2)
+
+
+def _bias_regression(direct: Array, model: Array) -> tuple[Array, float]:
+    """Intercept and slope, and the robust Wald statistic for their being 0 and 1."""
+    if len(model) < 4 or np.ptp(model) == 0 or np.array_equal(direct, model):
+        return np.full(2, np.nan), np.nan
+    mean, sd = model.mean(), model.std()
+    design = np.column_stack([np.ones(len(model)), (model - mean) / sd])
+    fit = OLS((direct - model) / sd, design).fit(cov_type="HC1")
+    level, slope = fit.params
+    statistic = fit.params @ np.linalg.pinv(fit.cov_params()) @ fit.params
+    return np.array([level * sd - slope * mean, 1 + slope]), float(statistic)
+
+
+def diagnose(
+    solution: Solution, cells: Cells, cv_threshold: float, outlier_threshold: float, lags: int
+) -> Diagnostics:
+    panel, shown = cells.panel, cells.shown
+    residuals = standardised_residuals(solution, shown)
+    sampled = shown & panel.observed & (panel.direct_variance > 0)
+    direct, model = panel.direct[sampled], cells.estimate[sampled]
+    brown = np.sum((direct - model) ** 2 / (panel.direct_variance + cells.mse)[sampled])
+    line, bias_statistic = _bias_regression(direct, model)
+    portmanteau, degrees = serial_correlation(residuals, lags)
+    rows = {
+        "normality": (normality(residuals)[0], 2),
+        "serial correlation": (portmanteau[-1], degrees[-1]),
+        "unequal variance over time": (unequal_variance(residuals, solution.system.steps), 1),
+        "unequal variance by precision": (unequal_variance(residuals, panel.variance), 1),
+        "goodness of fit (Brown)": (brown, len(direct)),
+        "bias (Brown)": (bias_statistic, 2),
+    }
+    tests = pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "df"])
+    tests["pvalue"] = stats.chi2.sf(tests["statistic"], tests["df"])
+
+    kept = ~np.isnan(residuals)
+    table = pd.DataFrame(
+        {
+            "direct": panel.direct[kept],
+            "estimate": cells.estimate[kept],
+            "residual": residuals[kept],
+        },
+        index=panel.index(kept),
+    )
+    outliers = table[table["residual"].abs() > outlier_threshold]
+    cvs = {
+        "direct": relative(np.sqrt(panel.direct_variance), panel.direct)[shown],
+        "model": relative(np.sqrt(cells.mse), cells.estimate)[shown],
+    }
+    precision = pd.DataFrame(
+        [(np.sum(~np.isnan(cv)), np.sum(cv <= cv_threshold), cv_threshold) for cv in cvs.values()],
+        index=list(cvs),
+        columns=["cells", "meeting", "cv_threshold"],
+    )
+    return Diagnostics(
+        table["residual"],
+        tests,
+        outliers.sort_values("residual", key=abs, ascending=False),
+        pd.Series(line, ["intercept", "slope"]),
+        precision,
+    )

@@ -1,0 +1,67 @@
+"""What `get_forecast` and `get_prediction` return."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_ssm.results import benchmark, combine
+from sae_ssm.results.cells import Cells
+
+
+class PredictionResults:
+    """Predictions of the true values over a range of periods. No sampling error is added.
+
+    Attributes
+    ----------
+    predicted_mean, var_pred_mean, se_mean : DataFrame
+        Periods by areas; NaN where a cell has no covariates.
+    """
+
+    def __init__(self, cells: Cells) -> None:
+        self._cells = cells
+
+    @property
+    def predicted_mean(self) -> pd.DataFrame:
+        return self._cells.wide(self._cells.estimate)
+
+    @property
+    def var_pred_mean(self) -> pd.DataFrame:
+        return self._cells.wide(self._cells.mse)
+
+    @property
+    def se_mean(self) -> pd.DataFrame:
+        return self._cells.wide(np.sqrt(self._cells.mse))
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Intervals by period, with the columns ("lower", area) and ("upper", area)."""
+        lower, upper = map(self._cells.wide, self._cells.interval(alpha))
+        return pd.concat({"lower": lower, "upper": upper}, axis=1)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A row per (area, time), with ``estimate, mse, se, cv, lower, upper``."""
+        return self._cells.frame(alpha, direct=False)
+
+    def aggregate(
+        self, by: Any = None, weights: Any = None, *, mean: bool = False, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Totals or weighted means of the predictions; see `EBLUPResults.aggregate`."""
+        return combine.aggregate(self._cells, by, weights, mean, alpha)
+
+    def benchmark(
+        self,
+        totals: Any,
+        weights: Any = None,
+        method: str = "ratio",
+        *,
+        by: Any = None,
+        mean: bool = False,
+        totals_variance: Any = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The predictions adjusted to totals; see `EBLUPResults.benchmark`."""
+        return benchmark.benchmark(
+            self._cells, totals, weights, method, by, mean, totals_variance, alpha
+        )

@@ -1,0 +1,214 @@
+"""The file of a saved model: gzipped JSON, which holds no code but the formula."""
+
+from __future__ import annotations
+
+import gzip
+import json
+import os
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_ssm.core.mse import Uncertainty
+from sae_ssm.data.formula import Formula, PlainColumns
+from sae_ssm.data.panel import Panel
+from sae_ssm.data.specification import Specification
+from sae_ssm.exceptions import FileFormatError, SAEError, SpecificationError
+from sae_ssm.files.write import replacing
+from sae_ssm.results.solution import Fit
+
+FORMAT, VERSION = "sae_ssm model", 1
+#: A file may have its formula import these, and nothing else.
+_SAFE_MODULES = ("numpy", "math", "pandas", "scipy", "scipy.special", "scipy.stats")
+
+
+@dataclass(frozen=True)
+class SavedModel:
+    model: str  # the name of the class
+    panel: Panel
+    fit: Fit
+    first_period: int
+
+
+def write(path: str | os.PathLike[str], saved: SavedModel) -> None:
+    panel, fit, covariates = saved.panel, saved.fit, saved.panel.covariates
+    record = {
+        "format": FORMAT,
+        "version": VERSION,
+        "model": saved.model,
+        "options": {f.name: _encode(getattr(panel.spec, f.name)) for f in fields(panel.spec)},
+        "data": _encode(panel.table),
+        "step": panel.grid.step,
+        "covariates": covariates.names,
+        "formula": _encode_formula(covariates) if isinstance(covariates, Formula) else None,
+        "params": fit.params.tolist(),
+        "method": fit.method,
+        "free": fit.free.tolist(),
+        "retvals": fit.retvals,
+        "carried": fit.carried
+        and [array.tolist() for array in (fit.carried[0], *vars(fit.carried[1]).values())],
+        "first_period": saved.first_period,
+    }
+    with replacing(path) as scratch:
+        scratch.write_bytes(gzip.compress(json.dumps(record).encode(), 6, mtime=0))
+
+
+def read(path: str | os.PathLike[str], scope: Mapping[str, Any]) -> SavedModel:
+    name, data = Path(path).name, Path(path).read_bytes()
+    damaged = f"{name} is damaged, or was not written by save(). Restore it from a copy."
+    try:
+        record = json.loads(gzip.decompress(data))
+        if record["format"] != FORMAT:
+            raise FileFormatError(damaged)
+        if record["version"] > VERSION:
+            raise FileFormatError(
+                f"{name} has format version {record['version']}, newer than this sae_ssm reads "
+                f"({VERSION}). Upgrade sae_ssm."
+            )
+        return _restore(record, scope)
+    except SAEError:
+        raise
+    except (
+        OSError,
+        EOFError,
+        zlib.error,
+        ValueError,
+        LookupError,
+        TypeError,
+        AttributeError,
+    ) as error:
+        raise FileFormatError(damaged) from error
+
+
+def _restore(record: dict[str, Any], scope: Mapping[str, Any]) -> SavedModel:
+    table = _decode(record["data"])
+    spec = Specification.from_options(**{k: _decode(v) for k, v in record["options"].items()})
+    covariates: Formula | PlainColumns = PlainColumns(record["covariates"])
+    if record["formula"] is not None:
+        covariates = _decode_formula(record["formula"], scope)
+    if covariates.names != record["covariates"]:
+        raise FileFormatError(
+            f"The formula now gives {covariates.names}, and gave {record['covariates']} when it "
+            "was saved. Pass the same functions in eval_env=."
+        )
+    carried = None
+    if record["carried"]:
+        covariance, *uncertainty = map(np.array, record["carried"])
+        carried = covariance, Uncertainty(*uncertainty)
+    params, free = np.array(record["params"], float), np.array(record["free"], bool)
+    return SavedModel(
+        record["model"],
+        Panel(table, spec, covariates, record["step"], len(table)),
+        Fit(params, record["method"], free, record["retvals"], carried),
+        record["first_period"],
+    )
+
+
+def _encode_formula(formula: Formula) -> dict[str, Any]:
+    constants, external = (
+        {},
+        [n for n, path in formula.modules.items() if path not in _SAFE_MODULES],
+    )
+    for name, value in formula.variables.items():
+        try:
+            constants[name] = _encode(value)
+        except SpecificationError:
+            external.append(name)
+    modules = {name: path for name, path in formula.modules.items() if name not in external}
+    stored = {"text": formula.text, "training": _encode(formula.training)}
+    return {**stored, "constants": constants, "modules": modules, "external": external}
+
+
+def _decode_formula(record: dict[str, Any], scope: Mapping[str, Any]) -> Formula:
+    modules = {name: path for name, path in record["modules"].items() if path in _SAFE_MODULES}
+    external = [*record["external"], *(record["modules"].keys() - modules.keys())]
+    if lacking := [name for name in external if name not in scope]:
+        raise SpecificationError(
+            f"The formula {record['text']!r} uses {', '.join(lacking)}, and a file stores no code. "
+            f"Pass it in: load(path, eval_env={{{lacking[0]!r}: {lacking[0]}}})."
+        )
+    variables = {name: _decode(value) for name, value in record["constants"].items()}
+    variables.update({name: scope[name] for name in external})
+    return Formula(record["text"], _decode(record["training"]), variables, modules)
+
+
+def _encode(value: Any) -> Any:
+    """A value as JSON. Anything but a scalar or a list is an object with one key, its type."""
+    if value is pd.NA or value is pd.NaT:
+        return None
+    if isinstance(value, np.datetime64):
+        value = pd.Timestamp(value)
+    elif isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, list | range):
+        return [_encode(item) for item in value]
+    if isinstance(value, tuple):
+        return {"tuple": _encode(list(value))}
+    if isinstance(value, np.ndarray):
+        return {"array": _encode(value.tolist())}
+    if isinstance(value, dict):
+        return {"dict": [[_encode(key), _encode(item)] for key, item in value.items()]}
+    if isinstance(value, pd.Period):
+        return {"period": [value.start_time.isoformat(), value.freqstr]}
+    if hasattr(value, "isoformat") and hasattr(value, "year"):
+        return {"date": pd.Timestamp(value).tz_localize(None).isoformat()}
+    if isinstance(value, pd.DataFrame):
+        columns = [[_encode(name), _encode_column(column, name)] for name, column in value.items()]
+        plain = value.index.equals(pd.RangeIndex(len(value)))
+        return {"table": [columns, None if plain else _encode(list(value.index))]}
+    raise SpecificationError(f"A {type(value).__name__} cannot be saved.")
+
+
+def _encode_column(column: pd.Series, name: Any) -> dict[str, Any]:
+    if pd.api.types.is_numeric_dtype(column) and not column.hasnans:
+        return {"values": column.tolist()}
+    if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column):
+        return {"values": column.to_numpy(float, na_value=np.nan).tolist()}
+    try:
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            codes, labels, ordered = column.cat.codes, column.cat.categories, column.cat.ordered
+        else:
+            (codes, labels), ordered = pd.factorize(column), None
+        if isinstance(labels, pd.IntervalIndex):
+            labels = labels.astype(str)
+        return {"codes": codes.tolist(), "labels": _encode(list(labels)), "ordered": ordered}
+    except (SpecificationError, TypeError):
+        raise SpecificationError(
+            f"Column {name!r} holds objects that a file cannot store. Drop it from the data, or "
+            "convert it to text, and fit again."
+        ) from None
+
+
+def _decode(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_decode(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    ((kind, content),) = value.items()
+    if kind == "table":
+        columns, index = content
+        table = pd.DataFrame({_decode(name): _decode_column(column) for name, column in columns})
+        if index is not None:
+            table = table.set_axis(pd.Index(_decode(index))) if columns else table.reindex(index)
+        return table
+    if kind == "period":
+        return pd.Period(pd.Timestamp(content[0]), content[1])
+    makers: dict[str, Any] = {"tuple": tuple, "array": np.array, "dict": dict, "date": pd.Timestamp}
+    return makers[kind](_decode(content))
+
+
+def _decode_column(record: dict[str, Any]) -> Any:
+    if "values" in record:
+        return np.array(record["values"])
+    labels = pd.Index(_decode(record["labels"]), tupleize_cols=False)
+    column = pd.Categorical.from_codes(record["codes"], labels, ordered=bool(record["ordered"]))
+    if record["ordered"] is not None:
+        return column
+    return pd.Series(column.astype(object)).infer_objects()

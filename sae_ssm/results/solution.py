@@ -1,0 +1,165 @@
+"""A panel solved at fitted parameters: the one road from the engines to every table."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sae_ssm.core import fitting, kalman
+from sae_ssm.core.blocks import BlockEngine, Predictor
+from sae_ssm.core.linalg import Array
+from sae_ssm.core.mse import Uncertainty, estimation_error
+from sae_ssm.core.prediction import INFORMATION_SETS, ErrorCovariance, Prediction
+from sae_ssm.core.system import System
+from sae_ssm.data.panel import Panel
+from sae_ssm.exceptions import EstimationWarning, check_choice, first_few, warn
+from sae_ssm.results.bootstrap import Bootstrap
+from sae_ssm.results.cells import Cells
+
+MSE_METHODS = ("second_order", "naive", "bootstrap")
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Parameters, and how they were arrived at."""
+
+    params: Array  # (n,)
+    method: str  # one of fitting.METHODS, or "given"
+    free: Array  # (n,) False where a value was fixed or given
+    retvals: dict[str, Any] = field(default_factory=dict)
+    #: For parameters fitted to other data: their covariance, and the uncertainty for the MSE.
+    carried: tuple[Array, Uncertainty] | None = None
+
+    @property
+    def fixed(self) -> Array:
+        return np.where(self.free, np.nan, self.params)
+
+
+def choose_engine(request: str, system: System) -> str:
+    if request != "auto":
+        return request
+    return "kalman" if kalman.is_cheaper(system) else "blocks"
+
+
+class Solution:
+    """The chosen engine gives the likelihood, the predictions and their naive errors.
+
+    The second-order terms and covariances over time are formulas in the areas' blocks, whichever
+    engine is chosen.
+    """
+
+    def __init__(self, panel: Panel, system: System, fit: Fit) -> None:
+        self.panel, self.system, self.fit = panel, system, fit
+        self.failed_refits = 0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Solution, (self.panel, self.system, self.fit)
+
+    @cached_property
+    def blocks(self) -> BlockEngine:
+        return BlockEngine(self.system, self.fit.params[None])
+
+    @cached_property
+    def engine(self) -> BlockEngine | kalman.KalmanEngine:
+        if choose_engine(self.panel.spec.engine, self.system) == "blocks":
+            return self.blocks
+        return kalman.KalmanEngine(self.system, self.fit.params[None])
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty:
+        if self.fit.carried is not None:
+            return self.fit.carried[1]
+        if not self.fit.free.any():
+            return Uncertainty.none(len(self.fit.free))
+        return fitting.uncertainty(self.blocks, self.fit.method, self.fit.free)
+
+    @cached_property
+    def params_covariance(self) -> Array:
+        fit = self.fit
+        if fit.carried is not None:
+            return fit.carried[0]
+        uncertainty = self.uncertainty
+        if fit.method == "reml" and fitting.is_cross_section(self.system):
+            uncertainty = fitting.uncertainty(self.blocks, "reml", fit.free, for_mse=False)
+        return np.asarray(uncertainty.covariance[0])
+
+    def carried_fit(self) -> Fit:
+        """The fit with its uncertainty, ready to be used on other data."""
+        fit = self.fit
+        carried = self.params_covariance, self.uncertainty
+        return Fit(fit.params, fit.method, fit.free, fit.retvals, carried)
+
+    def _error(self, naive: ErrorCovariance, predictor: Predictor, mse: str) -> ErrorCovariance:
+        if mse != "second_order" or not self.fit.free.any():
+            return naive
+        return naive + estimation_error(predictor, self.uncertainty)
+
+    def cells(
+        self,
+        information_set: str,
+        mse: str,
+        periods: slice,
+        bootstrap: Bootstrap | None = None,
+        quiet: bool = False,
+    ) -> Cells:
+        """Predict theta, and bring it back to the user's scale."""
+        check_choice("information_set", information_set, INFORMATION_SETS)
+        check_choice("mse", mse, MSE_METHODS)
+        panel, scale = self.panel, self.panel.transform
+        predicted: Prediction = self.engine.predict(information_set)
+        error = predicted.error
+        if mse == "second_order" and self.fit.free.any():
+            error = self._error(error, self.blocks.predictor(information_set), mse)
+        exact = self.system.observed[0] & (panel.variance == 0) & (information_set != "predicted")
+        known = predicted.known[0] | exact
+        uncertain = known & ~exact & panel.has_covariates
+        centre = np.where(uncertain, predicted.mean[0], np.where(exact, panel.y, 0.0))
+        variance = uncertain * error.variance[0]
+
+        # The estimate rests on the naive variance, so that the choice of MSE does not move it.
+        estimate, original = centre, variance
+        if scale.name is not None:
+            estimate = scale.moments(centre, uncertain * predicted.error.variance[0])[0]
+            original = scale.moments(centre, variance)[1]
+        covariance: ErrorCovariance | None = error
+        if mse == "bootstrap":
+            original, variance, self.failed_refits = (bootstrap or Bootstrap()).mean_squares(
+                self.blocks, self.fit.method, self.fit.fixed, information_set, scale
+            )
+            original, variance, covariance = original * uncertain, variance * uncertain, None
+        elif scale.name is not None or exact.any():
+            ratio = np.divide(original, variance, out=np.zeros_like(variance), where=variance > 0)
+            covariance = error.scaled(np.sqrt(ratio)[None])
+
+        cells = Cells(
+            panel,
+            periods,
+            np.where(known, np.where(exact, panel.direct, estimate), np.nan),
+            np.where(known, original, np.inf),
+            np.where(known, centre, np.nan),
+            np.sqrt(variance),
+            covariance,
+        )
+        if not quiet and (lost := cells.shown & ~known).any():
+            warn(
+                f"The data up to {first_few(panel.times[lost.any(axis=0)])} do not determine the "
+                f"coefficients, so {lost.sum():,} {information_set} estimate(s) are NaN. The "
+                "smoothed estimates have a value there.",
+                EstimationWarning,
+            )
+        return cells
+
+    def change_correlation(self, lag: int, mse: str) -> Array:
+        """The correlation of each smoothed error with that `lag` periods before, (K, T)."""
+        periods = len(self.panel.times)
+        levels = self.blocks.predictor("smoothed")
+        changes = Predictor(self.blocks, "smoothed", np.eye(periods) - np.eye(periods, k=-lag))
+        level, change = (self._error(p.theta.error, p, mse).variance[0] for p in (levels, changes))
+        before = np.roll(level, lag, axis=1)
+        product = 2 * np.sqrt(level * before)
+        return np.divide(
+            level + before - change, product, out=np.zeros_like(level), where=product > 0
+        )

@@ -1,0 +1,137 @@
+"""The printed summary of a fit."""
+
+from __future__ import annotations
+
+import textwrap
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+from sae_ssm.core.effects import RHO
+from sae_ssm.results.cells import relative
+from sae_ssm.results.solution import Solution
+
+_WIDTH = 96
+_METHOD_NAMES = {"moments": "moments", "reml": "REML", "ml": "ML", "given": "given parameters"}
+
+
+def _short(text: Any, width: int) -> str:
+    text = str(text)
+    return text if len(text) <= width else f"{text[: width // 2 - 2]}...{text[-(width // 2) + 1 :]}"
+
+
+def _table(title: str, frame: pd.DataFrame) -> SimpleTable:
+    rows = [["" if np.isnan(x) else f"{x:.6g}" for x in row] for row in frame.to_numpy(float)]
+    layout = {"colwidths": [40] + [52 // frame.shape[1]] * frame.shape[1], "data_aligns": "r"}
+    stubs = [_short(name, 40) for name in frame.index]
+    return SimpleTable(
+        rows, list(frame.columns), stubs, title=_short(title, _WIDTH), txt_fmt=layout
+    )
+
+
+def _header(results: Any, solution: Solution, title: str | None) -> SimpleTable:
+    panel, fit, spec = solution.panel, solution.fit, solution.panel.spec
+    times = panel.times[results._periods]
+    likelihood = "Log likelihood" if fit.method == "ml" else "Restricted log lik."
+    scale = f"{spec.transform or 'original'}{' of percentages' if spec.percent else ''}"
+    rows = [
+        ("Dep. variable", spec.estimate, "Areas", f"{len(panel.areas):,}"),
+        ("Method", _METHOD_NAMES[fit.method], "Direct estimates", f"{results.nobs:,}"),
+        ("Coefficients", solution.system.coefficients.kind, likelihood, f"{results.llf:.3f}"),
+        ("Effects", spec.effects, "AIC", f"{results.aic:.3f}"),
+        ("Scale", scale, "BIC", f"{results.bic:.3f}"),
+        (
+            "Sampling errors",
+            "independent" if panel.correlation is None else "correlated over time",
+            "Engine",
+            results.model.engine,
+        ),
+        (
+            "Periods",
+            "1"
+            if spec.time is None
+            else f"{len(times)} ({times[0]} to {times[-1]})".replace(" 00:00:00", ""),
+            "Converged",
+            "yes" if results.converged else "NO",
+        ),
+    ]
+    cells = [[f"{a}:", _short(b, 32), f"   {c}:", _short(d, 20)] for a, b, c, d in rows]
+    layout = {"colwidths": [17, 32, 24, 20], "data_aligns": "lrlr"}
+    title = _short(title or f"{type(results.model).__name__} results", _WIDTH)
+    return SimpleTable(cells, title=title, txt_fmt=layout)
+
+
+def _gain(estimates: pd.DataFrame) -> pd.DataFrame:
+    both = estimates[estimates["direct_se"] > 0]
+    direct_cv = pd.Series(relative(both["direct_se"].to_numpy(), both["direct"].to_numpy()))
+    rows = {
+        "Median standard error": (both["direct_se"].median(), both["se"].median()),
+        "Median CV": (direct_cv.median(), both["cv"].median()),
+        "Mean squared error": ((both["direct_se"] ** 2).mean(), both["mse"].mean()),
+    }
+    gain = pd.DataFrame.from_dict(rows, orient="index", columns=["direct", "model"])
+    return gain.assign(ratio=gain["model"] / gain["direct"])
+
+
+def _notes(results: Any, solution: Solution) -> list[str]:
+    fit, system, panel = solution.fit, solution.system, solution.panel
+    notes = []
+    for name, value, free in zip(results.model.param_names, fit.params, fit.free, strict=True):
+        if free and name == RHO and results.params["sigma2.effect"] == 0 == results.bse[RHO]:
+            notes.append(f"{RHO} is not identified, since the variances that it acts on are 0.")
+        elif name in results.at_boundary and name == RHO:
+            notes.append(
+                f"{RHO} is at the boundary of its range; its standard error is a rough guide."
+            )
+        elif name in results.at_boundary:
+            cause = (
+                "its equation has no positive root"
+                if fit.method == "moments"
+                else "the peak is there"
+            )
+            notes.append(f"{name} is at the boundary of 0: {cause}.")
+    if not results.converged:
+        notes.append("The fit did not converge. Raise maxiter, or try other start_params.")
+    if fit.method == "given":
+        notes.append("The parameters were given, so the MSE has no term for estimating them.")
+    if fit.carried is not None and fit.method != "given":
+        notes.append("The parameters and their standard errors come from a fit to other data.")
+    if system.nugget(solution.blocks.effect_covariance).any():
+        notes.append(
+            "Some values are exact and the effects have no variance there, so the likelihood is "
+            "degenerate; do not compare it with another."
+        )
+    if left_out := int(np.sum(~np.isnan(panel.direct) & ~panel.observed & ~panel.is_census)):
+        notes.append(f"{left_out:,} estimate(s) lack a variance or a covariate and were left out.")
+    if panel.spec.census_time is not None:
+        notes.append(f"The series starts from a census in {panel.times[0]}.")
+    if panel.spec.transform is not None:
+        notes.append(
+            f"Coefficients, parameters and likelihood are on the {panel.spec.transform} scale."
+        )
+    return [line for note in notes for line in textwrap.wrap(note, _WIDTH, subsequent_indent="  ")]
+
+
+def summarise(results: Any, solution: Solution, alpha: float, title: str | None) -> Summary:
+    limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    coefficients, heading = results.coefficients(alpha=alpha), "Coefficients"
+    if coefficients.index.nlevels == 2:
+        last = coefficients.index[-1][0]
+        coefficients, heading = coefficients.loc[last], f"Coefficients in {last}"
+    coefficients = coefficients[["estimate", "se", "lower", "upper"]]
+    params = pd.concat([results.params, results.bse, results.conf_int(alpha)], axis=1)
+    params.index = results.param_names
+    columns = ["estimate", "std err", *limits]
+    summary = Summary()
+    summary.tables = [
+        _header(results, solution, title),
+        _table(heading, coefficients.set_axis(columns, axis=1)),
+        _table("Variance components", params.set_axis(columns, axis=1)),
+        _table("Gain in precision over the direct estimates", _gain(results.estimates())),
+    ]
+    if notes := _notes(results, solution):
+        summary.add_extra_txt(["Notes:", *notes])
+    return summary
