@@ -1,6 +1,6 @@
 """Small area estimation over time, on statsmodels' state-space models."""
 
-from sae_ssm import datasets, exceptions, plots
+from sae_ssm import datasets, exceptions, plots, simulation, survey
 from sae_ssm.comparison import compare
 from sae_ssm.data.overlap import multiyear_acf, rotation_acf
 from sae_ssm.files.read import read_table
@@ -31,6 +31,8 @@ __all__ = [
     "plots",
     "read_table",
     "rotation_acf",
+    "simulation",
     "smooth_variances",
+    "survey",
     "write_tables",
 ]

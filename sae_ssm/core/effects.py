@@ -18,6 +18,8 @@ class Start(NamedTuple):
 
     values: dict[str, Array | float]
     held: tuple[str, ...] = ()
+    #: Such a start leads to another peak only when the data are few.
+    remote: bool = False
 
 
 @dataclass(frozen=True)
@@ -110,7 +112,7 @@ class Independent(Effects):
         return np.zeros((1, 1)), step, step * (not self.census)
 
     def starts(self, rough: dict[str, Array]) -> list[Start]:
-        return [Start({**rough}), Start({STEP: 0.0})]
+        return [Start({**rough}), Start({STEP: 0.0}), Start({STEP: 30 * rough[STEP]}, remote=True)]
 
 
 class RandomWalk(Effects):
@@ -130,7 +132,13 @@ class RandomWalk(Effects):
         return transition, step, initial
 
     def starts(self, rough: dict[str, Array]) -> list[Start]:
-        return [Start({**rough}), Start({**rough, STEP: 0.0})]
+        level = rough.get(INITIAL, 0.0) + rough[STEP]
+        return [
+            Start({**rough}),
+            Start({**rough, STEP: 0.0}, held=(STEP,)),
+            Start({INITIAL: 0.0, STEP: 3 * level}, held=(INITIAL,), remote=True),
+            Start({INITIAL: 30 * level, STEP: 3 * level}, remote=True),
+        ]
 
 
 class Dynamic(RandomWalk):
@@ -156,6 +164,7 @@ class Dynamic(RandomWalk):
             Start({**rough, RHO: 1.0}, held=(RHO,)),
             Start({INITIAL: level, STEP: level, RHO: 0.0}, held=(RHO,)),
             Start({**rough, RHO: -0.8}, held=(RHO,)),
+            *(Start({**rough, RHO: rho}, (RHO,), True) for rho in (0.5, -0.4, 1.6, -1.6)),
         ]
 
 
@@ -179,10 +188,10 @@ class RaoYu(Effects):
         return np.array([[rho, 1 - rho], [0, 1]]), step, params[AREA] + step / (1 - rho**2)
 
     def starts(self, rough: dict[str, Array]) -> list[Start]:
-        def at(rho: float) -> Start:
-            return Start({AREA: rough[INITIAL], STEP: rough[STEP], RHO: rho}, held=(RHO,))
+        def at(rho: float, remote: bool = False) -> Start:
+            return Start({AREA: rough[INITIAL], STEP: rough[STEP], RHO: rho}, (RHO,), remote)
 
-        return [at(0.8), at(0.0), at(-0.9)]
+        return [at(0.8), at(0.0), at(-0.9), at(0.4, remote=True), at(-0.45, remote=True)]
 
 
 EFFECTS: dict[str, type[Effects]] = {

@@ -6,6 +6,7 @@ import numpy as np
 
 from sae_ssm.core import likelihood, moments
 from sae_ssm.core.blocks import BlockEngine
+from sae_ssm.core.effects import Effects
 from sae_ssm.core.linalg import Array
 from sae_ssm.core.mse import Uncertainty
 from sae_ssm.core.system import System
@@ -40,3 +41,7 @@ def uncertainty(engine: BlockEngine, method: str, free: Array, for_mse: bool = T
 
 def is_cross_section(system: System) -> bool:
     return bool(system.observed.any(axis=(0, 1)).sum() == 1)
+
+
+def default_method(effects: Effects) -> str:
+    return "moments" if effects.rho_limit is None else "reml"

@@ -10,7 +10,6 @@ import numpy as np
 
 from sae_ssm.core import moments
 from sae_ssm.core.blocks import BlockEngine, Posterior
-from sae_ssm.core.effects import Start
 from sae_ssm.core.linalg import Array, apply, diagonal, inverse_root, transpose
 from sae_ssm.core.mse import Uncertainty
 from sae_ssm.core.newton import Peak, climb
@@ -19,6 +18,7 @@ from sae_ssm.core.system import System
 
 #: A start is followed up unless it stays this far below the best peak so far.
 _HOPELESS = 25.0
+_FEW_CELLS = 1000
 
 
 def starting_points(system: System, fixed: Array) -> list[tuple[Array, Array]]:
@@ -31,7 +31,8 @@ def starting_points(system: System, fixed: Array) -> list[tuple[Array, Array]]:
     rough = moments.solve(stand_in, np.full(stand_in.n_params, np.nan), rough=True)
     rough = np.maximum(rough, 0.01 * stand_in.param_scale)
     named = dict(zip(stand_in.effects.names, rough.T, strict=False))
-    starts: list[Start] = system.effects.starts(named)
+    few = system.response[0].size <= _FEW_CELLS
+    starts = [start for start in system.effects.starts(named) if few or not start.remote]
     walks = np.arange(system.n_params) >= n_effect
 
     points = []
@@ -41,7 +42,8 @@ def starting_points(system: System, fixed: Array) -> list[tuple[Array, Array]]:
             params[:, walks] = 0 if nested else rough[:, n_rough:]
             for i, name in enumerate(system.effects.names):
                 params[:, i], held[i] = start.values[name], name in start.held
-            points.append((np.where(np.isnan(fixed), params, fixed), held & np.isnan(fixed)))
+            params = np.where(np.isnan(fixed), np.clip(params, *system.bounds), fixed)
+            points.append((params, held & np.isnan(fixed)))
     return points
 
 

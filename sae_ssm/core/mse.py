@@ -14,6 +14,7 @@ from sae_ssm.core.linalg import (
     row_dot,
     semidefinite_factor,
     times_shared,
+    total_dot,
     transpose,
 )
 from sae_ssm.core.prediction import ErrorCovariance
@@ -44,12 +45,16 @@ def estimation_error(predictor: Predictor, uncertainty: Uncertainty) -> ErrorCov
     n_effect, scale = system.n_effect_params, system.effect_scale[:, None]
     gradient = system.effect_gradient(engine.params)
 
-    local = np.zeros(remainder.shape[:3])
+    local, size_of_change = np.zeros(remainder.shape[:3]), np.zeros(remainder.shape[:2])
     directions = semidefinite_factor(uncertainty.covariance[:, :n_effect, :n_effect])
     for j in range(n_effect):
         change = np.einsum("...i,...its->...ts", directions[..., j], gradient)
-        moved = (times_shared(remainder, change) @ transpose(engine.whitener)) * predictor.seen
-        local += 2 * scale**2 * row_dot(moved, moved)
+        change = transpose(times_shared(engine.whitener, change)) * scale[..., None]
+        moved = (remainder @ change) * predictor.seen
+        local += 2 * row_dot(moved, moved)
+        relative = engine.whitener @ change
+        size_of_change += np.einsum("rkts,rkts->rk", relative, relative)
+    local *= _saturation(size_of_change, n_effect)[..., None]
     if uncertainty.bias[:, :n_effect].any():
         bias = np.einsum("...i,...its->...ts", uncertainty.bias[:, :n_effect], gradient)
         change = nearest_semidefinite(engine.effect_covariance - bias) - engine.effect_covariance
@@ -62,8 +67,21 @@ def estimation_error(predictor: Predictor, uncertainty: Uncertainty) -> ErrorCov
         correction = -np.minimum(uncertainty.bias, engine.params)[:, n_effect:] @ steps
         for periods, posterior in predictor.posteriors():
             size, unexplained = posterior.mean.shape[1], posterior.unexplained()
-            prior = 2 * (posterior.sums.gram @ unexplained) * spread[:, :size, :size]
+            projected = posterior.sums.gram @ unexplained
+            prior = 2 * projected * spread[:, :size, :size]
+            prior *= _saturation(total_dot(prior, projected) / 2, len(steps))[:, None, None]
             prior += diagonal_matrix(correction[:, :size])
             shared = unexplained @ prior @ transpose(unexplained)
             right[:, :, periods, :size] = times_shared(left[:, :, periods, :size], shared)
     return ErrorCovariance(local, left, right)
+
+
+def _saturation(size_of_change: Array, n_params: int) -> Array:
+    """The factor that keeps g3 finite where the Taylor expansion has broken down.
+
+    `size_of_change` is the expected squared error of the fitted covariance, relative to itself.
+    For an efficient estimator it adds up to 2 per parameter over all the data. A moment estimate
+    near 0 can make it thousands, while the shrinkage weights themselves stay between 0 and 1.
+    """
+    limit = 4.0 * n_params
+    return limit / np.maximum(size_of_change, limit)

@@ -107,6 +107,10 @@ def _propose(
     back = expected @ root @ vectors
     curvature = (back * values[:, None]) @ transpose(back)
     target = _maximise_in_box(params, score, curvature, moving, box)
+    # A parameter that stays on its bound must not distort the curvature of the others.
+    stays = moving & (target == params) & ((params <= lower) | (params >= upper))
+    if stays.any():
+        return _propose(params, slopes, free & ~stays, bounds)
     step = target - params
     return target, row_dot(step, score - apply(curvature, step) / 2)
 

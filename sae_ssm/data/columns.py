@@ -127,3 +127,24 @@ def match_labels(ours: pd.Index, theirs: pd.Index, argument: str, extra_ok: bool
             f"Only in {argument}: {extra}. Give the same labels, of the same type, on both sides."
         )
     return positions
+
+
+def along_index(values: Any, index: pd.Index, argument: str) -> Array:
+    """A number for each label of an index by area or (area, time).
+
+    `values` is one number, or a Series by the same labels or by area alone.
+    """
+    if isinstance(values, Mapping):
+        values = pd.Series(values)
+    if not isinstance(values, pd.Series):
+        if np.ndim(values) or isinstance(values, str):
+            raise DataError(f"{argument} must be a number, or a Series that is matched by label.")
+        return np.full(len(index), float(values))
+    keys = index if values.index.nlevels == index.nlevels else index.get_level_values(0)
+    positions = match_labels(keys, values.index, argument, extra_ok=True)
+    return numbers(values.to_frame(argument), argument, argument)[positions]
+
+
+def refuse_labels(index: pd.Index, rows: Array, problem: str, way_out: str) -> None:
+    if rows.any():
+        raise DataError(f"{problem} for {first_few(index[rows])}. {way_out}")

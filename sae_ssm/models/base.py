@@ -251,9 +251,7 @@ class TimeSeriesEBLUP(InheritedModel):
         system, fixed = self._system, self._fixed_values()
         if isinstance(start_params, str):
             raise SpecificationError(f"Name the method: fit(method={start_params!r}).")
-        if method is None:
-            method = "moments" if system.effects.rho_limit is None else "reml"
-        method = method.lower()
+        method = (method or fitting.default_method(system.effects)).lower()
         check_choice("method", method, fitting.METHODS + _OPTIMISERS)
         if method in fitting.METHODS and kwargs:
             raise SpecificationError(f"fit(method={method!r}) does not take {', '.join(kwargs)}.")

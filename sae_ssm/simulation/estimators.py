@@ -1,0 +1,248 @@
+"""The package's estimators, run over a batch of replicates."""
+
+from __future__ import annotations
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_ssm import survey
+from sae_ssm.core import fitting
+from sae_ssm.core.blocks import BlockEngine
+from sae_ssm.core.coefficients import Coefficients
+from sae_ssm.core.effects import EFFECTS
+from sae_ssm.core.linalg import Array
+from sae_ssm.core.mse import estimation_error
+from sae_ssm.core.system import System
+from sae_ssm.data import columns
+from sae_ssm.data.overlap import correlation_from_acf
+from sae_ssm.data.specification import Specification, named_vector
+from sae_ssm.exceptions import (
+    DataError,
+    IdentificationError,
+    NumericalError,
+    SAEWarning,
+    SpecificationError,
+    check_choice,
+)
+from sae_ssm.models.base import TimeSeriesEBLUP
+from sae_ssm.simulation.samples import Samples
+from sae_ssm.survey.composites import blend, estimated_weight
+from sae_ssm.survey.source import Source
+
+
+class Estimator(ABC):
+    """Gives, for the last period, estimates and their reported MSEs (or NaN), (replicates, 2, K)."""
+
+    @abstractmethod
+    def __call__(self, samples: Samples) -> Array: ...
+
+
+def _paired(estimate: Array, mse: Any = np.nan) -> Array:
+    return np.stack(np.broadcast_arrays(estimate, mse), axis=1)
+
+
+class DesignBased(Estimator):
+    """An estimator of `sae_ssm.survey`, with its options.
+
+    Parameters
+    ----------
+    function : callable
+        Such as ``survey.poststratified``.
+    **options
+        Its arguments. One that takes another estimator's output may be a `DesignBased`, as in
+        ``synthetic=DesignBased(survey.synthetic, method="regression")``.
+    """
+
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+        self.function, self.options = function, options
+
+    def on(self, source: Source) -> Any:
+        options = {
+            k: v.on(source) if isinstance(v, DesignBased) else v for k, v in self.options.items()
+        }
+        return self.function(source, **options)
+
+    def __call__(self, samples: Samples) -> Array:
+        table = self.on(samples.last)
+        return _paired(table["estimate"], table.get("variance", np.nan))
+
+
+@dataclass(frozen=True)
+class Composite(Estimator):
+    """`sae_ssm.survey.composite` of two estimators, with a weight as that function takes it."""
+
+    direct: Estimator
+    synthetic: Estimator
+    weight: Any = "estimated"
+
+    def __call__(self, samples: Samples) -> Array:
+        (own, variance), (other, _) = (
+            e(samples).swapaxes(0, 1) for e in (self.direct, self.synthetic)
+        )
+        if isinstance(self.weight, str):
+            check_choice("weight", self.weight, ("estimated",))
+            if np.isnan(variance).all():
+                raise SpecificationError(
+                    "weight='estimated' needs a direct estimator with a variance."
+                )
+            weight = estimated_weight(own, variance, other, samples.last.records.areas.n > 0)
+        else:
+            weight = columns.along_index(self.weight, samples.setting.areas, "weight")
+        return _paired(blend(np.where(np.isnan(own), 0.0, weight), own, other))
+
+
+class ModelBased(Estimator):
+    """A model fitted to each replicate's direct estimates.
+
+    The covariates are an intercept and the population's auxiliary total, if it has one. With a
+    census that total is ratio-adjusted, and a time series starts from the coefficients (0, 1).
+
+    Parameters
+    ----------
+    model : class
+        Such as `sae_ssm.EBLUP2`. `sae_ssm.FayHerriot` sees the last period alone.
+    method : {"moments", "reml", "ml"}, optional
+        By default, the model's own.
+    mse : {"second_order", "naive"}
+        The MSE whose intervals are judged.
+    direct : DesignBased, optional
+        The direct estimator, which must report a variance. By default the post-stratified one.
+    effect_scale : Series, optional
+        By area.
+    **options
+        ``case``, ``dynamic``, ``coefficients``, ``effects``, ``known_coef`` or ``error_acf``.
+    """
+
+    def __init__(
+        self,
+        model: type[TimeSeriesEBLUP],
+        method: str | None = None,
+        *,
+        mse: str = "second_order",
+        direct: DesignBased | None = None,
+        effect_scale: Any = None,
+        **options: Any,
+    ) -> None:
+        for name in options:
+            allowed = ("case", "dynamic", "coefficients", "effects", "known_coef", "error_acf")
+            check_choice("option", name, allowed)
+        names = {name: name for name in ("estimate", "area", "time", "variance")}
+        self.spec = Specification.from_options(**model._parts({**options, **names}))
+        self.method = method or fitting.default_method(EFFECTS[self.spec.effects]())
+        check_choice("method", self.method, fitting.METHODS)
+        check_choice("mse", mse, ("second_order", "naive"))
+        self.cross_section, self.mse = model._cross_section, mse
+        self.direct, self.effect_scale = direct, effect_scale
+
+    def _data(self, samples: Samples) -> tuple[Array, Array, Array]:
+        """Direct estimates, their variances and the covariates, by replicate, area and period."""
+        setting, key = samples.setting, (self.direct, self.cross_section)
+        if key in samples.shared:
+            return samples.shared[key]
+        source = samples.last if self.cross_section else samples.every
+        table = (self.direct or DesignBased(survey.poststratified)).on(source)
+        if "variance" not in table:
+            raise SpecificationError(
+                "A model needs direct estimates with variances. For a clustered design pass "
+                "direct=DesignBased(survey.expansion) or DesignBased(survey.hajek)."
+            )
+        arrays = [
+            np.where(np.isnan(table["variance"]), np.nan, table["estimate"]),
+            table["variance"],
+            1.0,
+        ]
+        if setting.x is not None:
+            totals = source.totals.sum(axis=2)
+            arrays.append(survey.ratio_adjusted(source) if setting.census else totals)
+        cells = np.stack(np.broadcast_arrays(*arrays), axis=-1)
+        cells = cells.reshape(samples.count, -1, *cells.shape[1:]).swapaxes(1, 2)
+        if setting.census and not self.cross_section:
+            census = np.stack(np.broadcast_arrays(np.nan, 0.0, 1.0, totals[0]), axis=-1)
+            cells = np.concatenate(
+                [np.tile(census[:, None], (samples.count, 1, 1, 1)), cells], axis=2
+            )
+        if np.isnan(cells[..., 2:]).any() or np.isnan(cells[..., 0]).all(axis=(1, 2)).any():
+            raise DataError("The sample leaves the covariate or every direct estimate undefined.")
+        y, variance, exog = (np.ascontiguousarray(cells[..., i]) for i in (0, 1, slice(2, None)))
+        return samples.shared.setdefault(key, (y, variance, exog))
+
+    def _system(self, samples: Samples) -> System:
+        setting, spec = samples.setting, self.spec
+        y, variance, exog = self._data(samples)
+        census = setting.census and not self.cross_section and spec.effects != "rao_yu"
+        steps = (
+            np.arange(1)
+            if self.cross_section
+            else np.r_[[0] * setting.census, setting.steps].astype(int)
+        )
+        known = spec.known_coef
+        if known is not None:
+            known = named_vector(known, ["Intercept", "X"][: exog.shape[-1]], "known_coef")
+        kind = spec.coefficients if known is None else "known"
+        scale = correlation = None
+        if self.effect_scale is not None:
+            scale = columns.along_index(self.effect_scale, setting.areas, "effect_scale")
+            if not np.all(scale > 0):
+                raise SpecificationError("effect_scale must be positive for every area.")
+        if spec.error_acf:
+            sampled = np.isin(np.arange(steps[-1] + 1), steps)
+            correlation = correlation_from_acf(np.array(spec.error_acf), len(sampled), sampled)
+            correlation = correlation[:, steps][:, :, steps]
+        coefficients = Coefficients(kind, np.array([0.0, 1.0]) if census else None, known)
+        effects = EFFECTS[spec.effects](census)
+        return System.build(coefficients, effects, y, variance, exog, steps, scale, correlation)
+
+    def __call__(self, samples: Samples) -> Array:
+        system = self._system(samples)
+        if not system.path.defined[-1]:
+            raise IdentificationError(
+                "The last period has no direct estimate to determine its beta."
+            )
+        free = np.ones(system.n_params, bool)
+        params, converged = fitting.estimate(system, self.method, np.full(len(free), np.nan))
+        if not converged.all():
+            raise NumericalError("The fit did not converge.")
+        engine = BlockEngine(system, params)
+        predictor = engine.predictor("smoothed")
+        error = predictor.theta.error
+        if self.mse == "second_order":
+            error += estimation_error(predictor, fitting.uncertainty(engine, self.method, free))
+        return _paired(predictor.theta.mean[..., -1], error.variance[..., -1])
+
+
+@dataclass(frozen=True)
+class OwnFunction(Estimator):
+    """A user's function of one `Sample`."""
+
+    function: Callable[[survey.Sample], Any]
+
+    def __call__(self, samples: Samples) -> Array:
+        assert samples.count == 1
+        setting, sample = samples.setting, samples.labelled(0)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", SAEWarning)  # they would repeat for each replicate
+                output = self.function(sample)
+        except Exception as error:  # whatever it is, the study counts it and reports it
+            raise DataError(f"{type(error).__name__}: {error}") from error
+        if isinstance(output, pd.Series):
+            output = output.to_frame("estimate")
+        if not isinstance(output, pd.DataFrame) or "estimate" not in output:
+            raise SpecificationError(
+                "An estimator must return a Series by area, or a table with a column 'estimate'."
+            )
+        if output.index.nlevels == 2:
+            output = output.xs(setting.times[-1], level=1)
+        if not output.index.isin(setting.areas).all() or output.index.has_duplicates:
+            raise SpecificationError(
+                "An estimator must index its estimates by the population's areas."
+            )
+        output = output.reindex(setting.areas)
+        mse = output.get("mse", output.get("variance", np.nan))
+        return _paired(output["estimate"].to_numpy(float)[None], np.asarray(mse, float))

@@ -1,0 +1,159 @@
+"""A finite population, observed in full over one or more periods."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_ssm.core.linalg import Array
+from sae_ssm.data import columns
+from sae_ssm.data.timegrid import TimeGrid
+from sae_ssm.exceptions import DataError, SpecificationError, check_choice, check_count, first_few
+
+
+class Population:
+    """Units with a value in every period. A study judges the estimates of the last period.
+
+    Parameters
+    ----------
+    data : DataFrame
+        A row per unit, or per unit and period.
+    y, area : str
+        The study variable, and the small area, which is the same in every period.
+    unit, time : str, optional
+        Both are needed for more than one period. A gap in the labels is a gap in the series.
+    x : str, optional
+        An auxiliary variable. With `census` it is by default y at the census.
+    group : str, optional
+        The post-strata. By default, the strata of a one-stage design.
+    census : bool
+        The first period is known in full and not sampled, and the time series start from it.
+    missing : {"raise", "zero"}
+        What to do with a unit that has no value in some period.
+
+    Attributes
+    ----------
+    units : DataFrame
+        Each unit's row in its first period, from which designs take their columns, as do `area`,
+        `x` and `group`.
+    """
+
+    def __init__(
+        self,
+        data: pd.DataFrame,
+        *,
+        y: str,
+        area: str,
+        unit: str | None = None,
+        time: str | None = None,
+        x: str | None = None,
+        group: str | None = None,
+        census: bool = False,
+        missing: str = "raise",
+    ) -> None:
+        check_choice("missing", missing, ("raise", "zero"))
+        table = columns.own_copy(data)
+        columns.adopt_spelling(table, [y, area, unit, time, x, group])
+        if time is not None and unit is None:
+            raise SpecificationError("With time=, give unit= too, to follow units over time.")
+        row_unit, names = np.arange(len(table)), table.index
+        if unit is not None:
+            row_unit, names = columns.sorted_codes(columns.labels(table, unit, "unit="))
+        self.steps, row_time, self.times = np.arange(1), np.zeros(len(table), int), pd.Index([0])
+        if time is not None:
+            grid = TimeGrid.infer(columns.labels(table, time, "time="), None)
+            self.steps, row_time = np.unique(grid.positions(table[time], time), return_inverse=True)
+            self.times = grid.labels(self.steps[-1] + 1)[self.steps]
+        if census and len(self.steps) < 2:
+            raise SpecificationError("census=True needs a later period to sample.")
+        columns.name_rows_by(table, [unit, time])
+        cell = row_unit * len(self.steps) + row_time
+        columns.refuse(table, pd.Index(cell).duplicated(), "There is a duplicate row", "Keep one.")
+        order = np.argsort(cell)
+        self.units = table.iloc[order[np.unique(row_unit[order], return_index=True)[1]]]
+        self.units = self.units.reset_index(drop=True)
+        row_area, self.areas = columns.sorted_codes(columns.labels(table, area, "area="))
+        self.area = self.codes(area, "area=")[0]
+        moved = self.area[row_unit] != row_area
+        columns.refuse(table, moved, "A unit changes area", "Give each unit one area.")
+
+        def complete(values: Array, name: str) -> Array:
+            lacking = np.isnan(np.atleast_2d(values)).any(axis=0)
+            if missing == "raise" and lacking.any():
+                raise DataError(
+                    f"{name!r} is missing in some period for unit {first_few(names[lacking])}. "
+                    "Drop those units, or pass missing='zero' (--missing-as-zero)."
+                )
+            return np.nan_to_num(values)
+
+        values = np.full((len(self.steps), len(names)), np.nan)
+        values[row_time, row_unit] = columns.numbers(table, y, "y=")
+        self.y, self.census, self.has_time = complete(values, y), census, time is not None
+        self.x: Array | None = self.y[0] if census else None
+        if x is not None:
+            if census:
+                raise SpecificationError(
+                    "With census=True the auxiliary variable is y at the census."
+                )
+            self.x = complete(columns.numbers(self.units, x, "x="), x)
+        self.group = None if group is None else self.codes(group, "group=")
+
+    def codes(self, by: Any, role: str) -> tuple[Array, pd.Index]:
+        """Codes and labels of a column of `units`, or of a sequence in their order."""
+        if np.ndim(by) == 0:
+            return columns.sorted_codes(columns.labels(self.units, by, role))
+        if len(by) != len(self.units):
+            raise DataError(f"{role} has {len(by):,} values for {len(self.units):,} units.")
+        return columns.sorted_codes(columns.labels(pd.DataFrame({role: list(by)}), role, role))
+
+    def totals(self) -> pd.DataFrame:
+        """The true totals, periods by areas."""
+        totals = [np.bincount(self.area, values) for values in self.y]
+        return pd.DataFrame(totals, self.times, self.areas)
+
+
+def pseudo_population(
+    sample: pd.DataFrame, weight: str, size: int | None = None, unit: str | None = None
+) -> pd.DataFrame:
+    """Replicate a weighted sample's units in proportion to their weights.
+
+    Parameters
+    ----------
+    sample : DataFrame
+    weight : str
+    size : int, optional
+        The number of units wanted; by default the sum of the weights. Copies are rounded so as to
+        give exactly that.
+    unit : str, optional
+        For a panel: the column that identifies a unit, all of whose rows are copied together. Its
+        weight is the mean over them.
+
+    Returns
+    -------
+    DataFrame
+        The copied rows, with a new identifier in ``pseudo_unit``.
+    """
+    table = columns.own_copy(sample, "sample")
+    weights = columns.numbers(table, weight, "weight=")
+    columns.refuse(table, ~(weights > 0), "The weight is missing or not positive", "Correct it.")
+    source = np.arange(len(table))
+    if unit is not None:
+        source = pd.factorize(columns.labels(table, unit, "unit="))[0]
+    weights = np.bincount(source, weights) / np.bincount(source)
+    size = round(weights.sum()) if size is None else size
+    check_count("size", size)
+    copies = apportion(weights, size)
+    rows = np.repeat(np.arange(len(table)), copies[source])
+    copy = pd.Series(rows).groupby(rows).cumcount().to_numpy()
+    first = np.cumsum(copies) - copies
+    return table.iloc[rows].assign(pseudo_unit=first[source[rows]] + copy).reset_index(drop=True)
+
+
+def apportion(shares: Array, total: int) -> Array:
+    """Whole numbers in proportion to `shares` that add up to `total`, by largest remainders."""
+    exact = total * shares / shares.sum()
+    whole = np.floor(exact).astype(int)
+    whole[np.argsort(whole - exact, kind="stable")[: total - whole.sum()]] += 1
+    return whole

@@ -1,0 +1,105 @@
+"""Estimators that use an area's own records and nothing else."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from sae_ssm.core.linalg import Array
+from sae_ssm.exceptions import SpecificationError, check_choice
+from sae_ssm.survey.records import Records, divide
+from sae_ssm.survey.sample import Sample
+from sae_ssm.survey.source import Source
+
+ZERO_VARIANCE = (
+    "A model would take those estimates as exact: unless they are, use smooth_variances, or make "
+    "the variances missing."
+)
+
+
+def normalised_weights(records: Records) -> Array:
+    """Weights that add up to 1 within each area."""
+    return records.weight * records.areas.spread(divide(1, records.areas.w, 0))
+
+
+def _mean_influence(records: Records) -> Array:
+    """What each record adds to the error of its area's mean."""
+    areas = records.areas
+    deviation = records.y - areas.spread(np.nan_to_num(areas.mean))
+    return normalised_weights(records) * deviation * areas.spread(areas.squares > 0)
+
+
+def mean_variance(sample: Source) -> Array:
+    """The linearised variance of the Hajek mean; exactly 0 where one PSU holds the area's sample."""
+    design = sample.linearisation
+    variance = design.variance(_mean_influence(sample.records)) * (design.pieces_with_data() > 1)
+    return np.where(sample.records.areas.n > 0, variance, np.nan)
+
+
+def expansion(sample: Source) -> pd.DataFrame:
+    """The weighted sum over each area's records, with its linearised variance.
+
+    Parameters
+    ----------
+    sample : Sample
+
+    Returns
+    -------
+    DataFrame
+        ``estimate, variance, n``. An area with no sample has the estimate 0 and no variance, so
+        that a model predicts it.
+    """
+    records = sample.records
+    variance = sample.linearisation.variance(records.weight * records.y)
+    variance = np.where(records.areas.n > 0, variance, np.nan)
+    sample.caution(variance == 0, "The variance is 0", ZERO_VARIANCE)
+    return sample.table(estimate=records.areas.wy, variance=variance)
+
+
+def hajek(sample: Source) -> pd.DataFrame:
+    """The weighted mean of each area's records, with its linearised variance.
+
+    Parameters
+    ----------
+    sample : Sample
+
+    Returns
+    -------
+    DataFrame
+        ``estimate, variance, n``; NaN for an area with no sample. An area whose sample lies in one
+        PSU, or has one value, gets a variance of 0 and a warning.
+    """
+    variance = mean_variance(sample)
+    sample.caution(variance == 0, "The variance is 0", ZERO_VARIANCE)
+    return sample.table(estimate=sample.records.areas.mean, variance=variance)
+
+
+def error_covariance(sample: Sample, estimator: str = "hajek") -> pd.DataFrame:
+    """The covariance over time of each area's direct estimates, for a model's ``error_cov=``.
+
+    Parameters
+    ----------
+    sample : Sample
+        With `time` and `psu`. A PSU recurs if its stratum and label do. For a panel of units, give
+        the unit's identifier as `psu`.
+    estimator : {"hajek", "expansion"}
+
+    Returns
+    -------
+    DataFrame
+        Rows (area, time) and a column per period. The diagonal is the estimator's variance.
+    """
+    check_choice("estimator", estimator, ("hajek", "expansion"))
+    records = sample.records
+    if records.psu is None or sample.index.nlevels == 1:
+        raise SpecificationError(
+            "A covariance over time needs a Sample with time= and psu=, to know what recurs. If "
+            "units were drawn one by one, give their identifier as psu=."
+        )
+    values = records.weight * records.y
+    if estimator == "hajek":
+        values = _mean_influence(records) * records.areas.spread(mean_variance(sample) > 0)
+    matrices = sample.linearisation.covariance_over_time(values)
+    sampled = records.areas.n.T > 0
+    matrices = np.where(sampled[..., None] & sampled[:, None], matrices, np.nan)
+    return pd.DataFrame(matrices.reshape(-1, len(sample.times)), sample.index, sample.times)

@@ -1,0 +1,287 @@
+"""A table of survey records, checked and coded."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_ssm.core.linalg import Array
+from sae_ssm.core.memory import require_memory
+from sae_ssm.data import columns
+from sae_ssm.exceptions import (
+    DataError,
+    EstimationWarning,
+    MissingDataWarning,
+    check_choice,
+    first_few,
+    warn,
+)
+from sae_ssm.survey.linearisation import SINGLE_PSU, Linearisation
+from sae_ssm.survey.records import Frame, Records
+from sae_ssm.survey.source import Source
+
+
+class Sample(Source):
+    """Survey records with their design and, optionally, the population that they come from.
+
+    Parameters
+    ----------
+    data : DataFrame
+        A row per sampled unit (and period).
+    y, area, weight : str
+        The columns of the study variable, the small area and the positive sampling weight. A record
+        with no `y` is left out with a warning: it still counts towards its stratum's PSUs, and the
+        other weights are not raised.
+    stratum, psu : str, optional
+        The design. PSU labels count within their stratum, and by default each record is a PSU.
+    fpc : str, optional
+        The number of PSUs in the stratum's population, or (if none is above 1) its sampling
+        fraction.
+    group : str, optional
+        The post-strata, such as age and sex. For the estimators of Singh, Mantel and Thomas it is
+        the stratum again.
+    x : str, optional
+        An auxiliary variable, whose population totals are `X`.
+    time : str, optional
+        Estimate every period at once.
+    population : DataFrame, optional
+        A row per cell, with the area and group columns, ``N`` and optionally ``X``. It may also be
+        split by the time and stratum columns. Each of its areas is a row of every result.
+    single_psu : {"raise", "certainty", "centre", "average"}
+        A stratum with one PSU has no variance estimate. Refuse it; let it add nothing; take its
+        PSU's deviation from 0, which is conservative; or give it the other strata's average.
+    """
+
+    def __init__(
+        self,
+        data: pd.DataFrame,
+        *,
+        y: str,
+        area: str,
+        weight: str,
+        stratum: str | None = None,
+        psu: str | None = None,
+        fpc: str | None = None,
+        group: str | None = None,
+        x: str | None = None,
+        time: str | None = None,
+        population: pd.DataFrame | None = None,
+        single_psu: str = "raise",
+    ) -> None:
+        check_choice("single_psu", single_psu, SINGLE_PSU)
+        self.data = table = columns.own_copy(data)
+        columns.adopt_spelling(table, [y, area, weight, stratum, psu, fpc, group, x, time])
+        self._names = {"time": time, "area": area, "group": group, "stratum": stratum}
+        cells = None if population is None else columns.own_copy(population, "population")
+        codes, cell_codes, self._labels = self._code(table, cells)
+        self.times, self.areas = self._labels["time"], self._labels["area"]
+        periods, areas, groups, strata = (len(labels) for labels in self._labels.values())
+        require_memory(
+            20 * periods * (areas + strata) * groups,
+            f"{periods:,} periods of {areas:,} areas by {groups:,} groups",
+            "Use fewer groups.",
+        )
+        columns.name_rows_by(table, [])
+        weights, values = columns.numbers(table, weight, "weight="), columns.numbers(table, y, "y=")
+        columns.refuse(
+            table,
+            ~(weights > 0),
+            f"The weight {weight!r} is missing or not positive",
+            "Correct it, or drop those records.",
+        )
+        answered = ~np.isnan(values)
+        auxiliary = None
+        if x is not None:
+            auxiliary = np.where(answered, columns.numbers(table, x, "x="), 0.0)
+            columns.refuse(table, np.isnan(auxiliary), f"{x!r} (x=) is missing", "Fill it in.")
+        units = None
+        if psu is not None:
+            within = pd.factorize(columns.labels(table, psu, "psu="))[0]
+            units = pd.factorize(within * strata + codes["stratum"])[0]
+        records = Records(
+            (periods, areas, groups, strata),
+            codes["time"],
+            codes["area"],
+            codes["group"],
+            codes["stratum"],
+            units,
+            np.where(answered, values, 0.0),
+            weights * answered,
+            auxiliary,
+            None if fpc is None else self._fpc(columns.numbers(table, fpc, "fpc="), codes, units),
+        )
+        super().__init__(
+            records, None if cells is None else self._read(cells, cell_codes), single_psu
+        )
+        if cells is not None:
+            self._check_cells()
+        if not answered.all():
+            warn(
+                f"{np.sum(~answered):,} record(s) have no {y!r} and are left out, first at "
+                f"{columns.describe_rows(table, ~answered, 1)}. The weights are not raised, so "
+                "expansion totals are too low unless you adjust them for non-response.",
+                MissingDataWarning,
+            )
+
+    def _code(
+        self, table: pd.DataFrame, cells: pd.DataFrame | None
+    ) -> tuple[dict[str, Array], dict[str, Array], dict[str, pd.Index]]:
+        """Codes for the records and the population's rows, on labels that they share."""
+        codes, cell_codes, labels = {}, {}, {}
+        for role, name in self._names.items():
+            if name is None:
+                codes[role], labels[role] = np.zeros(len(table), int), pd.Index(["all"])
+                continue
+            codes[role], labels[role] = columns.sorted_codes(
+                columns.labels(table, name, f"{role}=")
+            )
+            if role == "time" and table[name].dtype == "category" and table[name].cat.ordered:
+                codes[role], distinct = pd.factorize(table[name], sort=True)
+                labels[role] = pd.Index(distinct)
+            if cells is None or (role in ("time", "stratum") and name not in cells):
+                continue
+            theirs = columns.labels(cells, name, "the population table")
+            if role != "time":
+                known = columns.sorted_codes(theirs)[1]
+                absent = labels[role][~labels[role].isin(known)]
+                if len(absent):
+                    raise DataError(
+                        f"The sample has {name} {first_few(map(repr, absent.tolist()))}, absent "
+                        f"from the population table, which has {first_few(map(repr, known.tolist()))}. "
+                        "Add those rows, or make the labels the same type."
+                    )
+                codes[role], labels[role] = known.get_indexer(labels[role])[codes[role]], known
+            cell_codes[role] = labels[role].get_indexer(theirs)
+        return codes, cell_codes, labels
+
+    def _describe(self, where: Array, roles: tuple[str, ...]) -> str:
+        """Name the True entries of an array whose axes are `roles`."""
+        named = [i for i, role in enumerate(roles) if self._names[role] is not None]
+        if not named:
+            return "the sample"
+        positions = np.unique(np.argwhere(where)[:, named], axis=0).T
+        labels = [self._labels[roles[i]][at] for i, at in zip(named, positions, strict=True)]
+        names = ", ".join(str(self._names[roles[i]]) for i in named)
+        if len(named) == 1:
+            return f"{names} {first_few(labels[0])}"
+        return f"({names}) = {first_few(zip(*labels, strict=True))}"
+
+    def _fpc(self, values: Array, codes: dict[str, Array], units: Array | None) -> Array:
+        shape, at = (
+            (len(self.times), len(self._labels["stratum"])),
+            (codes["time"], codes["stratum"]),
+        )
+        fpc, faulty, count = np.zeros(shape), np.zeros(shape, bool), np.zeros(shape)
+        fpc[at] = values
+        faulty[tuple(code[~((values > 0) & (values == fpc[at]))] for code in at)] = True
+        first = slice(None) if units is None else ~pd.Index(units * shape[0] + at[0]).duplicated()
+        np.add.at(count, (at[0][first], at[1][first]), 1)
+        if not faulty.any() and values.max() <= 1:
+            return np.where(fpc == 1, count, fpc)
+        if (faulty := faulty | (fpc < count)).any():
+            raise DataError(
+                f"fpc is wrong in {self._describe(faulty, ('time', 'stratum'))}. It must be one "
+                "number per stratum: its PSUs in the population, no fewer than were sampled; or, "
+                "in every stratum, the sampling fraction."
+            )
+        return fpc
+
+    def _read(self, cells: pd.DataFrame, codes: dict[str, Array]) -> Frame:
+        keys = list(dict.fromkeys(self._names[role] for role in codes))
+        columns.name_rows_by(cells, keys)
+        repeated = cells.duplicated(keys).to_numpy()
+        advice = "Keep one row per cell, or name the column that splits them with group=."
+        columns.refuse(cells, repeated, "The population table repeats a cell", advice)
+        size = columns.numbers(cells, "N", "the population counts")
+        columns.refuse(cells, ~(size >= 0), "N is missing or negative", "Correct it.")
+        zero = np.zeros(len(cells), int)
+        time, area = codes.get("time", zero), codes["area"]
+        periods = len(self.times) if "time" in codes else 1
+
+        def gather(values: Array, role: str) -> Array:
+            sums = np.zeros((periods, len(self.areas), len(self._labels[role])))
+            kept = time >= 0  # the table may cover periods that the sample does not
+            np.add.at(sums, (time[kept], area[kept], codes.get(role, zero)[kept]), values[kept])
+            return sums
+
+        total = None
+        if "X" in cells:
+            total = columns.numbers(cells, "X", "the population totals")
+            columns.refuse(
+                cells, np.isnan(total), "X is missing", "Fill it in, or drop the column."
+            )
+            total = gather(total, "group")
+        touches = gather(size, "stratum") > 0 if "stratum" in codes else None
+        return Frame(gather(size, "group"), total, touches)
+
+    def _check_cells(self) -> None:
+        n, size = self.records.cells.n, self.frame.size
+        for faulty, problem in [
+            ((n > 0) & (size == 0), "absent from the population table"),
+            (n > size, "larger than its N in the population table"),
+        ]:
+            if faulty.any():
+                raise DataError(
+                    f"The sample in {self._describe(faulty, ('time', 'area', 'group'))} is "
+                    f"{problem}. Correct the table, or merge groups."
+                )
+
+    @cached_property
+    def linearisation(self) -> Linearisation:
+        design = Linearisation(self.records, self._single_psu)
+        nothing_to_average = ~(design.psus > 1).any(axis=1, keepdims=True)
+        refused = (
+            self._single_psu == "raise" or (self._single_psu == "average") & nothing_to_average
+        )
+        if (lonely := design.lonely & refused).any():
+            raise DataError(
+                f"There is only one PSU in {self._describe(lonely, ('time', 'stratum'))}, so its "
+                "variance cannot be estimated. Merge it with a similar stratum, or give Sample "
+                "single_psu='certainty', 'centre' or 'average'."
+            )
+        return design
+
+    @property
+    def index(self) -> pd.Index:
+        """The rows of every result, named as the columns were."""
+        if self._names["time"] is None:
+            return self.areas.rename(self._names["area"])
+        names = [self._names["area"], self._names["time"]]
+        return pd.MultiIndex.from_product([self.areas, self.times], names=names)
+
+    def column(self, values: Array, name: str) -> pd.Series:
+        by_area = np.broadcast_to(values, self.records.shape[:2]).T
+        return pd.Series(by_area.flatten(), self.index, name=name)
+
+    def table(self, **given: Array) -> pd.DataFrame:
+        known = {"n": self.records.areas.n.astype(int)}
+        if self.has_population:
+            known["N"] = self.frame.size.sum(axis=2)
+            if self.frame.total is not None:
+                known["X"] = self.totals.sum(axis=2)
+        arrays = {**given, **known}
+        return pd.DataFrame({name: self.column(values, name) for name, values in arrays.items()})
+
+    def values(self, given: Any, argument: str) -> Array:
+        if isinstance(given, pd.DataFrame):
+            given = columns.column(given, "estimate", argument)
+        values = columns.along_index(given, self.index, argument)
+        columns.refuse_labels(
+            self.index, np.isnan(values), f"{argument} has no value", "Fill it in."
+        )
+        return values.reshape(len(self.areas), -1).T
+
+    def caution(self, domains: Array, problem: str, advice: str) -> None:
+        if domains.any():
+            where = self._describe(domains.T, ("area", "time"))
+            warn(f"{problem} in {where}. {advice}", EstimationWarning)
+
+    def require_groups(self, lacking: Array, problem: str) -> None:
+        if lacking.any():
+            raise DataError(
+                f"There is {problem} for {self._describe(lacking, ('time', 'area', 'group'))}, "
+                "even when pooled with other areas. Merge groups."
+            )
