@@ -66,7 +66,7 @@ def errors(name, method, truth, assumed, skewed, seed):
     engine = BlockEngine(sample, params)
     predictor = engine.predictor("smoothed")
     naive = predictor.theta.error
-    full = naive + estimation_error(predictor, fitting.uncertainty(engine, method, free))
+    full = naive + estimation_error(predictor, fitting.uncertainty_for_mse(engine, method, free))
     return np.stack([(predictor.theta.mean - theta) ** 2, full.variance, naive.variance])
 
 

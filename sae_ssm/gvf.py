@@ -61,7 +61,7 @@ def smooth_variances(
     weight = np.ones(len(table)) if df is None else columns.numbers(table, df, "df=")
 
     predictors = Formula.learn(formula, table, {}, []).matrix(table, strict=False)
-    complete = np.isfinite(predictors).all(axis=1)
+    complete = np.all(np.isfinite(predictors), axis=1)
     usable = complete & (direct > 0) & (weight > 0)
     lengths = np.linalg.norm(predictors[usable], axis=0)
     predictors = predictors / np.where(lengths > 0, lengths, 1)

@@ -47,7 +47,9 @@ def panel(areas=10, periods=6, seed=0, holes=False):
     y = 10 + rng.normal(0, 0.5, periods).cumsum() + 2 * x + effect + se * rng.normal(size=shape)
     data = pd.DataFrame(
         {
-            "area": np.repeat([f"{k:03d}" for k in range(areas)], periods),
+            "area": np.repeat(
+                [f"{k:0{len(str(max(areas - 1, 100)))}d}" for k in range(areas)], periods
+            ),
             "time": np.tile(2001 + np.arange(periods), areas),
             "estimate": y.ravel(),
             "se": se.ravel(),

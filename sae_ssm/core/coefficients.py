@@ -29,8 +29,10 @@ class Path:
     defined: Array  # (T,) False where a free beta has neither data nor a given value
 
     def take(self, rows: Array) -> Path:
-        names = ("offset", "basis", "log_jacobian")
-        return replace(self, **{n: take_replicates(getattr(self, n), rows) for n in names})
+        offset, basis, log_jacobian = (
+            take_replicates(a, rows) for a in (self.offset, self.basis, self.log_jacobian)
+        )
+        return replace(self, offset=offset, basis=basis, log_jacobian=log_jacobian)
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,7 @@ class Coefficients:
         rows = exog * observed[..., None]
         periods, width = exog.shape[2:]
         count = max(len(rows), len(unit))
-        sampled = observed.any(axis=1)
+        sampled = np.any(observed, axis=1)
         if self.kind == "free" and np.any(sampled != sampled[0]):
             raise IdentificationError("A period has no direct estimate to determine its beta.")
         spans = self._diffuse_spans(sampled[0])

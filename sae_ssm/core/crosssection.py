@@ -59,7 +59,8 @@ class CrossSections:
     @staticmethod
     def _spread(influence: Array, covariance: Array) -> Array:
         """The covariance of all periods' coefficients, (R, T, p, T, p)."""
-        count, (_, periods, width, areas) = len(covariance), influence.shape
+        count, periods, width, areas = influence.shape
+        count = max(count, len(covariance))
         by_area = np.ascontiguousarray(influence.transpose(0, 3, 2, 1))
         spread = np.empty((count, periods, width, periods, width))
         for t in range(periods):

@@ -18,29 +18,40 @@ def estimate(system: System, method: str, fixed: Array) -> tuple[Array, Array]:
     """The parameters, (R, n), and whether each replicate's fit converged."""
     if method == "moments":
         params = moments.solve(system, fixed)
-        return params, np.isfinite(params).all(axis=1)
+        return params, np.all(np.isfinite(params), axis=1)
     peak = likelihood.maximise(system, method == "reml", fixed)
     return peak.params, peak.converged
 
 
-def uncertainty(engine: BlockEngine, method: str, free: Array, for_mse: bool = True) -> Uncertainty:
-    """The covariance and bias of a method's estimates.
-
-    For the MSE of a single period REML's variance is taken from the ML information, as Datta and
-    Lahiri's Fay-Herriot formula has it. The two agree to the order of the approximation.
-    """
+def uncertainty(engine: BlockEngine, method: str, free: Array) -> Uncertainty:
+    """The asymptotic covariance and bias of a method's estimates."""
     if not free.any():
         return Uncertainty.none(len(free))
     if method == "moments":
         return moments.uncertainty(engine.system, engine.params, free)
-    if method == "reml" and for_mse and is_cross_section(engine.system):
-        covariance = likelihood.uncertainty(engine, False, free).covariance
-        return Uncertainty(covariance, np.zeros(engine.params.shape))
     return likelihood.uncertainty(engine, method == "reml", free)
 
 
-def is_cross_section(system: System) -> bool:
-    return bool(system.observed.any(axis=(0, 1)).sum() == 1)
+def uncertainty_for_mse(
+    engine: BlockEngine, method: str, free: Array, asymptotic: Uncertainty | None = None
+) -> Uncertainty:
+    """`uncertainty` as the second-order MSE uses it.
+
+    A cross-section follows the published Fay-Herriot formulas, in which REML's variance comes from
+    the ML information. In a time series, the estimates that are often cut off at 0 (the moment
+    estimates, and the coefficients' variances) are treated as censored there.
+    """
+    system = engine.system
+    cross_section = system.observed.any(axis=(0, 1)).sum() == 1
+    if cross_section and method == "reml":
+        return Uncertainty(
+            uncertainty(engine, "ml", free).covariance, np.zeros(engine.params.shape)
+        )
+    asymptotic = asymptotic or uncertainty(engine, method, free)
+    if cross_section:
+        return asymptotic
+    noisy = (np.arange(len(free)) >= system.n_effect_params) | (method == "moments")
+    return asymptotic.censored(engine.params, noisy)
 
 
 def default_method(effects: Effects) -> str:

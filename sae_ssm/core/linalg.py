@@ -124,7 +124,7 @@ def inverse_root(stack: Array) -> Array:
 
 def orthonormaliser(rows: Array, count: Array) -> Array:
     """The triangular matrix that turns `count` rows into columns of mean square 1."""
-    triangle = np.linalg.qr(rows, mode="r")
+    triangle = np.asarray(np.linalg.qr(rows, mode="r"))
     lengths = np.linalg.norm(rows, axis=-2)
     if rows.shape[-2] < rows.shape[-1] or np.any(np.abs(diagonal(triangle)) <= 1e-11 * lengths):
         raise NumericalError("The covariates are collinear on the observed cells. Drop one.")

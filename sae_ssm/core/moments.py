@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -135,23 +136,32 @@ class _Equations:
 
         return _root(squares, degrees, len(system))
 
-    def pairs(self, params: Array) -> Array:
-        """The step variance of a walk with no census, from all pairs of periods."""
+    def pairs(self, params: Array, exact: bool = True) -> Array:
+        """The step variance of a walk with no census, from all pairs of periods.
+
+        With `exact`, a difference is divided by its variance as a residual. That allows for the
+        degrees of freedom, and for the lasting effects that reach it through the fitted betas.
+        """
         system, pairs = self.system, self.contrasts[1]
-        present = pairs.present(system.observed)
         # One weight per area, so that its lasting effect cancels from the differences.
         variance = (self._cell_variance(params) * system.observed).sum(axis=2, keepdims=True)
-        seen = system.observed.sum(axis=2, keepdims=True)
-        weights = seen / np.maximum(variance, self.floor)
-        covariance = system.area_covariance(system.effect_covariance(params))
-        base, slope = pairs.variance(system.errors.covariance), self.slope(pairs, 1)
-        # The degrees of freedom are the sum's expectation, which allows for the fitted betas.
-        modelled = np.maximum(base + params[:, 1, None, None] * slope, self.floor)
-        actual = pairs.variance(self.sections.residual_covariance(weights, covariance))
-        degrees = (present * actual / modelled).sum(axis=(1, 2))
-        if np.any(degrees <= 1e-6):
+        weights = system.observed.sum(axis=2, keepdims=True) / np.maximum(variance, self.floor)
+        slope = self.slope(pairs, 1)
+        counted = pairs.present(system.observed)
+        if exact:
+            lasting = system.area_covariance(params[:, :1, None] * self.patterns[:, 0])
+            moving = system.effect_blocks(self.patterns[:, 1])
+            base, fitted = (
+                pairs.variance(self.sections.residual_covariance(weights, part))
+                for part in (lasting, moving)
+            )
+            counted, slope = counted & (fitted > 1e-8 * slope), fitted
+        else:
+            base = pairs.variance(system.errors.covariance)
+        degrees = counted.sum(axis=(1, 2))
+        if np.any(degrees == 0):
             raise unidentified(system.effects.names[1:], system)
-        squares = present * pairs.of(self.sections.residual(weights)) ** 2
+        squares = counted * pairs.of(self.sections.residual(weights)) ** 2
         return _root_of_fixed_squares(squares, base, slope, degrees, self.floor)
 
     def beta_steps(self, params: Array) -> tuple[list[Contrasts], Array, Array, Array]:
@@ -192,12 +202,15 @@ class _Equations:
 def solve(system: System, fixed: Array, rough: bool = False) -> Array:
     """The moment estimates, (R, n). NaN in `fixed` marks a parameter to estimate.
 
-    With `rough`, a parameter that the equations cannot identify is given a typical value.
+    With `rough` one pass will do, and a parameter that is not identified gets a typical value.
     """
     equations, free, n_effect = _Equations(system), np.isnan(fixed), system.n_effect_params
     params = np.repeat(np.where(free, 0.0, fixed)[None], len(system), axis=0)
     levels, pairs = (slice(0, 1), equations.levels), (slice(1, 2), equations.pairs)
-    order = [levels] if n_effect == 1 else [levels, pairs, levels, pairs, levels]
+    first_pairs = slice(1, 2), partial(equations.pairs, exact=False)
+    order: list[tuple[slice, Callable[[Array], Array]]] = [levels]
+    if n_effect == 2:
+        order += [first_pairs, levels] + [pairs, levels] * (not rough)
     for which, equation in [*order, (slice(n_effect, None), equations.walks)]:
         if free[which].any():
             try:
@@ -218,7 +231,9 @@ def uncertainty(system: System, params: Array, free: Array) -> Uncertainty:
     if len(which := np.flatnonzero(free[:n_effect])):
         contrasts = [equations.contrasts[i] for i in which]
         slopes = [
-            np.stack([c.present(system.observed) * equations.slope(c, j) for j in which], axis=-1)
+            np.stack(
+                [c.present(system.observed) * equations.slope(c, int(j)) for j in which], axis=-1
+            )
             for c in contrasts
         ]
         present = [c.present(system.observed) for c in contrasts]

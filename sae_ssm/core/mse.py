@@ -5,10 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.stats import norm
 
 from sae_ssm.core.blocks import Predictor
 from sae_ssm.core.linalg import (
     Array,
+    diagonal,
     diagonal_matrix,
     nearest_semidefinite,
     row_dot,
@@ -30,6 +32,18 @@ class Uncertainty:
     @classmethod
     def none(cls, n_params: int) -> Uncertainty:
         return cls(np.zeros((1, n_params, n_params)), np.zeros((1, n_params)))
+
+    def censored(self, params: Array, which: Array) -> Uncertainty:
+        """Allow for the estimates `which` being cut off at 0, which narrows and lifts them.
+
+        Each is taken as a normal variable censored at 0: the mean square error halves at 0, and is
+        unchanged from about three standard errors on.
+        """
+        sd = np.sqrt(diagonal(self.covariance))
+        z = np.minimum(np.abs(params) / np.where(sd > 0, sd, 1), 40)
+        factor = np.where(which, np.sqrt(norm.cdf(z) - z * norm.pdf(z) + z**2 * norm.sf(z)), 1)
+        lift = which * np.minimum(sd * (norm.pdf(z) - z * norm.sf(z)), np.abs(params))
+        return Uncertainty(self.covariance * factor[:, None] * factor[..., None], self.bias + lift)
 
 
 def estimation_error(predictor: Predictor, uncertainty: Uncertainty) -> ErrorCovariance:
@@ -54,7 +68,8 @@ def estimation_error(predictor: Predictor, uncertainty: Uncertainty) -> ErrorCov
         local += 2 * row_dot(moved, moved)
         relative = engine.whitener @ change
         size_of_change += np.einsum("rkts,rkts->rk", relative, relative)
-    local *= _saturation(size_of_change, n_effect)[..., None]
+    # Over all areas together, an efficient estimator's size is 2 for each parameter.
+    local *= _saturation(size_of_change, 4.0 * n_effect)[..., None]
     if uncertainty.bias[:, :n_effect].any():
         bias = np.einsum("...i,...its->...ts", uncertainty.bias[:, :n_effect], gradient)
         change = nearest_semidefinite(engine.effect_covariance - bias) - engine.effect_covariance
@@ -69,19 +84,28 @@ def estimation_error(predictor: Predictor, uncertainty: Uncertainty) -> ErrorCov
             size, unexplained = posterior.mean.shape[1], posterior.unexplained()
             projected = posterior.sums.gram @ unexplained
             prior = 2 * projected * spread[:, :size, :size]
-            prior *= _saturation(total_dot(prior, projected) / 2, len(steps))[:, None, None]
+            # A weight between 0 and 1 has a variance of at most 1/4.
+            limit = _directions(projected, steps[:, :size]) / 4
+            prior *= _saturation(total_dot(prior, projected) / 2, limit)[:, None, None]
             prior += diagonal_matrix(correction[:, :size])
             shared = unexplained @ prior @ transpose(unexplained)
             right[:, :, periods, :size] = times_shared(left[:, :, periods, :size], shared)
     return ErrorCovariance(local, left, right)
 
 
-def _saturation(size_of_change: Array, n_params: int) -> Array:
+def _saturation(size_of_change: Array, limit: Array | float) -> Array:
     """The factor that keeps g3 finite where the Taylor expansion has broken down.
 
-    `size_of_change` is the expected squared error of the fitted covariance, relative to itself.
-    For an efficient estimator it adds up to 2 per parameter over all the data. A moment estimate
-    near 0 can make it thousands, while the shrinkage weights themselves stay between 0 and 1.
+    `size_of_change` is the expected squared error of the fitted covariance, relative to itself. An
+    estimate near 0 can make it thousands, while the shrinkage weights stay between 0 and 1.
     """
-    limit = 4.0 * n_params
-    return limit / np.maximum(size_of_change, limit)
+    over = size_of_change > limit
+    return np.where(over, limit / np.where(over, size_of_change, 1), 1.0)
+
+
+def _directions(projected: Array, steps: Array) -> Array:
+    """How many independent directions of gamma the coefficients' variances really act on."""
+    squares = row_dot(steps @ projected**2, steps)
+    return ((diagonal(projected) @ steps.T) ** 2 / np.where(squares > 0, squares, np.inf)).sum(
+        axis=1
+    )

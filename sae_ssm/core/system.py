@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -101,7 +102,9 @@ class System:
         if len(rows) == len(self):
             return self
         names = ("observed", "exog", "design", "baseline", "response", "unit")
-        arrays = {name: take_replicates(getattr(self, name), rows) for name in names}
+        arrays: dict[str, Any] = {
+            name: take_replicates(getattr(self, name), rows) for name in names
+        }
         return replace(self, errors=self.errors.take(rows), path=self.path.take(rows), **arrays)
 
     def with_estimates(self, y: Array) -> System:
@@ -162,9 +165,13 @@ class System:
         scaled = self.observed * self.effect_scale[:, None]
         return scaled[..., None] * self.observed[..., None, :]
 
+    def effect_blocks(self, effect_covariance: Array) -> Array:
+        """The effects' part of `area_covariance`."""
+        return self._pair_scale * effect_covariance[:, None]
+
     def area_covariance(self, effect_covariance: Array) -> Array:
         """Each area's covariance given beta, (R, K, T, T), with 0 off the observed cells."""
-        covariance = self._pair_scale * effect_covariance[:, None]
+        covariance = self.effect_blocks(effect_covariance)
         if self.errors.correlation is None:
             diagonal(covariance)[...] += self.errors.variance
         else:

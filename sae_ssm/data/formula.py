@@ -65,7 +65,7 @@ class Formula:
                     used.append(name)
                     if name not in label_columns and not re.search(r"\bC\(|==|!=|\.", code):
                         _refuse_numbers_as_text(table, name)
-                elif code == name or code.startswith("Q("):
+                elif code == name or (code.startswith("Q(") and not is_called):
                     columns.column(table, name, "the formula")
                 elif name in patsy.builtins.__all__:
                     continue

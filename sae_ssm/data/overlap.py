@@ -133,7 +133,7 @@ def align_matrices(
             )
         return np.asarray(found)
 
-    for k in sampled:
+    for k in sampled.tolist():
         matrix = matrices[areas[k]]
         cells = np.ix_(locate(matrix.index, k), locate(matrix.columns, k))
         try:
@@ -154,7 +154,7 @@ def correlation_from_covariance(covariance: Array, observed: Array, areas: pd.In
             )
 
     covariance = np.where(observed[..., None] & observed[:, None], covariance, 0.0)
-    refuse(~np.isfinite(covariance).all(axis=(1, 2)), "has a missing or infinite entry")
+    refuse(~np.all(np.isfinite(covariance), axis=(1, 2)), "has a missing or infinite entry")
     se = np.sqrt(np.abs(diagonal(covariance)))
     scale = np.where(se > 0, se, np.where(se.any(axis=1), se.max(axis=1), 1.0)[:, None])
     correlation = covariance / scale[..., None] / scale[:, None]

@@ -47,7 +47,7 @@ class Panel:
         self.table, self.spec, self.covariates = table, spec, covariates
         self._place_rows(step)
         matrix = covariates.matrix(table)
-        self.has_covariates = self.to_cells(np.isfinite(matrix).all(axis=1), False)
+        self.has_covariates = self.to_cells(np.all(np.isfinite(matrix), axis=1), False)
         self.exog = np.where(self.has_covariates[..., None], self.to_cells(matrix, 0.0), 0.0)
         estimate = columns.numbers(table, spec.estimate, "the direct estimates")
         self.direct = self.to_cells(estimate)
@@ -253,7 +253,7 @@ class Panel:
 
     def _check_each_period(self, periods: int) -> None:
         for t in np.flatnonzero(
-            self.has_covariates.any(axis=0)[:periods] & ~self.is_census[:periods]
+            np.any(self.has_covariates, axis=0)[:periods] & ~self.is_census[:periods]
         ):
             where = f" in period {self.times[t]}, which has its own coefficients in this model"
             self._check_rank(self.exog[self.observed[:, t], t], where)
@@ -267,7 +267,7 @@ class Panel:
                 + (", drop that period's rows, or use common coefficients." if where else ".")
             )
         lengths = np.linalg.norm(rows, axis=0)
-        triangle = np.linalg.qr(rows / np.where(lengths > 0, lengths, 1), mode="r")
+        triangle = np.asarray(np.linalg.qr(rows / np.where(lengths > 0, lengths, 1), mode="r"))
         for j in np.flatnonzero(np.abs(np.diag(triangle)) < 1e-9):
             weights = np.linalg.lstsq(triangle[:j, :j], triangle[:j, j], rcond=None)[0]
             others = first_few(names[i] for i in np.flatnonzero(np.abs(weights) > 1e-7))

@@ -77,7 +77,7 @@ class TimeGrid:
         if self.kind == "period":
             return pd.PeriodIndex([pd.Period(ordinal=n, freq=self.detail) for n in counts])
         if self.kind == "month":
-            months = [(n // 12, n % 12 + 1) for n in counts]
+            months = [(n // 12, n % 12 + 1) for n in counts.tolist()]
             days = [(y, m, min(self.detail, calendar.monthrange(y, m)[1])) for y, m in months]
             return pd.DatetimeIndex([pd.Timestamp(*day) for day in days])
         if self.kind == "day":

@@ -93,10 +93,10 @@ def write_tables(path: str | os.PathLike[str], tables: Mapping[str, pd.DataFrame
         return paths
     for target, table in zip(paths, flat.values(), strict=True):
         for name in table.select_dtypes(exclude=["number", "bool", "datetime"]):
-            table[name] = table[name].map(_defused)
+            table[name] = table[name].map(defused)
         with replacing(target) as scratch:
             separator = "\t" if target.suffix.lower() == ".tsv" else ","
-            table.rename(columns=_defused).to_csv(scratch, index=False, sep=separator)
+            table.rename(columns=defused).to_csv(scratch, index=False, sep=separator)
     return paths
 
 
@@ -106,7 +106,7 @@ def _flattened(table: pd.DataFrame) -> pd.DataFrame:
     return flat.astype(dict.fromkeys(periods, str))
 
 
-def _defused(value: Any) -> Any:
+def defused(value: Any) -> Any:
     return f"'{value}" if isinstance(value, str) and value.startswith(FORMULA_STARTS) else value
 
 

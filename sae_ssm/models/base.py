@@ -142,7 +142,7 @@ class TimeSeriesEBLUP(InheritedModel):
             data = data.loc[subset]
         table = columns.own_copy(data)
         for name in _PER_CELL:
-            if np.ndim(values := options.get(name)) == 1:
+            if np.ndim(values := options.get(name, "")) == 1:
                 options[name] = getattr(values, "name", None) or name
                 table[options[name]] = _along_rows(values, data, name)
         named = [area or "area", time or "time", *(options.get(name) for name in _PER_CELL)]
@@ -274,7 +274,7 @@ class TimeSeriesEBLUP(InheritedModel):
     def _maximise(
         self, method: str, fixed: Array, start: Any, maxiter: int | None, settings: dict[str, Any]
     ) -> Fit:
-        free, retvals = np.isnan(fixed), {}
+        free, retvals = np.isnan(fixed), dict[str, Any]()
         likelihood.check_identified(self._system, fixed, self.param_names)
         start = None if start is None else self.handle_params(start)
         if method in _OPTIMISERS:

@@ -66,14 +66,14 @@ def _history(solution: Solution, t: int, last_beta: Array | None = None) -> Syst
 
 def _score(solution: Solution, t: int, refit: bool, critical: float) -> dict[str, float]:
     panel, fit, system = solution.panel, solution.fit, _history(solution, t)
-    params, refit = fit.params[None], refit and fit.free.any()
+    params, refit = fit.params[None], refit and bool(fit.free.any())
     if refit:
         params, converged = fitting.estimate(system, fit.method, fit.fixed)
         if not converged.all():
             warn(f"The backtest's fit before {panel.times[t]} did not converge.", EstimationWarning)
     engine = BlockEngine(system, params)
     uncertainty = (
-        fitting.uncertainty(engine, fit.method, fit.free) if refit else solution.uncertainty
+        fitting.uncertainty_for_mse(engine, fit.method, fit.free) if refit else solution.uncertainty
     )
     if system.coefficients.kind == "free":
         beta = engine.predict_coefficients("smoothed").mean[0].T[system.path.defined]

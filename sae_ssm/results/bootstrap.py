@@ -11,7 +11,6 @@ from sae_ssm.core import fitting
 from sae_ssm.core.blocks import BlockEngine
 from sae_ssm.core.linalg import Array
 from sae_ssm.core.system import System
-from sae_ssm.data.transforms import Transform
 from sae_ssm.exceptions import EstimationWarning, NumericalError, check_count, warn
 from sae_ssm.parallel import Seed, isolate_failures, run_batches
 
@@ -26,23 +25,16 @@ class Bootstrap:
     progress: bool | None = None
 
     def mean_squares(
-        self, engine: BlockEngine, method: str, fixed: Array, information_set: str, scale: Transform
-    ) -> tuple[Array, Array, int]:
-        """The MSE on the user's scale and on the model's, and the number of failed refits."""
+        self, engine: BlockEngine, method: str, fixed: Array, information_set: str
+    ) -> tuple[Array, int]:
+        """The MSE on the model's scale, and the number of failed refits."""
         check_count("replicates", self.replicates, 2)
         system = engine.system
         work = partial(
-            _batch,
-            system,
-            engine.params,
-            engine.posterior.mean,
-            method,
-            fixed,
-            information_set,
-            scale,
+            _batch, system, engine.params, engine.posterior.mean, method, fixed, information_set
         )
         batch = int(np.clip(20_000 // system.response.size, 10, 100))
-        squares, reasons = np.zeros((2, *system.response.shape[1:])), []
+        squares, reasons = np.zeros(system.response.shape[1:]), []
         for part, failures in run_batches(
             work, self.replicates, batch, self.rng, self.n_jobs, self.progress
         ):
@@ -53,8 +45,7 @@ class Bootstrap:
             if len(reasons) == self.replicates:
                 raise NumericalError(f"{message} Use mse='second_order'.")
             warn(f"{message} The MSE rests on the others.", EstimationWarning)
-        original, modelled = squares / (self.replicates - len(reasons))
-        return original, modelled, len(reasons)
+        return squares / (self.replicates - len(reasons)), len(reasons)
 
 
 def _batch(
@@ -64,11 +55,10 @@ def _batch(
     method: str,
     fixed: Array,
     information_set: str,
-    scale: Transform,
     count: int,
     rng: np.random.Generator,
 ) -> tuple[Array, list[str]]:
-    """Sums of squared errors on the two scales, and why any refit failed."""
+    """Sums of squared errors, and why any refit failed."""
     theta, y = system.draw(params, gamma, count, rng)
 
     def squared_errors(rows: Array) -> Array:
@@ -78,16 +68,10 @@ def _batch(
             refitted, converged = fitting.estimate(sample, method, fixed)
             if not converged.all():
                 raise NumericalError("The fit did not converge.")
-        predicted = BlockEngine(sample, refitted).predict(information_set)
-        estimate = predicted.mean
-        if scale.name is not None:
-            estimate = scale.moments(predicted.mean, predicted.error.variance)[0]
-        return (
-            np.stack([estimate - scale.inverse(theta[rows]), predicted.mean - theta[rows]], 1) ** 2
-        )
+        return (BlockEngine(sample, refitted).predict(information_set).mean - theta[rows]) ** 2
 
     reasons: list[str] = []
-    shape = (2, *theta.shape[1:])
+    shape = theta.shape[1:]
     pieces = np.array_split(np.arange(count), min(count, 1 + theta.size // 20_000))
     sums = (np.nansum(isolate_failures(squared_errors, p, shape, reasons), axis=0) for p in pieces)
     return sum(sums, np.zeros(shape)), reasons

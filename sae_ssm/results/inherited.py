@@ -60,8 +60,9 @@ class InheritedResults(MLEResults):
         return pd.Series(values, self.model.param_names, dtype=float, copy=True)
 
     def _matrix(self, values: Array) -> pd.DataFrame:
-        free, names = self._solution.fit.free, self.model.param_names
-        return pd.DataFrame(np.where(np.outer(free, free), values, np.nan), names, names)
+        # A variance of 0 marks a parameter that is fixed, or that the data say nothing about.
+        known, names = np.diag(values) > 0, self.model.param_names
+        return pd.DataFrame(np.where(np.outer(known, known), values, np.nan), names, names)
 
     @property
     def params(self) -> pd.Series:

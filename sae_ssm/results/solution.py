@@ -69,22 +69,19 @@ class Solution:
         return kalman.KalmanEngine(self.system, self.fit.params[None])
 
     @cached_property
-    def uncertainty(self) -> Uncertainty:
-        if self.fit.carried is not None:
-            return self.fit.carried[1]
-        if not self.fit.free.any():
-            return Uncertainty.none(len(self.fit.free))
+    def _asymptotic(self) -> Uncertainty:
         return fitting.uncertainty(self.blocks, self.fit.method, self.fit.free)
 
     @cached_property
-    def params_covariance(self) -> Array:
+    def uncertainty(self) -> Uncertainty:
         fit = self.fit
         if fit.carried is not None:
-            return fit.carried[0]
-        uncertainty = self.uncertainty
-        if fit.method == "reml" and fitting.is_cross_section(self.system):
-            uncertainty = fitting.uncertainty(self.blocks, "reml", fit.free, for_mse=False)
-        return np.asarray(uncertainty.covariance[0])
+            return fit.carried[1]
+        return fitting.uncertainty_for_mse(self.blocks, fit.method, fit.free, self._asymptotic)
+
+    @property
+    def params_covariance(self) -> Array:
+        return self._asymptotic.covariance[0] if self.fit.carried is None else self.fit.carried[0]
 
     def carried_fit(self) -> Fit:
         """The fit with its uncertainty, ready to be used on other data."""
@@ -117,22 +114,21 @@ class Solution:
         known = predicted.known[0] | exact
         uncertain = known & ~exact & panel.has_covariates
         centre = np.where(uncertain, predicted.mean[0], np.where(exact, panel.y, 0.0))
-        variance = uncertain * error.variance[0]
+        variance, covariance = error.variance[0], None if mse == "bootstrap" else error
+        if mse == "bootstrap":
+            variance, self.failed_refits = (bootstrap or Bootstrap()).mean_squares(
+                self.blocks, self.fit.method, self.fit.fixed, information_set
+            )
+        variance = uncertain * variance
 
         # The estimate rests on the naive variance, so that the choice of MSE does not move it.
         estimate, original = centre, variance
         if scale.name is not None:
             estimate = scale.moments(centre, uncertain * predicted.error.variance[0])[0]
             original = scale.moments(centre, variance)[1]
-        covariance: ErrorCovariance | None = error
-        if mse == "bootstrap":
-            original, variance, self.failed_refits = (bootstrap or Bootstrap()).mean_squares(
-                self.blocks, self.fit.method, self.fit.fixed, information_set, scale
-            )
-            original, variance, covariance = original * uncertain, variance * uncertain, None
-        elif scale.name is not None or exact.any():
+        if covariance is not None and (scale.name is not None or exact.any()):
             ratio = np.divide(original, variance, out=np.zeros_like(variance), where=variance > 0)
-            covariance = error.scaled(np.sqrt(ratio)[None])
+            covariance = covariance.scaled(np.sqrt(ratio)[None])
 
         cells = Cells(
             panel,

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import csv
+import html
+import io
+import re
 import textwrap
 from typing import Any
 
@@ -11,11 +15,42 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from sae_ssm.core.effects import RHO
+from sae_ssm.files.write import defused
 from sae_ssm.results.cells import relative
 from sae_ssm.results.solution import Solution
 
 _WIDTH = 96
 _METHOD_NAMES = {"moments": "moments", "reml": "REML", "ml": "ML", "given": "given parameters"}
+
+
+class _Report(Summary):
+    """statsmodels' summary, with space between the tables and the user's text escaped in HTML."""
+
+    def as_text(self) -> str:
+        parts = [table.as_text() for table in self.tables] + [self.extra_txt or ""]
+        return "\n".join(line.rstrip() for line in "\n\n".join(parts).strip("\n").splitlines())
+
+    def as_html(self) -> str:
+        return f"<pre>{html.escape(self.as_text())}</pre>"
+
+    def as_latex(self) -> str:
+        text = self.as_text().replace("\\end{", "\\end {")
+        return f"\\begin{{verbatim}}\n{text}\n\\end{{verbatim}}"
+
+    def _repr_latex_(self) -> None:
+        """Notebooks show the HTML."""
+
+    def as_csv(self) -> str:
+        rows = [row for table in self.tables for row in [[table.title], *_csv_rows(table)]]
+        csv.writer(text := io.StringIO(), lineterminator="\n").writerows(rows)
+        return text.getvalue()
+
+
+def _csv_rows(table: SimpleTable) -> list[list[Any]]:
+    def cell(text: str) -> Any:
+        return text if re.fullmatch(r"-[\d.]+(e[-+]\d+)?", text) else defused(text)
+
+    return [[cell(str(item.data).strip()) for item in row] for row in table]
 
 
 def _short(text: Any, width: int) -> str:
@@ -25,11 +60,10 @@ def _short(text: Any, width: int) -> str:
 
 def _table(title: str, frame: pd.DataFrame) -> SimpleTable:
     rows = [["" if np.isnan(x) else f"{x:.6g}" for x in row] for row in frame.to_numpy(float)]
-    layout = {"colwidths": [40] + [52 // frame.shape[1]] * frame.shape[1], "data_aligns": "r"}
-    stubs = [_short(name, 40) for name in frame.index]
-    return SimpleTable(
-        rows, list(frame.columns), stubs, title=_short(title, _WIDTH), txt_fmt=layout
-    )
+    count, stubs = frame.shape[1], [_short(name, 40) for name in frame.index]
+    rule = {"table_dec_above": "=", "table_dec_below": "", "header_align": "r"}
+    layout = {"colwidths": [_WIDTH - 14 * count] + [13] * count, "data_aligns": "r", **rule}
+    return SimpleTable(rows, list(frame.columns), stubs, _short(title, _WIDTH), txt_fmt=layout)
 
 
 def _header(results: Any, solution: Solution, title: str | None) -> SimpleTable:
@@ -59,7 +93,7 @@ def _header(results: Any, solution: Solution, title: str | None) -> SimpleTable:
         ),
     ]
     cells = [[f"{a}:", _short(b, 32), f"   {c}:", _short(d, 20)] for a, b, c, d in rows]
-    layout = {"colwidths": [17, 32, 24, 20], "data_aligns": "lrlr"}
+    layout = {"colwidths": [17, 32, 24, 20], "data_aligns": "lrlr", "table_dec_below": ""}
     title = _short(title or f"{type(results.model).__name__} results", _WIDTH)
     return SimpleTable(cells, title=title, txt_fmt=layout)
 
@@ -79,8 +113,8 @@ def _gain(estimates: pd.DataFrame) -> pd.DataFrame:
 def _notes(results: Any, solution: Solution) -> list[str]:
     fit, system, panel = solution.fit, solution.system, solution.panel
     notes = []
-    for name, value, free in zip(results.model.param_names, fit.params, fit.free, strict=True):
-        if free and name == RHO and results.params["sigma2.effect"] == 0 == results.bse[RHO]:
+    for name, free in zip(results.model.param_names, fit.free, strict=True):
+        if free and name == RHO and np.isnan(results.bse[RHO]):
             notes.append(f"{RHO} is not identified, since the variances that it acts on are 0.")
         elif name in results.at_boundary and name == RHO:
             notes.append(
@@ -106,6 +140,8 @@ def _notes(results: Any, solution: Solution) -> list[str]:
         )
     if left_out := int(np.sum(~np.isnan(panel.direct) & ~panel.observed & ~panel.is_census)):
         notes.append(f"{left_out:,} estimate(s) lack a variance or a covariate and were left out.")
+    if exact := int(np.sum(panel.variance == 0)):
+        notes.append(f"{exact:,} estimate(s) have a sampling variance of 0, and count as exact.")
     if panel.spec.census_time is not None:
         notes.append(f"The series starts from a census in {panel.times[0]}.")
     if panel.spec.transform is not None:
@@ -125,7 +161,7 @@ def summarise(results: Any, solution: Solution, alpha: float, title: str | None)
     params = pd.concat([results.params, results.bse, results.conf_int(alpha)], axis=1)
     params.index = results.param_names
     columns = ["estimate", "std err", *limits]
-    summary = Summary()
+    summary = _Report()
     summary.tables = [
         _header(results, solution, title),
         _table(heading, coefficients.set_axis(columns, axis=1)),

@@ -212,7 +212,9 @@ class ModelBased(Estimator):
         predictor = engine.predictor("smoothed")
         error = predictor.theta.error
         if self.mse == "second_order":
-            error += estimation_error(predictor, fitting.uncertainty(engine, self.method, free))
+            error += estimation_error(
+                predictor, fitting.uncertainty_for_mse(engine, self.method, free)
+            )
         return _paired(predictor.theta.mean[..., -1], error.variance[..., -1])
 
 

@@ -207,7 +207,13 @@ class StudyResults:
         return pd.DataFrame(table, index)
 
     def __repr__(self) -> str:
-        def number(value: float) -> str:
-            return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3f}"
+        return f"{self.replicates:,} samples\n{format_measures(self.table())}"
 
-        return f"{self.replicates:,} samples\n{self.table().to_string(float_format=number)}"
+
+def format_measures(table: pd.DataFrame) -> str:
+    def number(value: float) -> str:
+        return f"{value:,.0f}" if 1000 <= abs(value) < 1e10 else f"{value:.3g}"
+
+    return str(
+        table.rename_axis(index=None, columns=None).to_string(float_format=number, na_rep="")
+    )

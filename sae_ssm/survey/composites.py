@@ -92,8 +92,8 @@ def mixture(
     drawn, whole = (cells.w, sample.frame.size) if weights == "count" else (cells.wx, sample.totals)
     if np.any(drawn < 0) or np.any(whole < 0):
         raise SpecificationError("weights='x' needs totals of x that are not negative.")
-    shares = (divide(part, part.sum(axis=(1, 2), keepdims=True), 0) for part in (drawn, whole))
-    r = divide(*shares, otherwise=0)
+    drawn, whole = (divide(a, a.sum(axis=(1, 2), keepdims=True), 0) for a in (drawn, whole))
+    r = divide(drawn, whole, 0)
     weight = r**3 / (r**3 + (1 - r) ** 2)
 
     if form == "mean_of_ratios":

@@ -121,7 +121,7 @@ class Linearisation:
         for t, s in zip(*np.tril_indices(periods), strict=True):
             both = np.bincount(stratum_of_psu, present[:, t] * present[:, s], strata)
             absent = both[slab_stratum] - np.bincount(slab, sampled[:, t] * sampled[:, s])
-            products = np.bincount(slab, deviation[:, t] * deviation[:, s])
+            products: Array = np.bincount(slab, deviation[:, t] * deviation[:, s])
             products += absent * mean[:, t] * mean[:, s]
             result[:, t, s] = result[:, s, t] = np.bincount(slab_area, products, areas)
         return result

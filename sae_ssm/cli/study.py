@@ -1,0 +1,88 @@
+"""``sae-ssm study``"""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any
+
+import sae_ssm
+from sae_ssm import simulation
+from sae_ssm.cli import common
+from sae_ssm.core.fitting import METHODS
+from sae_ssm.exceptions import SpecificationError
+from sae_ssm.files.write import check_outputs, table_paths
+from sae_ssm.simulation.measures import TABLE_2, format_measures
+
+_EXAMPLES = """examples:
+  sae-ssm study --replicates 200 --out table2.csv
+  sae-ssm study --paper srinath
+  sae-ssm study --population farms.csv --y cattle --unit farm --sample-size 200 --replicates 100"""
+_MEASURES = {
+    "1994": TABLE_2,
+    "1991": ("ARB", "RMSCRB", "MARE", "RMSE", "RRMSE"),
+    "falorsi": ("ARB", "RRMSE"),
+    "srinath": ("ARB", "RE"),
+    "kott": ("ARB", "MSE", "reported_MSE", "coverage"),
+}
+
+
+def add_commands(commands: Any) -> None:
+    summary = "run a paper's Monte Carlo study, or the 1994 one on your own population"
+    parser = commands.add_parser("study", help=summary, description=summary, epilog=_EXAMPLES)
+    parser.set_defaults(run=run)
+    source = parser.add_mutually_exclusive_group()
+    source.add_argument("--paper", choices=list(simulation.PAPERS), help="default: 1994")
+    source.add_argument("--population", metavar="FILE", help="a row per unit and period")
+    common.add_run_options(parser.add_argument)
+    parser.add_argument("--out", metavar="FILE", help="the table, as .csv or .xlsx")
+    add = parser.add_argument_group(
+        "with --population, whose first period is the census"
+    ).add_argument
+    add("--y", metavar="COLUMN", help="the study variable")
+    for role in ("unit", "area", "time"):
+        add(f"--{role}", default=role, metavar="COLUMN", help=f"default: {role}")
+    add("--sample-size", type=int, metavar="N", help="per period")
+    add("--strata", type=int, metavar="H", help="take-some strata (default: 4)")
+    add("--method", choices=METHODS, help="default: moments")
+    add("--effect-scale-power", type=float, metavar="P", help="effect_scale is census total ** P")
+    add("--missing-as-zero", action="store_true", help="count an empty value as 0")
+    common.add_file_options(parser)
+
+
+def _own_study(args: argparse.Namespace) -> simulation.Study:
+    if args.y is None or args.sample_size is None:
+        raise SpecificationError("--population needs --y and --sample-size.")
+    population = simulation.Population(
+        common.read(args.population, args, [args.unit, args.area]),
+        **{role: getattr(args, role) for role in ("y", "unit", "area", "time")},
+        census=True,
+        missing="zero" if args.missing_as_zero else "raise",
+    )
+    power = args.effect_scale_power
+    return simulation.census_study(
+        population,
+        args.sample_size,
+        strata=4 if args.strata is None else args.strata,
+        method=args.method or "moments",
+        effect_scale=None if power is None else population.totals().iloc[0] ** power,
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    if args.out:
+        check_outputs(table_paths(args.out, ["study"]), [args.population])
+    paper = args.paper or "1994"
+    if args.population:
+        study, title = _own_study(args), f"The 1994 design on {args.population}"
+    elif any([args.y, args.sample_size, args.strata, args.method, args.effect_scale_power]):
+        raise SpecificationError("A paper's study is fixed. Those options go with --population.")
+    else:
+        study, title = simulation.paper_study(paper), f"Study {paper!r}, on a generated population"
+    results = study.run(args.replicates, rng=args.seed, n_jobs=args.jobs)
+    table = results.table(_MEASURES[paper])
+    if args.out:
+        sae_ssm.write_tables(args.out, {"study": table})
+    print(f"{title}: {results.replicates:,} samples\n\n{format_measures(table)}")
+    print(
+        f"\nMonte Carlo standard errors\n{format_measures(results.table(_MEASURES[paper], se=True))}"
+    )

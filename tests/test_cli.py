@@ -1,0 +1,187 @@
+"""The command line."""
+
+import os
+import shlex
+import signal
+import subprocess
+import sys
+import time
+
+import pandas as pd
+import psutil
+import pytest
+from numpy.testing import assert_allclose
+
+import sae_ssm
+from sae_ssm.cli.main import main
+from sae_ssm.cli.models import MODELS
+
+FIT = 'fit panel.csv --formula "estimate ~ register" --se se'
+
+
+@pytest.fixture
+def run(workspace, capsys):
+    def command(line, status=0):
+        try:
+            assert main(shlex.split(line)) == status
+        except SystemExit as stop:
+            assert stop.code == status
+        captured = capsys.readouterr()
+        return captured.err if status else captured.out
+
+    return command
+
+
+def library(cls=sae_ssm.EBLUP3, data=None, **options):
+    data = sae_ssm.datasets.load_panel() if data is None else data
+    return cls.from_formula("estimate ~ register", data, se="se", **options)
+
+
+def written(name):
+    return sae_ssm.read_table(name).select_dtypes(float).drop(columns="time", errors="ignore")
+
+
+def test_the_demo_runs_as_a_module():
+    done = subprocess.run([sys.executable, "-m", "sae_ssm", "demo"], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert all(word in done.stdout for word in ("Generated", "EBLUP3", "Forecasts", "Comparison"))
+
+
+@pytest.mark.parametrize("name", [name for name in MODELS if name != "fay-herriot"])
+def test_every_model_gives_the_librarys_numbers(run, name):
+    run(f"{FIT} --model {name} --error-acf 0.3 --transform log --out out.csv")
+    cls, options = MODELS[name]
+    res = library(cls, error_acf=[0.3], transform="log", **options).fit()
+    assert_allclose(written("out.csv"), res.estimates())
+    assert_allclose(pd.read_csv("out-parameters.csv")["estimate"], res.params)
+
+
+def test_a_cross_section(run):
+    data = sae_ssm.datasets.load_panel().query("time == 2020")
+    data.to_csv("panel.csv", index=False)
+    pd.DataFrame({"nation": ["all"], "total": [85000]}).to_csv("totals.csv", index=False)
+    run(f"{FIT} --model FayHerriot --method ml --benchmark totals.csv --plot a.svg --out out.csv")
+    assert_allclose(
+        written("out.csv"), library(sae_ssm.FayHerriot, data).fit(method="ml").estimates()
+    )
+    assert pd.read_csv("out-benchmarked.csv")["estimate"].sum() == pytest.approx(85000)
+
+
+def test_a_workbook_with_everything(run):
+    extras = "--forecast 2 --future future.csv --change 1 --aggregate --benchmark totals.csv"
+    run(
+        f"{FIT} --method reml {extras} --fix sigma2.initial=15000 --out o.xlsx --save m.sae --plot p.png"
+    )
+    sheets = pd.read_excel("o.xlsx", sheet_name=None, dtype={"area": str})
+    res = sae_ssm.load("m.sae")
+    assert {"estimates", "parameters", "diagnostics", "change", "totals"} < set(sheets)
+    assert sheets["estimates"]["area"][0] == "001" and res.params["sigma2.initial"] == 15000
+    expected = res.get_forecast(2, exog=sae_ssm.datasets.load_future())
+    assert_allclose(sheets["forecast"].iloc[:, 2:], expected.summary_frame())
+    assert_allclose(sheets["forecast_totals"].iloc[:, 1:], expected.aggregate())
+    assert_allclose(
+        sheets["benchmarked"].groupby("time")["estimate"].sum(), pd.read_csv("totals.csv")["total"]
+    )
+    assert os.path.getsize("p.png") > 10_000
+
+
+def test_the_remaining_options(run):
+    data = sae_ssm.datasets.load_panel()
+    rows = {
+        a: pd.DataFrame(0.25 * d.se.to_numpy()[:, None] * d.se.to_numpy(), d.time, d.time.tolist())
+        for a, d in data.groupby("area")
+    }
+    matrices = {
+        a: m.mask(m.index.to_numpy()[:, None] == m.columns.to_numpy(), 4 * m)
+        for a, m in rows.items()
+    }
+    pd.concat(matrices, names=["area"]).to_csv("cov.csv")
+    run(
+        f"{FIT} --error-cov cov.csv --census-time 2013 --census-coef 300 1.2 --mse bootstrap --replicates 20 --jobs 1 --out a.csv"
+    )
+    res = library(error_cov=matrices, census_time=2013, census_coef=[300, 1.2]).fit()
+    assert_allclose(written("a.csv"), res.estimates(mse="bootstrap", replicates=20, rng=0))
+    totals = data.groupby(["region", "time"])["truth"].mean()
+    totals.to_csv("regions.csv")
+    run(f"{FIT} --smooth-variances 'log(n)' --benchmark regions.csv --by region --mean --out b.csv")
+    assert_allclose(
+        written("b-benchmarked.csv")["estimate"].groupby([data.region, data.time]).mean(), totals
+    )
+
+
+def test_compare(run):
+    run(f"{FIT.replace('fit', 'compare')} --model eblup2 rao-yu --backtest 2 --out c.csv")
+    table = pd.read_csv("c.csv", index_col="fit")
+    assert table.loc["rao-yu reml", "llf"] == pytest.approx(library(sae_ssm.RaoYu).fit().llf)
+    assert sorted(table["backtest_rank"]) == [1, 2]
+
+
+def test_study(run):
+    assert "generated population" in run("study --replicates 40 --seed 3 --jobs 1 --out t.csv")
+    table = pd.read_csv("t.csv", index_col=0)
+    assert list(table.index) == ["AARB", "ASDCRB", "AMARE", "ARRMSE", "AMSE"]
+    assert list(table) == [f"g{i}" for i in range(1, 9)] + ["g7*"]
+    assert_allclose(table, sae_ssm.simulation.paper_study().run(40, rng=3).table())
+
+
+@pytest.mark.parametrize("command", ["", "fit", "compare", "study"])
+def test_the_examples_in_the_help_run(run, command):
+    examples = [
+        line for line in run(f"{command} --help").splitlines() if line.startswith("  sae-ssm ")
+    ]
+    assert examples
+    for line in examples:
+        assert run(line.removeprefix("  sae-ssm "))
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        (FIT.replace("panel.csv", "lost.csv"), "lost.csv"),
+        (FIT.replace("register", "regster"), "Did you mean 'register'"),
+        (f"{FIT} --out panel.csv", "is an input"),
+        (f"{FIT} --out nowhere/out.csv", "create the folder"),
+        (f"{FIT} --out out.doc", ".xlsx"),
+        (f"{FIT} --forecast 2 --out out.csv", "future covariates"),
+        (f"{FIT} --future future.csv", "--forecast"),
+        (f"{FIT} --model rao-yu --method moments", "autoregression"),
+        (f"{FIT} --model arima", "invalid choice"),
+        (f"{FIT} --benchmark panel.csv", "one column of totals"),
+        ("study --replicates 3", "at least 4"),
+        ("study --population panel.csv", "--sample-size"),
+        ("", "required"),
+    ],
+)
+def test_a_mistake_is_one_message_and_changes_nothing(run, workspace, line, message):
+    before = {path: path.read_bytes() for path in workspace.iterdir()}
+    error = run(line, status=2 if message in ("invalid choice", "required") else 1)
+    assert message in error and error.count("\n") == 1
+    assert {path: path.read_bytes() for path in workspace.iterdir()} == before
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends a signal to a process group")
+def test_ctrl_c_leaves_no_worker_and_no_file(tmp_path):
+    line = "-m sae_ssm study --replicates 10000000 --jobs 2 --out out.csv"
+    process = psutil.Popen(
+        [sys.executable, *line.split()],
+        cwd=tmp_path,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    try:
+        for _ in range(600):
+            if sum(child.cpu_times().user > 0.3 for child in process.children()) >= 2:
+                break
+            time.sleep(0.1)
+        workers = process.children(recursive=True)
+        os.killpg(process.pid, signal.SIGINT)
+        error = process.communicate(timeout=60)[1]
+    finally:
+        if process.poll() is None:
+            os.killpg(process.pid, signal.SIGKILL)
+    alive = psutil.wait_procs(workers, timeout=5)[1]
+    assert len(workers) >= 2 and not [w for w in alive if w.status() != psutil.STATUS_ZOMBIE]
+    assert (process.returncode, error) == (130, "sae-ssm: interrupted\n")
+    assert not list(tmp_path.iterdir())

@@ -1,0 +1,131 @@
+"""Random models on hostile panels: the oracle's answer or the package's own error."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from sae_ssm.exceptions import SAEError, SAEWarning
+from tests.oracle import Oracle
+from tests.panels import ENGINES, PAIRINGS, assert_matches, model, panel, values_for
+
+seeded = settings(max_examples=120, derandomize=True, deadline=None, database=None)
+
+
+@dataclass
+class Case:
+    data: pd.DataFrame
+    coefficients: str
+    effects: str
+    covariates: tuple
+    options: dict
+    rng: np.random.Generator
+
+    def model(self, data=None, **options):
+        data = self.data if data is None else data
+        return model(
+            data, self.coefficients, self.effects, self.covariates, **self.options, **options
+        )
+
+
+@st.composite
+def cases(draw, hostile=True):
+    seed = draw(st.integers(0, 10**6))
+    rng = np.random.default_rng(seed)
+    data = panel(
+        draw(st.integers(2 if hostile else 8, 12)), draw(st.integers(2 if hostile else 4, 6)), seed
+    )
+    covariates, options = draw(st.sampled_from([(), ("x",)])), {}
+
+    def some(share):
+        return rng.random(len(data)) < share
+
+    if draw(st.booleans()):
+        data.loc[some(0.3 if hostile else 0.1), "estimate"] = np.nan
+    if draw(st.booleans()) and data["time"].nunique() > 2:
+        data = data[data["time"] != 2002].reset_index(drop=True)
+    if hostile and draw(st.booleans()):
+        data["se"] *= 10 ** rng.uniform(-2, 2, len(data))
+    if hostile and draw(st.booleans()):
+        data.loc[some(draw(st.sampled_from([0.05, 0.3, 1]))), "se"] = 0.0
+    if hostile and covariates and draw(st.booleans()):
+        data["z"], covariates = data["x"] + 1e-4 * rng.normal(size=len(data)), ("x", "z")
+    if draw(st.booleans()):
+        options["error_acf"] = [0.45]
+    if draw(st.booleans()):
+        options["effect_scale"] = "size"
+    assume(np.gcd.reduce(data["time"].unique() - 2001) == 1)
+    return Case(data, *draw(st.sampled_from(PAIRINGS)), covariates, options, rng)
+
+
+@seeded
+@given(cases(), st.sampled_from(ENGINES))
+def test_given_parameters_match_the_oracle(case, engine):
+    try:
+        mod = case.model(engine=engine)
+    except SAEError:
+        return
+    params = {name: case.rng.choice([0, 0.05, 0.9]) for name in mod.param_names}
+    res = mod.smooth(params)
+    table = res.estimates()
+    assert np.isfinite(table.iloc[:, 2:]).all(axis=None) and (table["mse"] >= 0).all()
+    if res._solution.system.nugget(res._solution.blocks.effect_covariance).any():
+        return  # the covariance is singular, so the oracle has no answer
+    oracle = Oracle(
+        case.data, case.covariates, params, case.coefficients, case.effects, **case.options
+    )
+    uncertain = (table["mse"] > 0).to_numpy()
+    assert_allclose(table["estimate"][~uncertain], oracle.mean[~uncertain], atol=1e-6)
+    if uncertain.any():
+        assert_matches(table[uncertain], oracle.mean[uncertain], oracle.variance[uncertain], 1e-4)
+    assert res.llf == pytest.approx(oracle.reml, rel=1e-6, abs=1e-5)
+
+
+@seeded
+@given(cases(), st.sampled_from(["moments", "reml", "ml"]))
+def test_a_fit_gives_finite_figures_or_the_packages_error(case, method):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SAEWarning)
+        try:
+            res = case.model().fit(method=method)
+            tables = [res.estimates().iloc[:, 2:], res.aggregate(), res.change().iloc[:, :3]]
+        except SAEError:
+            return
+        assert np.isfinite(res.llf) and np.isfinite(res.params).all()
+        assert all(
+            np.isfinite(table).all(axis=None) and (table["mse"] >= 0).all() for table in tables
+        )
+        assert "Variance components" in str(res.summary()) and "Checks" in str(res.diagnostics())
+
+
+@settings(seeded, max_examples=40)
+@given(cases(hostile=False), st.sampled_from([1e-6, 7.0, 1e9]), st.sampled_from([1e-6, -3.0, 1e9]))
+def test_row_order_labels_and_units_do_not_matter(case, of_y, of_x):
+    data, res = case.data, case.model().fit()
+    names = {area: f"k{999 - int(area)}" for area in data["area"]}
+    other = data.assign(area=data.area.map(names), time=3 * data.time + 5, x=of_x * data.x)
+    other = other.assign(estimate=of_y * data.estimate, se=of_y * data.se).sample(
+        frac=1, random_state=0
+    )
+    table = case.model(other).fit().estimates().loc[list(names.values())]
+    expected = res.estimates()
+    assert_matches(
+        table.assign(estimate=table.estimate / of_y, mse=table.mse / of_y**2),
+        expected["estimate"],
+        expected["mse"],
+        1e-3,
+    )
+
+
+@settings(seeded, max_examples=40)
+@given(cases(hostile=False))
+def test_append_equals_the_whole_on_either_engine(case):
+    last, whole = case.data["time"] == case.data["time"].max(), case.model(engine="kalman")
+    params = values_for(whole)
+    appended = case.model(case.data[~last], freq=1).smooth(params).append(case.data[last])
+    assert_allclose(appended.estimates(), whole.smooth(params).estimates(), rtol=1e-7)
