@@ -7,6 +7,7 @@ import sys
 
 import numpy as np
 import pandas as pd
+from common import markdown
 from joblib import Parallel, delayed
 
 from sae_ssm import rotation_acf
@@ -112,12 +113,6 @@ def overlap_table(replicates):
                 "coverage": f"{100 * np.mean(squares <= 1.96**2 * reported):.1f}",
             }
     return pd.DataFrame(rows).T.rename_axis(["model", "overlap"])
-
-
-def markdown(table):
-    table = table.reset_index()
-    lines = [table.columns, ["---"] * table.shape[1], *table.to_numpy()]
-    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
 
 
 if __name__ == "__main__":

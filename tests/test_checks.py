@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 
 import sae_ssm
 from sae_ssm.exceptions import DataError, IdentificationError, SpecificationError
-from tests.oracle import Oracle
 from tests.panels import model, panel, solved
 
 

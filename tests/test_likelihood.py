@@ -7,8 +7,9 @@ from scipy.optimize import minimize
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from sae_ssm.core import scores
+from sae_ssm.core import likelihood, scores
 from sae_ssm.core.blocks import BlockEngine
+from sae_ssm.core.system import System
 from sae_ssm.exceptions import EstimationWarning, IdentificationError, SpecificationError
 from tests.oracle import Oracle
 from tests.panels import PAIRINGS, model, panel, values_for
@@ -148,3 +149,24 @@ def test_ml_with_an_exact_value_warns_at_the_pole():
     with pytest.warns(EstimationWarning, match="no bound"):
         model(data, "common", "independent").fit(method="ml")
     assert model(data, "common", "independent").fit(method="reml").params.iloc[0] == 0
+
+
+@pytest.mark.parametrize(("coefficients", "effects"), [PAIRINGS[i] for i in (2, 5, 11)])
+@pytest.mark.parametrize("method", ["reml", "ml"])
+def test_a_search_on_a_pilot_cut_ends_at_the_same_peak(monkeypatch, coefficients, effects, method):
+    mod = model(panel(600, 10, holes=True), coefficients, effects, error_acf=[0.2])
+    whole = mod.fit(method=method)
+    monkeypatch.setattr(likelihood, "_PILOT_AREAS", 300)
+    monkeypatch.setattr(likelihood, "_PILOT_PERIODS", 7)
+    assert likelihood._pilot(mod._system).response.shape == (1, 300, 7)
+    res = mod.fit(method=method)
+    assert res.converged and res.llf == pytest.approx(whole.llf, abs=1e-6)
+    assert_allclose(res.params, whole.params, rtol=1e-4, atol=1e-8)
+
+
+@pytest.mark.parametrize("method", ["moments", "ml"])
+def test_chunks_of_areas_change_nothing(monkeypatch, method):
+    mod = model(panel(20, holes=True), error_acf=[0.2], effect_scale="size")
+    whole = mod.fit(method=method).estimates()
+    monkeypatch.setattr(System, "area_chunks", lambda self: [slice(7), slice(7, 8), slice(8, 20)])
+    assert_allclose(mod.fit(method=method).estimates(), whole, rtol=1e-8)

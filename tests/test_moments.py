@@ -133,10 +133,10 @@ def test_all_pairs_with_no_census(acf):
 
 @pytest.mark.parametrize("se", [0.0, 0.01])
 def test_large_lasting_effects_do_not_leak_into_the_step_variance(se):
-    system = model(panel(30).assign(se=se), "common")._system
-    _, y = system.draw(np.array([[10, 0.05]]), np.zeros((1, 2)), 1000, np.random.default_rng(0))
+    system = model(panel(300).assign(se=se), "common")._system
+    _, y = system.draw(np.array([[10, 0.05]]), np.zeros((1, 2)), 200, np.random.default_rng(0))
     estimates = moments.solve(system.with_estimates(y), np.full(2, np.nan))
-    assert_allclose(estimates.mean(axis=0), [10, 0.05], rtol=0.15)
+    assert_allclose(estimates.mean(axis=0), [10, 0.05], rtol=0.05)
 
 
 @pytest.mark.parametrize("effects", ["independent", "random_walk"])

@@ -99,11 +99,13 @@ class BlockEngine:
     def __init__(self, system: System, params: Array) -> None:
         self.system, self.params = system, params
         self.effect_covariance = system.effect_covariance(params)
-        covariance = system.area_covariance(self.effect_covariance)
-        diagonal(covariance)[...] += ~system.observed + system.nugget(self.effect_covariance)
+        padding = ~system.observed + system.nugget(self.effect_covariance)
         #: Turns an area's series into its standardised innovations; 0 off the observed cells.
-        self.whitener = inverse_factor(covariance)
-        del covariance
+        self.whitener = np.empty((*system.response.shape, len(system.steps)))
+        for areas in system.area_chunks():
+            covariance = system.area_covariance(self.effect_covariance, areas)
+            diagonal(covariance)[...] += padding[:, areas]
+            self.whitener[:, areas] = inverse_factor(covariance)
         pivots = diagonal(self.whitener)
         log_variance = np.log(2 * np.pi) * system.observed - 2 * np.log(pivots)
         pivots *= system.observed
@@ -203,20 +205,20 @@ class Predictor:
             for t, posterior in enumerate(self.engine.running_posteriors(self._delay)):
                 yield slice(t, t + 1), posterior
 
-    def _innovation_weights(self) -> Array:
-        engine = self.engine
-        covariance = transpose(self.targets @ engine.effect_covariance)
-        weights = transpose(times_shared(engine.whitener, covariance)) * self.seen
-        weights *= engine.system.effect_scale[:, None, None]
-        return weights
-
     @cached_property
     def _shrinkage(self) -> tuple[Array, Array, Array]:
-        engine, weights = self.engine, self._innovation_weights()
-        prior = row_dot(self.targets @ engine.effect_covariance, self.targets)
-        local = engine.system.effect_scale[:, None] * prior[:, None] - row_dot(weights, weights)
-        remainder = self.targets - weights @ engine.whitener
-        return apply(weights, engine.response), np.maximum(local, 0), remainder
+        engine, scale = self.engine, self.engine.system.effect_scale
+        covariance = self.targets @ engine.effect_covariance
+        local = scale[:, None] * row_dot(covariance, self.targets)[:, None]
+        own, remainder = np.empty(local.shape), np.empty(engine.whitener.shape)
+        for areas in engine.system.area_chunks():
+            whitener = engine.whitener[:, areas]
+            weights = transpose(times_shared(whitener, transpose(covariance))) * self.seen
+            weights *= scale[areas, None, None]  # of the area's own innovations
+            own[:, areas] = apply(weights, engine.response[:, areas])
+            local[:, areas] -= row_dot(weights, weights)
+            remainder[:, areas] = self.targets - weights @ whitener
+        return own, np.maximum(local, 0), remainder
 
     @property
     def remainder(self) -> Array:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+
 import numpy as np
 
 from sae_ssm.core.linalg import (
@@ -17,6 +19,9 @@ from sae_ssm.core.linalg import (
 )
 from sae_ssm.core.system import System
 
+#: The covariance over time of the direct estimates, for a run of areas.
+Blocks = Callable[[slice], Array]
+
 
 class CrossSections:
     """One regression per period. Weights and results are (R, K, T); inside, periods lead.
@@ -26,6 +31,7 @@ class CrossSections:
     """
 
     def __init__(self, system: System) -> None:
+        self._chunks = system.area_chunks()
         self._y = np.ascontiguousarray(transpose(system.response))
         rows = system.exog * system.observed[..., None]
         if system.coefficients.kind == "known":
@@ -56,33 +62,32 @@ class CrossSections:
         fitted = self._x @ np.linalg.solve(gram, weighted @ self._y[..., None])
         return transpose(self._y - fitted[..., 0])
 
-    @staticmethod
-    def _spread(influence: Array, covariance: Array) -> Array:
+    def _spread(self, influence: Array, blocks: Blocks) -> Array:
         """The covariance of all periods' coefficients, (R, T, p, T, p)."""
-        count, periods, width, areas = influence.shape
-        count = max(count, len(covariance))
-        by_area = np.ascontiguousarray(influence.transpose(0, 3, 2, 1))
-        spread = np.empty((count, periods, width, periods, width))
-        for t in range(periods):
-            shared = (covariance[:, :, t, None] * by_area).reshape(count, areas, width * periods)
-            spread[:, t] = transpose(
-                (influence[:, t] @ shared).reshape(count, width, width, periods)
-            )
-        return spread
+        count, (_, periods, width, _) = len(self._y), influence.shape
+        spread = np.zeros((count, periods, width, width * periods))
+        for areas in self._chunks:
+            covariance, part = blocks(areas), influence[..., areas]
+            by_area = np.ascontiguousarray(part.transpose(0, 3, 2, 1))
+            for t in range(periods):
+                shared = covariance[:, :, t, None] * by_area
+                spread[:, t] += part[:, t] @ shared.reshape(*shared.shape[:2], width * periods)
+        return transpose(spread.reshape(count, periods, width, width, periods))
 
-    def coefficients(self, weights: Array, covariance: Array) -> tuple[Array, Array]:
+    def coefficients(self, weights: Array, blocks: Blocks) -> tuple[Array, Array]:
         """All periods' betas less the baseline's, (R, T * p), and their covariance."""
         influence = self._to_beta @ self._influence(weights)
         beta = apply(influence, self._y).reshape(len(self._y), -1)
-        return beta, self._spread(influence, covariance).reshape(*beta.shape, beta.shape[1])
+        return beta, self._spread(influence, blocks).reshape(*beta.shape, beta.shape[1])
 
-    def residual_covariance(self, weights: Array, covariance: Array) -> Array:
-        """The covariance over time of each area's residuals, given that of its estimates."""
+    def residual_covariance(self, weights: Array, blocks: Blocks) -> Iterator[Array]:
+        """The covariance over time of the areas' residuals, a chunk of areas at a time."""
         influence = self._influence(weights)
-        leverage = transpose(row_dot(self._x, transpose(influence)))
-        result = covariance * (1 - leverage[..., None] - leverage[..., None, :])
-        spread = self._spread(influence, covariance)
-        for j in range(self._x.shape[-1]):
-            shared = (self._x @ spread[..., j]).swapaxes(1, 2)
-            result += shared * transpose(self._x[..., j])[:, :, None]
-        return result
+        share = 0.5 - transpose(row_dot(self._x, transpose(influence)))  # a half less the leverage
+        spread = self._spread(influence, blocks)
+        for areas in self._chunks:
+            x = self._x[:, :, areas]
+            result = blocks(areas) * (share[:, areas, :, None] + share[:, areas, None])
+            for j in range(x.shape[-1]):
+                result += (x @ spread[..., j]).swapaxes(1, 2) * transpose(x[..., j])[:, :, None]
+            yield result

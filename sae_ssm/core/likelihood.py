@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -15,10 +16,12 @@ from sae_ssm.core.mse import Uncertainty
 from sae_ssm.core.newton import Peak, climb
 from sae_ssm.core.scores import Derivatives, coefficient_derivatives, derivatives
 from sae_ssm.core.system import System
+from sae_ssm.exceptions import SAEError
 
 #: A start is followed up unless it stays this far below the best peak so far.
 _HOPELESS = 25.0
 _FEW_CELLS = 1000
+_PILOT_AREAS, _PILOT_PERIODS = 3000, 80
 
 
 def starting_points(system: System, fixed: Array) -> list[tuple[Array, Array]]:
@@ -51,43 +54,97 @@ def maximise(
     system: System, restricted: bool, fixed: Array, start: Array | None = None, maxiter: int = 200
 ) -> Peak:
     """Climb from several starts and keep the highest peak. NaN in `fixed` marks a free one."""
-    free, everyone = np.isnan(fixed), np.arange(len(system))
-    lower, upper = system.bounds
-    bounds = np.fmin(lower, fixed), np.fmax(upper, fixed)
-
-    def objective(rows: Array, params: Array) -> tuple[Array, Callable[[], Derivatives]]:
-        engine = BlockEngine(system.take(rows), params)
-        return engine.loglike(restricted), partial(derivatives, engine, restricted)
-
-    points = starting_points(system, fixed)
+    search = _Search(system, restricted, fixed, maxiter)
     if start is not None:
-        points.insert(0, (np.clip(start, *bounds), np.zeros_like(free)))
-    if system.exact.any():
-        # With exact values, no effect variance is a pole of the likelihood and not a peak.
-        n_variances = len(system.effects.variances)
-        points = points[:1] + [p for p in points[1:] if np.all(p[0][:, :n_variances] > 0)]
-    count = len(system)
-    best = Peak(
-        points[0][0].copy(), np.full(count, -np.inf), np.zeros(count, bool), np.zeros(count, int)
-    )
+        search.follow(np.arange(len(system)), np.clip(start, *search.bounds))
+    if peaks := _pilot_peaks(system, restricted, fixed, maxiter):
+        for params in peaks:
+            search.follow(np.arange(1), params, hurry=True)
+    else:
+        search.explore()
+    if search.free[system.n_effect_params :].sum() > 1:
+        for rows, params in _other_walks(system, restricted, search.best, search.free, maxiter):
+            search.follow(rows, params)
+    return search.best
 
-    def follow(rows: Array, params: Array) -> None:
-        if len(rows):
-            rival = best.value[rows] - _HOPELESS
-            best.improve(rows, climb(objective, rows, params, free, bounds, maxiter, rival=rival))
 
-    for params, held in points:
-        rows = everyone
-        if held.any():
-            rival = best.value - _HOPELESS
-            nested = climb(objective, rows, params, free & ~held, bounds, maxiter, 1e-2, rival)
-            rows = np.flatnonzero(nested.value > rival)
-            params = nested.params[rows]
-        follow(rows, params)
-    if free[system.n_effect_params :].sum() > 1:
-        for rows, params in _other_walks(system, restricted, best, free, maxiter):
-            follow(rows, params)
-    return best
+class _Search:
+    """Climbs of one likelihood, and the best that they have reached."""
+
+    def __init__(self, system: System, restricted: bool, fixed: Array, maxiter: int) -> None:
+        self.system, self.restricted, self.fixed, self.maxiter = system, restricted, fixed, maxiter
+        self.free, (lower, upper) = np.isnan(fixed), system.bounds
+        self.bounds = np.fmin(lower, fixed), np.fmax(upper, fixed)
+        self.best = Peak.at(np.zeros((len(system), len(fixed))))
+
+    def _climb(
+        self, rows: Array, params: Array, free: Array, exact: bool = True, **options: Any
+    ) -> Peak:
+        def objective(rows: Array, params: Array) -> tuple[Array, Callable[[], Derivatives]]:
+            engine = BlockEngine(self.system.take(rows), params)
+            return engine.loglike(self.restricted), partial(
+                derivatives, engine, self.restricted, exact
+            )
+
+        options = {"maxiter": self.maxiter, "rival": self.best.value[rows] - _HOPELESS, **options}
+        return climb(objective, rows, params, free, self.bounds, **options)
+
+    def follow(self, rows: Array, params: Array, hurry: bool = False) -> Peak:
+        """Climb from `params`; with `hurry`, on the average information for as long as it serves."""
+        peak = (
+            self._climb(rows, params, self.free, False, maxiter=min(self.maxiter, 6))
+            if hurry
+            else None
+        )
+        if peak is None or not peak.converged.all():
+            peak = self._climb(rows, params if peak is None else peak.params, self.free)
+        self.best.improve(rows, peak)
+        return peak
+
+    def explore(self) -> list[Peak]:
+        """Climb from every starting point that is not hopeless."""
+        system, points, peaks = self.system, starting_points(self.system, self.fixed), []
+        if system.exact.any():
+            # With exact values, no effect variance is a pole of the likelihood and not a peak.
+            n_variances = len(system.effects.variances)
+            points = points[:1] + [p for p in points[1:] if np.all(p[0][:, :n_variances] > 0)]
+        for params, held in points:
+            rows = np.arange(len(system))
+            if held.any():
+                nested = self._climb(rows, params, self.free & ~held, tolerance=1e-2)
+                rows = np.flatnonzero(nested.value > self.best.value - _HOPELESS)
+                params = nested.params[rows]
+            peaks.append(self.follow(rows, params))
+        return peaks
+
+
+def _pilot(system: System) -> System | None:
+    """A cut of one large panel, big enough to show the shape of its likelihood."""
+    count, areas, periods = system.response.shape
+    if count > 1 or (areas < 2 * _PILOT_AREAS and periods < 2 * _PILOT_PERIODS):
+        return None
+    try:
+        pilot = system.part(slice(None, None, max(areas // _PILOT_AREAS, 1)), _PILOT_PERIODS)
+    except SAEError:  # such as a category that the cut has lost
+        return None
+    return pilot if pilot.observed.sum() > _FEW_CELLS else None
+
+
+def _pilot_peaks(system: System, restricted: bool, fixed: Array, maxiter: int) -> list[Array]:
+    """The distinct peaks of the pilot, best first. Only they need climbing on the whole panel."""
+    if (pilot := _pilot(system)) is None or _unidentified(pilot, fixed).any():
+        return []
+    search = _Search(pilot, restricted, fixed, maxiter)
+    found = [
+        peak for peak in search.explore() if np.any(peak.value > search.best.value - _HOPELESS)
+    ]
+    found.sort(key=lambda peak: -peak.value[0])
+    distinct = np.diff([np.inf] + [peak.value[0] for peak in found]) < -1e-3
+    return [
+        np.where(np.isnan(fixed), np.clip(p.params, *system.bounds), fixed)
+        for p, new in zip(found, distinct, strict=True)
+        if new
+    ]
 
 
 def _other_walks(
@@ -121,20 +178,24 @@ def _other_walks(
     return found
 
 
+def _unidentified(system: System, fixed: Array) -> Array:
+    """True for the free parameters of which the restricted likelihood can tell nothing."""
+    free, scale = np.isnan(fixed), system.param_scale
+    generic = np.where(system.is_variance, scale, np.where(free, 0.6, fixed))
+    expected = derivatives(BlockEngine(system, generic), True).expected[0] * np.outer(scale, scale)
+    lost = free & (np.diag(expected) < 1e-9)
+    if free.any() and not lost.any():
+        spread = np.sqrt(np.diag(expected)[free])
+        values, vectors = np.linalg.eigh(expected[np.ix_(free, free)] / np.outer(spread, spread))
+        lost[free] = np.abs(vectors[:, values < 1e-11]).sum(axis=1) > 1e-3
+    return lost
+
+
 def check_identified(system: System, fixed: Array, names: list[str]) -> None:
-    """Refuse free parameters of which the restricted likelihood can tell nothing."""
-    free = np.flatnonzero(np.isnan(fixed))
-    scale = system.param_scale
-    generic = np.where(system.is_variance, scale, np.where(np.isnan(fixed), 0.6, fixed))
-    expected = derivatives(BlockEngine(system, generic), True).expected[0]
-    expected = (expected * np.outer(scale, scale))[np.ix_(free, free)]
-    lost = np.diag(expected) < 1e-9
-    if len(free) and not lost.any():
-        spread = np.sqrt(np.diag(expected))
-        values, vectors = np.linalg.eigh(expected / np.outer(spread, spread))
-        lost = np.abs(vectors[:, values < 1e-11]).sum(axis=1) > 1e-3
-    if lost.any():
-        raise moments.unidentified([names[i] for i in free[lost]], system)
+    if (pilot := _pilot(system)) is not None and not _unidentified(pilot, fixed).any():
+        return
+    if (lost := _unidentified(system, fixed)).any():
+        raise moments.unidentified([names[i] for i in np.flatnonzero(lost)], system)
 
 
 def uncertainty(engine: BlockEngine, restricted: bool, free: Array) -> Uncertainty:

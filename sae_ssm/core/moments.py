@@ -7,7 +7,7 @@ pairs of periods, or differences of successive cross-sectional betas.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 
@@ -28,20 +28,21 @@ class Contrasts:
     second: Array | None = None
 
     def of(self, values: Array) -> Array:
-        if self.second is None:
-            return values[..., self.first]
-        return values[..., self.first] - values[..., self.second]
+        first = values.take(self.first, axis=-1)
+        return first if self.second is None else first - values.take(self.second, axis=-1)
 
     def present(self, observed: Array) -> Array:
         second = self.first if self.second is None else self.second
-        return observed[..., self.first] & observed[..., second]
+        return observed.take(self.first, axis=-1) & observed.take(second, axis=-1)
 
     def variance(self, covariance: Array) -> Array:
-        own = diagonal(covariance)
-        if self.second is None:
-            return own[..., self.first]
-        between = covariance[..., self.first, self.second]
-        return own[..., self.first] + own[..., self.second] - 2 * between
+        size = covariance.shape[-1]
+        flat = covariance.reshape(*covariance.shape[:-2], size * size)
+        result = flat.take(self.first * (size + 1), axis=-1)
+        if self.second is not None:
+            result += flat.take(self.second * (size + 1), axis=-1)
+            result -= 2 * flat.take(self.first * size + self.second, axis=-1)
+        return result
 
     def matrix(self, weights: Array, size: int) -> Array:
         """The matrix of the quadratic form sum(weights * contrast ** 2)."""
@@ -83,11 +84,16 @@ def _root_of_fixed_squares(
     squares: Array, base: Array, slope: Array, degrees: Array, floor: Array
 ) -> Array:
     """The root of sum(squares / (base + x * slope)) = degrees; arrays are (R, K, contrasts)."""
-    weighted = squares * slope
+    rows = max(50_000 // squares[:, 0].size, 8)  # areas at a time, to stay in the cache
 
     def total(x: Array) -> tuple[Array, Array]:
-        weights = 1 / np.maximum(base + x[:, None, None] * slope, floor)
-        return total_dot(squares, weights), total_dot(weighted, weights * weights)
+        sums = np.zeros((2, len(x)))
+        for areas in (slice(start, start + rows) for start in range(0, squares.shape[1], rows)):
+            moving = slope[:, areas]
+            weights = 1 / np.maximum(base[:, areas] + x[:, None, None] * moving, floor)
+            terms = squares[:, areas] * weights
+            sums += terms.sum(axis=(1, 2)), total_dot(terms, weights * moving)
+        return sums[0], sums[1]
 
     return _root(total, degrees, len(squares))
 
@@ -149,15 +155,19 @@ class _Equations:
         slope = self.slope(pairs, 1)
         counted = pairs.present(system.observed)
         if exact:
-            lasting = system.area_covariance(params[:, :1, None] * self.patterns[:, 0])
-            moving = system.effect_blocks(self.patterns[:, 1])
+            lasting = partial(system.area_covariance, params[:, :1, None] * self.patterns[:, 0])
+            moving = partial(system.effect_blocks, self.patterns[:, 1])
             base, fitted = (
-                pairs.variance(self.sections.residual_covariance(weights, part))
+                np.concatenate(
+                    [*map(pairs.variance, self.sections.residual_covariance(weights, part))], 1
+                )
                 for part in (lasting, moving)
             )
             counted, slope = counted & (fitted > 1e-8 * slope), fitted
         else:
-            base = pairs.variance(system.errors.covariance)
+            nothing = np.zeros_like(self.patterns[:, 0])
+            parts = (system.area_covariance(nothing, areas) for areas in system.area_chunks())
+            base = np.concatenate([*map(pairs.variance, parts)], axis=1)
         degrees = counted.sum(axis=(1, 2))
         if np.any(degrees == 0):
             raise unidentified(system.effects.names[1:], system)
@@ -177,7 +187,7 @@ class _Equations:
                 "area, such as the year, causes this: use method='reml', or drop it. With one "
                 "period, use FayHerriot."
             )
-        covariance = system.area_covariance(system.effect_covariance(params))
+        covariance = partial(system.area_covariance, system.effect_covariance(params))
         beta, spread = self.sections.coefficients(1 / self._cell_variance(params), covariance)
         steps = [Contrasts(periods[1:] * width + i, periods[:-1] * width + i) for i in range(width)]
         return steps, np.diff(system.steps[periods]), beta[:, None], spread[:, None]
@@ -190,7 +200,7 @@ class _Equations:
             _root_of_fixed_squares(
                 step.of(beta) ** 2,
                 step.variance(spread),
-                gaps,
+                gaps[None, None],
                 np.array([len(gaps)]),
                 1e-14 * scale[:, i],
             )
@@ -229,65 +239,71 @@ def uncertainty(system: System, params: Array, free: Array) -> Uncertainty:
     result = Uncertainty(np.zeros((*params.shape, params.shape[1])), np.zeros(params.shape))
 
     if len(which := np.flatnonzero(free[:n_effect])):
-        contrasts = [equations.contrasts[i] for i in which]
-        slopes = [
-            np.stack(
-                [c.present(system.observed) * equations.slope(c, int(j)) for j in which], axis=-1
+        contrasts, covariance = (
+            [equations.contrasts[i] for i in which],
+            system.effect_covariance(params),
+        )
+        patterns = equations.patterns[0, which]
+        chunks = (
+            (
+                system.area_covariance(covariance, areas),
+                system.observed[:, areas],
+                system.effect_scale[areas],
             )
-            for c in contrasts
-        ]
-        present = [c.present(system.observed) for c in contrasts]
-        covariance = system.area_covariance(system.effect_covariance(params))
+            for areas in system.area_chunks()
+        )
         block, result.bias[:, which] = _sandwich(
-            contrasts, present, slopes, covariance, equations.floor
+            contrasts, patterns, chunks, equations.floor, len(params)
         )
         result.covariance[:, which[:, None], which] = block
     if len(which := np.flatnonzero(free[n_effect:])):
-        steps, gaps, _, spread = equations.beta_steps(params)
+        steps, _, _, spread = equations.beta_steps(params)
         basis = system.path.basis[0].reshape(spread.shape[-1], -1)
-        spread = spread + ((basis * system.step_variance(params)[:, None]) @ basis.T)[:, None]
-        slopes = [(gaps[:, None] * (which == i))[None, None] for i in which]
-        present = [np.ones((1, 1, len(gaps)), bool)] * len(which)
+        patterns = (basis * system.path.step_variance[:, None]) @ basis.T
+        spread = spread + np.tensordot(params[:, n_effect:], patterns, 1)[:, None]
+        whole = spread, np.ones((1, 1, len(basis)), bool), np.ones(1)
         floor = 1e-14 * system.param_scale[:, n_effect:].min(axis=1)[:, None, None]
-        contrasts = [steps[i] for i in which]
-        which = which + n_effect
-        block, result.bias[:, which] = _sandwich(contrasts, present, slopes, spread, floor)
-        result.covariance[:, which[:, None], which] = block
+        own = which + n_effect
+        block, result.bias[:, own] = _sandwich(
+            [steps[i] for i in which], patterns[which], [whole], floor, len(params)
+        )
+        result.covariance[:, own[:, None], own] = block
     return result
 
 
 def _sandwich(
     contrasts: list[Contrasts],
-    present: list[Array],
-    slopes: list[Array],
-    covariance: Array,
+    patterns: Array,
+    chunks: Iterable[tuple[Array, Array, Array]],
     floor: Array,
+    count: int,
 ) -> tuple[Array, Array]:
     """Expand the equations to second order about the truth.
 
-    slopes[i][..., j] is how the variances of equation i's contrasts move with parameter j. For one
-    period this is the variance and bias of Datta, Rao and Smith for the Fay-Herriot estimator.
+    A chunk holds some independent vectors: their covariances, which entries are observed, and what
+    multiplies `patterns`, the covariance's derivatives. For one period the result is the variance and
+    bias of Datta, Rao and Smith for the Fay-Herriot estimator.
     """
-    size, count = covariance.shape[-1], len(contrasts)
-    weights = [
-        kept / np.maximum(c.variance(covariance), floor)
-        for c, kept in zip(contrasts, present, strict=True)
-    ]
-    # echo[j][i]: the covariance of each squared contrast of equation i with the sum of equation j
-    echo = []
-    for c, weight in zip(contrasts, weights, strict=True):
-        product = covariance @ c.matrix(weight, size) @ covariance
-        echo.append([2 * other.variance(product) for other in contrasts])
-    jacobian = np.stack(
-        [(w[..., None] * s).sum(axis=(1, 2)) for w, s in zip(weights, slopes, strict=True)], axis=1
-    )
+    size = len(contrasts)
+    slopes = [c.variance(patterns).T for c in contrasts]  # of each contrast's variance
+    jacobian, middle = np.zeros((2, count, size, size))
+    bend, feedback = np.zeros((2, count, size, size, size))
+    for covariance, observed, scale in chunks:
+        weights = [
+            c.present(observed) / np.maximum(c.variance(covariance), floor) for c in contrasts
+        ]
+        forms = (c.matrix(w, covariance.shape[-1]) for c, w in zip(contrasts, weights, strict=True))
+        products = [2 * covariance @ form @ covariance for form in forms]
+        for i, (c, weight, slope) in enumerate(zip(contrasts, weights, slopes, strict=True)):
+            jacobian[:, i] += scale @ weight @ slope
+            bend[:, i] += (slope.T * (scale**2 @ weight**2)[:, None]) @ slope
+            for j, product in enumerate(products):
+                # The covariance of each weighted square of equation i with the sum of equation j
+                echo = weight * c.variance(product)
+                middle[:, i, j] += echo.sum(axis=(1, 2))
+                feedback[:, i, :, j] += scale @ (weight * echo) @ slope
     lengths = diagonal(jacobian)[:, None]
     inverse = np.linalg.pinv(jacobian / lengths) / transpose(lengths)
-    middle = np.array([[total_dot(weights[i], e[i]) for e in echo] for i in range(count)])
-    spread = inverse @ middle.transpose(2, 0, 1) @ transpose(inverse)
-    drift = []
-    for i, (weight, slope) in enumerate(zip(weights, slopes, strict=True)):
-        echoes = np.stack([e[i] for e in echo], axis=-1)
-        inner = slope @ spread[:, None] - echoes @ transpose(inverse)[:, None]
-        drift.append(total_dot(weight**2, (slope * inner).sum(axis=-1)))
-    return spread, apply(inverse, np.stack(drift, axis=1))
+    spread = inverse @ middle @ transpose(inverse)
+    drift = (bend * spread[:, None] - feedback * inverse[:, None]).sum(axis=(2, 3))
+    return spread, apply(inverse, drift)

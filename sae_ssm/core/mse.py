@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from scipy.stats import norm
@@ -61,19 +62,21 @@ def estimation_error(predictor: Predictor, uncertainty: Uncertainty) -> ErrorCov
 
     local, size_of_change = np.zeros(remainder.shape[:3]), np.zeros(remainder.shape[:2])
     directions = semidefinite_factor(uncertainty.covariance[:, :n_effect, :n_effect])
-    for j in range(n_effect):
-        change = np.einsum("...i,...its->...ts", directions[..., j], gradient)
-        change = transpose(times_shared(engine.whitener, change)) * scale[..., None]
-        moved = (remainder @ change) * predictor.seen
-        local += 2 * row_dot(moved, moved)
-        relative = engine.whitener @ change
-        size_of_change += np.einsum("rkts,rkts->rk", relative, relative)
+    changes = np.einsum("...ij,...its->...jts", directions, gradient)
+    for areas, j in product(system.area_chunks(), range(n_effect)):
+        whitener = engine.whitener[:, areas]
+        change = transpose(times_shared(whitener, changes[:, j])) * scale[areas, None]
+        moved, relative = (remainder[:, areas] @ change) * predictor.seen, whitener @ change
+        local[:, areas] += 2 * row_dot(moved, moved)
+        size_of_change[:, areas] += np.einsum("rkts,rkts->rk", relative, relative)
     # Over all areas together, an efficient estimator's size is 2 for each parameter.
     local *= _saturation(size_of_change, 4.0 * n_effect)[..., None]
     if uncertainty.bias[:, :n_effect].any():
         bias = np.einsum("...i,...its->...ts", uncertainty.bias[:, :n_effect], gradient)
         change = nearest_semidefinite(engine.effect_covariance - bias) - engine.effect_covariance
-        local += scale * row_dot(times_shared(remainder, change), remainder)
+        for areas in system.area_chunks():
+            part = remainder[:, areas]
+            local[:, areas] += scale[areas] * row_dot(times_shared(part, change), part)
 
     right = np.zeros(left.shape)
     if system.n_params > n_effect:

@@ -24,6 +24,14 @@ class Peak:
     converged: Array  # (R,)
     iterations: Array  # (R,)
 
+    @classmethod
+    def at(cls, params: Array) -> Peak:
+        """A climb that has not begun."""
+        count = len(params)
+        return cls(
+            params.copy(), np.full(count, -np.inf), np.zeros(count, bool), np.zeros(count, int)
+        )
+
     def improve(self, rows: Array, other: Peak) -> None:
         """Keep `other`, found for the replicates `rows`, wherever it is higher."""
         margin = np.where(other.converged & ~self.converged[rows], -1e-6, TOLERANCE)
@@ -48,7 +56,7 @@ def climb(
     come near the value `rival`.
     """
     count = len(rows)
-    peak = Peak(start.copy(), np.full(count, -np.inf), np.zeros(count, bool), np.zeros(count, int))
+    peak = Peak.at(start)
     target, length, gain = start.copy(), np.ones(count), np.full(count, np.inf)
     active = np.arange(count)
     while len(active):

@@ -121,6 +121,31 @@ class System:
             errors=replace(self.errors, variance=self.errors.variance * kept),
         )
 
+    def part(self, areas: slice, periods: int, **changes: Any) -> System:
+        """The model on some areas and the first periods; `changes` replace arguments of `build`."""
+        cells, correlation = np.s_[:, areas, :periods], self.errors.correlation
+        if correlation is not None:
+            correlation = correlation[
+                areas if len(correlation) > 1 else slice(1), :periods, :periods
+            ]
+        arguments: dict[str, Any] = {
+            "coefficients": self.coefficients,
+            "effects": self.effects,
+            "y": np.where(self.observed, self.response + self.baseline, np.nan)[cells],
+            "variance": self.errors.variance[cells],
+            "exog": self.exog[cells],
+            "steps": self.steps[:periods],
+            "effect_scale": self.effect_scale[areas],
+            "correlation": correlation,
+        }
+        return System.build(**{**arguments, **changes})
+
+    def area_chunks(self) -> list[slice]:
+        """Runs of areas whose working arrays stay in the cache."""
+        count, areas, periods = self.response.shape
+        size = max(400_000 // (count * periods * (periods + self.design.shape[-1])), 8)
+        return [slice(start, start + size) for start in range(0, areas, size)]
+
     @property
     def n_effect_params(self) -> int:
         return len(self.effects.names)
@@ -161,21 +186,25 @@ class System:
         return params[:, self.n_effect_params :] @ self.path.step_variance
 
     @cached_property
-    def _pair_scale(self) -> Array:
-        scaled = self.observed * self.effect_scale[:, None]
-        return scaled[..., None] * self.observed[..., None, :]
+    def _observed_pairs(self) -> Array:
+        return self.observed[..., None] & self.observed[..., None, :]
 
-    def effect_blocks(self, effect_covariance: Array) -> Array:
+    def effect_blocks(self, effect_covariance: Array, areas: slice = slice(None)) -> Array:
         """The effects' part of `area_covariance`."""
-        return self._pair_scale * effect_covariance[:, None]
+        flat = effect_covariance.reshape(len(effect_covariance), 1, -1)
+        scaled = self.effect_scale[areas, None] * flat
+        return (
+            scaled.reshape(len(flat), -1, *effect_covariance.shape[1:])
+            * self._observed_pairs[:, areas]
+        )
 
-    def area_covariance(self, effect_covariance: Array) -> Array:
+    def area_covariance(self, effect_covariance: Array, areas: slice = slice(None)) -> Array:
         """Each area's covariance given beta, (R, K, T, T), with 0 off the observed cells."""
-        covariance = self.effect_blocks(effect_covariance)
+        covariance = self.effect_blocks(effect_covariance, areas)
         if self.errors.correlation is None:
-            diagonal(covariance)[...] += self.errors.variance
+            diagonal(covariance)[...] += self.errors.variance[:, areas]
         else:
-            covariance += self.errors.covariance
+            covariance += self.errors.covariance[:, areas]
         return covariance
 
     @cached_property

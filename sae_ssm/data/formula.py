@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
+from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
 from sae_ssm.core.linalg import Array
 from sae_ssm.data import columns
@@ -118,13 +119,11 @@ class Formula:
             columns.column(table, name, "the formula")
         complete = table[self.columns].notna().all(axis=1).to_numpy()
         rows = table.loc[complete, self.columns]
-        for name in self.training.select_dtypes("number"):
-            if not pd.api.types.is_numeric_dtype(rows[name]):
+        for name, learnt in self.training.dtypes.items():
+            if is_bool_dtype(learnt) or rows[name].dtype == "category":
+                rows[name] = rows[name].astype(bool if is_bool_dtype(learnt) else object)
+            if is_numeric_dtype(learnt) and not is_numeric_dtype(rows[name]):
                 rows[name] = columns.numbers(table, name, "a covariate")[complete]
-        for name in self.training.select_dtypes("bool"):
-            rows[name] = rows[name].astype(bool)
-        for name in rows.select_dtypes("category"):
-            rows[name] = rows[name].astype(object)
         result = np.full((len(table), len(self.names)), np.nan)
         try:
             with np.errstate(all="ignore"):
@@ -230,4 +229,4 @@ def _for_patsy(rows: pd.DataFrame) -> pd.DataFrame:
         for name, dtype in rows.dtypes.items()
         if not isinstance(dtype, np.dtype | pd.CategoricalDtype)
     }
-    return rows.astype(plain)
+    return rows.astype(plain) if plain else rows

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import inspect
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, Self
@@ -159,7 +159,7 @@ class TimeSeriesEBLUP(InheritedModel):
         labels = {"estimate": estimate, "area": area, "time": time}
         spec = Specification.from_options(**cls._parts({**options, **labels}))
         if eval_env is None:
-            caller = inspect.stack(0)[1].frame
+            caller = sys._getframe(1)
             eval_env = {**caller.f_globals, **caller.f_locals}
         columns.name_rows_by(table, [name for name in (area, time) if name in table.columns])
         return cls._from_panel(

@@ -48,19 +48,10 @@ def backtest(solution: Solution, periods: int, refit: bool, alpha: float) -> pd.
 
 def _history(solution: Solution, t: int, last_beta: Array | None = None) -> System:
     """The system up to period t, with the estimates of t hidden."""
-    system, upto = solution.system, slice(t + 1)
-    y = solution.panel.y[None, :, upto].copy()
+    y, system = solution.panel.y[None, :, : t + 1].copy(), solution.system
     y[..., t] = np.nan
-    correlation = system.errors.correlation
-    return System.build(
-        replace(system.coefficients, future=last_beta),
-        system.effects,
-        y,
-        system.errors.variance[..., upto],
-        system.exog[:, :, upto],
-        system.steps[upto],
-        system.effect_scale,
-        None if correlation is None else correlation[:, upto, upto],
+    return system.part(
+        slice(None), t + 1, y=y, coefficients=replace(system.coefficients, future=last_beta)
     )
 
 

@@ -1,0 +1,247 @@
+"""Speed and memory, beside other tools in the same run.
+
+Run ``python benchmarks/speed.py [name ...]``. It prints the first table of docs/performance.md. A
+row is skipped if its rival (R's metafor or survey, or samplics) or its data are absent.
+"""
+
+import importlib.util
+import shutil
+import subprocess
+import sys
+import tempfile
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from common import SHARED, in_new_process, model, timed
+
+import sae_ssm
+from sae_ssm import EBLUP1, EBLUP2, EBLUP3, FayHerriot, RaoYu, survey
+from sae_ssm.datasets import make_panel
+
+
+class Skip(Exception):
+    pass
+
+
+def in_r(package, data, code):
+    """The numbers that R code prints, with the table as `d`."""
+    present = ["Rscript", "-e", f"library({package})"]
+    if not shutil.which("Rscript") or subprocess.run(present, capture_output=True).returncode:
+        raise Skip(f"needs R's {package}")
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(Path(folder) / "d.csv", index=False)
+        script = f"library({package}); options(digits = 12); d <- read.csv('d.csv'); {code}"
+        done = subprocess.run(
+            ["Rscript", "-e", script], cwd=folder, capture_output=True, check=True
+        )
+    return np.array(done.stdout.split(), float)
+
+
+def british(areas):
+    path = SHARED / "data" / "gb_aps_employment_rate.csv"
+    if not path.exists():
+        raise Skip(f"needs {path.name}")
+    data = (
+        pd.read_csv(path).query("time >= 2014").dropna(subset=["estimate", "se", "claimant_rate"])
+    )
+    whole = data.groupby("area").size().loc[lambda n: n == 10].index[:areas]
+    return data[data["area"].isin(whole)]
+
+
+def fit_and_publish(cls, data, method, formula="estimate ~ register"):
+    results = model(cls, data, formula).fit(method=method)
+    results.estimates()
+    return results
+
+
+def against(ours, theirs, rival):
+    return f"{ours:.3g} s; {rival} {theirs:.3g} s, {theirs / ours:,.0f} times as long"
+
+
+def dense():
+    """Smoothing 400 x 10 with MSEs|200 times faster than statsmodels' dense smoother"""
+    mod, params = model(EBLUP3, make_panel(400, 10)), [16900, 1225, 625, 4e-4]
+    ours = timed(lambda: mod.smooth(params).estimates())
+    return against(ours, timed(mod.ssm.smooth), "dense")
+
+
+def linear():
+    """`EBLUP3` by moments with `estimates()`, 31,430 against 3,143 areas x 10|at most 12 times"""
+    small, large = (
+        timed(partial(fit_and_publish, EBLUP3, make_panel(k), "moments")) for k in (3143, 31430)
+    )
+    return f"{large / small:.1f} times"
+
+
+def _fit_time(cls, areas, periods, method):
+    return timed(partial(fit_and_publish, cls, make_panel(areas, periods), method))
+
+
+def fit_time(*case):
+    seconds, memory = in_new_process(_fit_time, *case)
+    return f"{seconds:.3g} s, {memory:,.0f} MB"
+
+
+def counties_moments():
+    """`EBLUP3` by moments with `estimates()`, 3,143 x 10|0.5 s, 500 MB"""
+    return fit_time(EBLUP3, 3143, 10, "moments")
+
+
+def counties_reml():
+    """The same by REML|2 s, 500 MB"""
+    return fit_time(EBLUP3, 3143, 10, "reml")
+
+
+def tracts():
+    """The same by REML, 85,000 x 10|20 s, 2 GB"""
+    return fit_time(EBLUP3, 85000, 10, "reml")
+
+
+def long_series():
+    """A long series by REML, 51 x 400 (and `estimates()` after it)|15 s"""
+    parts = []
+    for cls in (EBLUP2, EBLUP3, RaoYu):
+        mod, fits = model(cls, make_panel(51, 400)), []
+        seconds = timed(lambda mod=mod, fits=fits: fits.append(mod.fit(method="reml")))
+        parts.append(f"`{cls.__name__}` {seconds:.2g} s ({timed(fits[0].estimates, 1e-9):.2g} s)")
+    return "; ".join(parts)
+
+
+def metafor():
+    """`RaoYu` by REML with MSEs, 100 British areas x 10|300 times faster than metafor"""
+    data = british(100)
+    work = partial(fit_and_publish, RaoYu, data, "reml", "estimate ~ claimant_rate")
+    code = """took <- system.time(f <- rma.mv(estimate, se^2, mods = ~ claimant_rate, data = d,
+        random = list(~ 1 | area, ~ time | area), struct = "AR", control = list(REMLf = FALSE)))
+        cat(took[["elapsed"]], logLik(f) - log(2 * pi), f$rho)"""
+    seconds, llf, rho = in_r("metafor", data, code)
+    results = work()
+    gaps = f"llf differs by {results.llf - llf:.0e}, rho by {results.params['ar.effect'] - rho:.0e}"
+    return f"{against(timed(work), seconds, '`rma.mv`')}; {gaps}"
+
+
+def rao_yu():
+    """The same on 200 areas|0.28 s"""
+    work = partial(fit_and_publish, RaoYu, british(200), "reml", "estimate ~ claimant_rate")
+    return f"{timed(work):.3g} s"
+
+
+def samplics():
+    """`FayHerriot` by REML with MSEs, 3,000 areas|1,000 times faster than samplics"""
+    if importlib.util.find_spec("samplics") is None:
+        raise Skip("needs samplics")
+    warnings.simplefilter("ignore")
+    from samplics.sae import EblupAreaModel
+    from samplics.utils.types import FitMethod
+
+    # samplics starts its search near 0 and has absolute tolerances, so it gets data of unit size.
+    data = make_panel(3000, 1).eval(
+        "estimate = estimate / 150\nse = se / 150\nregister = register / 1000"
+    )
+    rival, x, area = EblupAreaModel(FitMethod.reml), data[["register"]].to_numpy(), np.arange(3000)
+
+    def theirs():
+        rival.fit(data["estimate"].to_numpy(), x, area, data["se"].to_numpy(), intercept=True)
+        rival.predict(x, area, intercept=True)
+
+    work = partial(fit_and_publish, FayHerriot, data, "reml")
+    text = against(timed(work), timed(theirs), "samplics")
+    return (
+        f"{text}; variance differs by {work().params.iloc[0] / rival.re_std**2 - 1:.0e} of itself"
+    )
+
+
+def bootstrap():
+    """1,000 bootstrap refits of `EBLUP3` by moments, 350 x 20|30 s"""
+    results = model(EBLUP3, make_panel(350, 20)).fit()
+    return f"{timed(lambda: results.estimates(mse='bootstrap', replicates=1000, rng=0, n_jobs=-1)):.3g} s"
+
+
+def one_likelihood():
+    """One likelihood evaluation, 3,143 x 10|at most 3 times NumPy's batched inverse"""
+    data = make_panel(3143)
+    mod, steps = model(EBLUP3, data), np.arange(10)
+    blocks = data["se"].to_numpy().reshape(-1, 10, 1) ** 2 * np.eye(10)
+    blocks += 16900 + 1225 * np.minimum.outer(steps, steps)
+    ours, inverse = (
+        timed(lambda: mod.loglike([16900, 1225, 625, 4e-4])),
+        timed(lambda: np.linalg.inv(blocks)),
+    )
+    return f"{1000 * ours:.1f} ms, {ours / inverse:.1f} times"
+
+
+def records(count, areas):
+    rng = np.random.default_rng(0)
+    psu = rng.integers(count // 20, size=count)
+    columns = {
+        "y": rng.normal(size=count),
+        "w": rng.uniform(1, 9, count),
+        "psu": psu,
+        "h": psu // 100,
+    }
+    return pd.DataFrame({**columns, "area": rng.integers(areas, size=count)})
+
+
+def direct_estimates(data):
+    sample = survey.Sample(data, y="y", area="area", weight="w", stratum="h", psu="psu")
+    return survey.hajek(sample)
+
+
+def million():
+    """Hajek means with variances, a million records in 3,000 areas|2 s"""
+    return f"{timed(partial(direct_estimates, records(1_000_000, 3000))):.3g} s"
+
+
+def svyby():
+    """The same, 100,000 records in 300 areas|beside `survey::svyby`"""
+    data = records(100_000, 300)
+    code = """took <- system.time(r <- svyby(~y, ~area, svydesign(~psu, strata = ~h, weights = ~w,
+        data = d), svymean)); cat(took[["elapsed"]], SE(r)^2)"""
+    seconds, *variance = in_r("survey", data, code)
+    gap = np.abs(direct_estimates(data)["variance"] / variance - 1).max()
+    text = against(timed(partial(direct_estimates, data)), seconds, "`svyby`")
+    return f"{text}; variances differ by {gap:.0e} of themselves"
+
+
+def _public_replicate(sample):
+    direct = survey.poststratified(sample).join(survey.ratio_adjusted(sample))
+    survey.expansion(sample)
+    survey.sample_size_dependent(sample, synthetic=survey.synthetic(sample, "regression"))
+    formula, start = "estimate ~ ratio_adjusted", {"census_time": 1, "census_coef": [0, 1]}
+    FayHerriot.from_formula(
+        formula, direct.query("time == 10"), variance="variance"
+    ).fit().estimates()
+    for cls, options in [(EBLUP1, {}), (EBLUP2, {}), (EBLUP2, {"case": 2}), (EBLUP3, {})]:
+        cls.from_formula(formula, direct, variance="variance", **start, **options).fit().estimates()
+
+
+def _run_study(replicates, n_jobs):
+    study = sae_ssm.simulation.paper_study(1994)
+    return timed(lambda: study.run(replicates, rng=0, n_jobs=n_jobs))
+
+
+def study():
+    """The 1994 study, 30,000 samples|30 s, 1 GB, 20 times faster than a loop over `fit`"""
+    seconds, (serial, memory) = _run_study(30_000, -1), in_new_process(_run_study, 2000, 1)
+    samples = [sae_ssm.simulation.paper_study(1994).replicate(seed)[0] for seed in range(10)]
+    loop = timed(lambda: [_public_replicate(sample) for sample in samples]) / 10
+    return f"{seconds:.3g} s, {memory:,.0f} MB a process; on one core {loop / (serial / 2000):.0f} times faster than the loop"
+
+
+ROWS = [
+    *(dense, linear, counties_moments, counties_reml, tracts, long_series, metafor, rao_yu),
+    *(samplics, bootstrap, one_likelihood, million, svyby, study),
+]
+
+if __name__ == "__main__":
+    print("| work | target | measured |\n| --- | --- | --- |")
+    for row in ROWS:
+        if row.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            try:
+                measured = row()
+            except Skip as reason:
+                measured = f"skipped: {reason}"
+            print(f"| {row.__doc__.replace('|', ' | ')} | {measured} |", flush=True)
