@@ -12,7 +12,7 @@ from joblib import Parallel, delayed
 
 from sae_ssm import rotation_acf
 from sae_ssm.core import fitting
-from sae_ssm.core.blocks import BlockEngine
+from sae_ssm.core.blocks import BlockEngine, Predictor
 from sae_ssm.core.coefficients import Coefficients
 from sae_ssm.core.effects import EFFECTS
 from sae_ssm.core.linalg import semidefinite_factor
@@ -65,7 +65,7 @@ def errors(name, method, truth, assumed, skewed, seed):
     sample, free = assumed.with_estimates(y), np.ones(truth.n_params, bool)
     params, _ = fitting.estimate(sample, method, np.full(len(free), np.nan))
     engine = BlockEngine(sample, params)
-    predictor = engine.predictor("smoothed")
+    predictor = Predictor(engine, "smoothed")
     naive = predictor.theta.error
     full = naive + estimation_error(predictor, fitting.uncertainty_for_mse(engine, method, free))
     return np.stack([(predictor.theta.mean - theta) ** 2, full.variance, naive.variance])

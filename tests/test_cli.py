@@ -109,6 +109,16 @@ def test_the_remaining_options(run):
     )
 
 
+def test_headers_in_capitals_and_a_console_without_accents(workspace):
+    data = sae_ssm.datasets.load_panel().rename(columns=str.upper)
+    line = [sys.executable, "-m", "sae_ssm", *shlex.split(FIT), "--aggregate", "--by", "area"]
+    data.assign(AREA="É" + data["AREA"]).to_csv("panel.csv", index=False)
+    done = subprocess.run(
+        line, capture_output=True, env={**os.environ, "PYTHONIOENCODING": "ascii"}
+    )
+    assert (done.returncode, done.stderr) == (0, b"") and b"\\xc9001" in done.stdout
+
+
 def test_compare(run):
     run(f"{FIT.replace('fit', 'compare')} --model eblup2 rao-yu --backtest 2 --out c.csv")
     table = pd.read_csv("c.csv", index_col="fit")

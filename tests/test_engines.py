@@ -212,4 +212,4 @@ def test_square_arrays_wait_until_asked_for_and_are_refused_if_too_large(monkeyp
     with pytest.raises(SizeError, match="2,000 areas"):
         res.model["design"]
     with pytest.raises(SizeError, match="time labels"):
-        model(data.assign(time=data["time"].replace({2004: 20040})))
+        model(data.assign(time=data["time"].replace({2004: 20040})), freq=1)

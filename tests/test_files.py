@@ -55,6 +55,7 @@ VARIANTS = {
     "empty columns": CLEAN.replace("\n", ",,\n").encode(),
     "stray spaces": CLEAN.replace(",", " , ").replace("-", "\u2212").encode(),
     "guarded codes": CLEAN.replace("01,", '="01",').encode(),
+    "decomposed accents": CLEAN.replace("É", "E\u0301").encode(),
     "gzip": gzip.compress(CLEAN.encode()),
 }
 
@@ -174,6 +175,11 @@ def test_what_is_ambiguous_names_the_option_that_settles_it(read, content, messa
 def test_what_is_not_a_table(read, content, message):
     with pytest.raises(FileFormatError, match=message):
         read(content)
+
+
+def test_a_last_row_of_totals_is_pointed_out(read):
+    with pytest.warns(MissingDataWarning, match="Row 4 looks like a total"):
+        read("area,y\na,1\nb,2\nTotal,3\n")
 
 
 def test_dates_with_the_day_or_the_month_first(read):

@@ -83,6 +83,8 @@ def test_freq_sets_the_step():
         (["01/02/2020", "01/03/2020", "01/04/2020"], "day or the month first"),
         (["2020Q1", "2020-05", "2020Q3"], "all of one kind"),
         ([2001, None, 2003], "empty"),
+        ([42065, 42431, 42796], "serial dates"),
+        ([2001, 2002, 2203], "gap ends at 2203"),
     ],
 )
 def test_unusable_time_labels(labels, message):

@@ -115,7 +115,6 @@ class BlockEngine:
         self.posterior = Posterior(
             self._sums(slice(None)), system.step_variance(params), system.path.n_diffuse
         )
-        self._predictors: dict[str, Predictor] = {}
 
     def _sums(self, periods: slice) -> Sums:
         design = self.design[:, :, periods]
@@ -164,14 +163,9 @@ class BlockEngine:
             sums = Sums(gram[:, :size, :size], moment[:, :size], deviance, log_jacobian)
             yield Posterior(sums, step_variance[:, :size], n_diffuse, null @ transpose(null))
 
-    def predictor(self, information_set: str) -> Predictor:
-        if information_set not in self._predictors:
-            self._predictors[information_set] = Predictor(self, information_set)
-        return self._predictors[information_set]
-
     def predict(self, information_set: str) -> Prediction:
         """theta, with the errors that it would have if the parameters were known."""
-        return self.predictor(information_set).theta
+        return Predictor(self, information_set).theta
 
     def predict_coefficients(self, information_set: str) -> Prediction:
         path = self.system.path

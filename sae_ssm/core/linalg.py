@@ -62,6 +62,8 @@ def take_replicates(array: Array, rows: Array) -> Array:
 
 def inverse_factor(stack: Array) -> Array:
     """The inverse of each matrix's lower Cholesky factor."""
+    if stack.shape[-1] == 1 and np.all(stack > 0):
+        return 1 / np.sqrt(stack)
     try:
         return _invert_lower(np.linalg.cholesky(stack))
     except np.linalg.LinAlgError:

@@ -31,23 +31,31 @@ def own_copy(data: Any, argument: str = "data") -> pd.DataFrame:
     return table
 
 
+def _spelling(table: pd.DataFrame, name: Any) -> Any:
+    """The one column that differs from a name only in case or outer spaces, if it has no other."""
+    if not isinstance(name, str) or name in table.columns:
+        return name
+    alike = [c for c in table.columns if str(c).strip().lower() == name.strip().lower()]
+    return alike[0] if len(alike) == 1 else name
+
+
 def adopt_spelling(table: pd.DataFrame, names: Iterable[Any]) -> None:
-    """Let a name stand for the one column that differs from it only in case or outer spaces."""
+    """Give a table of our own its columns under the spellings that were asked for."""
     for name in names:
-        if isinstance(name, str) and name not in table.columns:
-            alike = [c for c in table.columns if str(c).strip().lower() == name.strip().lower()]
-            if len(alike) == 1:
-                table[name] = table[alike[0]]
+        if isinstance(name, str) and (found := _spelling(table, name)) != name:
+            table[name] = table[found]
 
 
 def column(table: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
     if not isinstance(name, Hashable):
         raise DataError(f"{role} must be the name of a column, not a {type(name).__name__}.")
-    if name not in table.columns:
+    # A single letter keeps its case: n is a sample size, and N a population's.
+    found = _spelling(table, name) if len(str(name)) > 1 else name
+    if found not in table.columns:
         raise DataError(
             f"There is no column {name!r} for {role}. {suggestion(name, table.columns)}"
         )
-    return table[name]
+    return table[found]
 
 
 def numbers(table: pd.DataFrame, name: Hashable, role: str) -> Array:

@@ -8,7 +8,7 @@ import importlib
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from types import ModuleType
 from typing import Any
 
@@ -76,17 +76,19 @@ class Formula:
                     variables[name] = _check_not_row_data(name, value)
                 elif name not in _ALWAYS and not hasattr(builtins, name):
                     columns.column(table, name, "the formula")
-        return cls(text, table[list(dict.fromkeys(used))], variables, modules).relearned(table)
+        return cls(
+            text, pd.DataFrame(columns=list(dict.fromkeys(used))), variables, modules
+        ).relearned(table)
 
     def relearned(self, table: pd.DataFrame) -> Formula:
-        rows = table[self.columns].dropna()
+        rows = _complete_rows(table, self.columns)[1]
         if len(rows) == 0:
             raise DataError(
                 f"No row has all of {first_few(self.columns)}. Drop an empty covariate."
             )
-        for name in rows.select_dtypes("category"):
+        for name in (name for name in rows if rows[name].dtype == "category"):
             rows[name] = rows[name].cat.remove_unused_categories()
-        return replace(self, training=rows.reset_index(drop=True))
+        return replace(self, training=rows)
 
     @property
     def columns(self) -> list[str]:
@@ -117,8 +119,7 @@ class Formula:
         """
         for name in self.columns:
             columns.column(table, name, "the formula")
-        complete = table[self.columns].notna().all(axis=1).to_numpy()
-        rows = table.loc[complete, self.columns]
+        complete, rows = _complete_rows(table, self.columns)
         for name, learnt in self.training.dtypes.items():
             if is_bool_dtype(learnt) or rows[name].dtype == "category":
                 rows[name] = rows[name].astype(bool if is_bool_dtype(learnt) else object)
@@ -151,6 +152,15 @@ class Formula:
         return {name: value for name, value in vars(self).items() if name != "_design"}
 
 
+def _complete_rows(table: pd.DataFrame, names: list[str]) -> tuple[Array, pd.DataFrame]:
+    """Which rows have all these columns, and those rows."""
+    complete = np.ones(len(table), bool)
+    for name in names:
+        complete &= table[name].notna().to_numpy()
+    rows = {name: table[name].array[complete] for name in names}
+    return complete, pd.DataFrame(rows, index=range(complete.sum()))
+
+
 def response_column(text: str, table: pd.DataFrame) -> str:
     """The column on the left of the formula."""
     codes = _factor_codes(_describe(text).lhs_termlist)
@@ -166,6 +176,7 @@ def response_column(text: str, table: pd.DataFrame) -> str:
     return name
 
 
+@lru_cache(maxsize=64)
 def _describe(text: str) -> Any:
     try:
         return patsy.ModelDesc.from_formula(text)

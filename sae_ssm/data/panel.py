@@ -84,6 +84,14 @@ class Panel:
             self.grid = replace(self.grid, step=step or self.grid.step)
             self.row_time = self.grid.positions(labels, spec.time)
         periods = int(self.row_time.max()) + 1
+        labelled = np.unique(self.row_time)
+        if spec.freq is None and periods > 10 * max(len(labelled), 5):
+            widest = labelled[np.diff(labelled, prepend=0).argmax()]
+            stray = table[spec.time].iloc[np.argmax(self.row_time == widest)]
+            raise DataError(
+                f"The time labels in {spec.time!r} fill {len(labelled)} of {periods:,} periods; the "
+                f"longest gap ends at {stray}. Correct a stray label, or give freq= if it is right."
+            )
         require_memory(
             working_size(len(self.areas), periods, 0),
             f"A panel of {len(self.areas):,} areas by {periods:,} periods",

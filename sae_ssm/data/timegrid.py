@@ -44,7 +44,7 @@ class TimeGrid:
                 counts, grid._counts(grid._read([extra], "census_time"), "census_time")
             )
         if grid.kind == "integer" and freq is None:
-            _refuse_packed_dates(counts, labels.name)
+            _refuse_coded_dates(counts, labels.name)
         if freq is None:
             step = 1 if grid.kind == "ordered" else int(np.gcd.reduce(counts - counts.min())) or 1
         elif alias is not None:
@@ -253,7 +253,18 @@ def _unreadable(name: Any, values: Any) -> DataError:
     )
 
 
-def _refuse_packed_dates(counts: Array, name: Any) -> None:
+def _refuse_coded_dates(counts: Array, name: Any) -> None:
+    gaps = np.diff(np.unique(counts))
+    if (
+        len(gaps)
+        and gaps.min() > 25 * np.gcd.reduce(gaps)
+        and not _PACKED.fullmatch(str(counts[0]))
+    ):
+        raise DataError(
+            f"The integers in {name!r} ({first_few(np.unique(counts))}) are far apart and uneven, "
+            "like a spreadsheet's serial dates. Format them as dates, or pass freq=1 if each unit "
+            "is a period."
+        )
     texts = [str(count) for count in counts]
     if all(_PACKED.fullmatch(text) for text in texts) and len({text[:4] for text in texts}) > 1:
         if len({text[4:] for text in texts}) > 1:

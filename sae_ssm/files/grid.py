@@ -6,6 +6,7 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass, field
 from itertools import islice
@@ -36,7 +37,11 @@ class Grid:
 
 
 def _trimmed(cell: Any) -> Any:
-    return cell.strip().strip("\ufeff\u200b").strip() if isinstance(cell, str) else cell
+    if not isinstance(cell, str):
+        return cell
+    if not cell.isascii():  # one spelling of each accented letter, so that labels match
+        cell = unicodedata.normalize("NFC", cell).strip().strip("\ufeff\u200b")
+    return cell.strip()
 
 
 def _filled_rows(rows: Any) -> dict[int, list[Any]]:

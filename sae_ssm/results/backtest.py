@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sae_ssm.core import fitting
-from sae_ssm.core.blocks import BlockEngine
+from sae_ssm.core.blocks import BlockEngine, Predictor
 from sae_ssm.core.linalg import Array, row_dot
 from sae_ssm.core.mse import estimation_error
 from sae_ssm.core.system import System
@@ -69,7 +69,7 @@ def _score(solution: Solution, t: int, refit: bool, critical: float) -> dict[str
     if system.coefficients.kind == "free":
         beta = engine.predict_coefficients("smoothed").mean[0].T[system.path.defined]
         engine = BlockEngine(_history(solution, t, beta[-1:]), params)
-    predictor, seen = engine.predictor("smoothed"), panel.observed[:, t]
+    predictor, seen = Predictor(engine, "smoothed"), panel.observed[:, t]
     naive = predictor.theta.error
     centre = predictor.theta.mean[0, seen, t]
     variance = (naive + estimation_error(predictor, uncertainty)).variance[0, seen, t]

@@ -54,6 +54,7 @@ class Solution:
     def __init__(self, panel: Panel, system: System, fit: Fit) -> None:
         self.panel, self.system, self.fit = panel, system, fit
         self.failed_refits = 0
+        self._predictors: dict[str, Predictor] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Solution, (self.panel, self.system, self.fit)
@@ -89,6 +90,15 @@ class Solution:
         carried = self.params_covariance, self.uncertainty
         return Fit(fit.params, fit.method, fit.free, fit.retvals, carried)
 
+    def _predictor(self, information_set: str) -> Predictor:
+        return self._predictors.setdefault(information_set, Predictor(self.blocks, information_set))
+
+    def predict(self, information_set: str) -> Prediction:
+        """theta on the model's scale, with its naive error."""
+        if isinstance(self.engine, BlockEngine):
+            return self._predictor(information_set).theta
+        return self.engine.predict(information_set)
+
     def _error(self, naive: ErrorCovariance, predictor: Predictor, mse: str) -> ErrorCovariance:
         if mse != "second_order" or not self.fit.free.any():
             return naive
@@ -106,10 +116,10 @@ class Solution:
         check_choice("information_set", information_set, INFORMATION_SETS)
         check_choice("mse", mse, MSE_METHODS)
         panel, scale = self.panel, self.panel.transform
-        predicted: Prediction = self.engine.predict(information_set)
+        predicted = self.predict(information_set)
         error = predicted.error
         if mse == "second_order" and self.fit.free.any():
-            error = self._error(error, self.blocks.predictor(information_set), mse)
+            error = self._error(error, self._predictor(information_set), mse)
         exact = self.system.observed[0] & (panel.variance == 0) & (information_set != "predicted")
         known = predicted.known[0] | exact
         uncertain = known & ~exact & panel.has_covariates
@@ -151,7 +161,7 @@ class Solution:
     def change_correlation(self, lag: int, mse: str) -> Array:
         """The correlation of each smoothed error with that `lag` periods before, (K, T)."""
         periods = len(self.panel.times)
-        levels = self.blocks.predictor("smoothed")
+        levels = self._predictor("smoothed")
         changes = Predictor(self.blocks, "smoothed", np.eye(periods) - np.eye(periods, k=-lag))
         level, change = (self._error(p.theta.error, p, mse).variance[0] for p in (levels, changes))
         before = np.roll(level, lag, axis=1)

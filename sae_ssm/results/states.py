@@ -25,7 +25,10 @@ class States:
 
     def _mean(self, information_set: str) -> pd.DataFrame:
         engine, panel = self._solution.engine, self._solution.panel
-        beta, theta = engine.predict_coefficients(information_set), engine.predict(information_set)
+        beta, theta = (
+            engine.predict_coefficients(information_set),
+            self._solution.predict(information_set),
+        )
         effect = theta.mean[0] - np.einsum("ktp,pt->kt", panel.exog, beta.mean[0])
         values = np.vstack([np.where(beta.known[0], beta.mean[0], np.nan), effect])
         return pd.DataFrame(values.T, panel.times, self._names).iloc[self._periods]
@@ -37,7 +40,10 @@ class States:
             f"The {size:,} x {size:,} state covariance of every period",
             "Use estimates() for the variances, and aggregate() or change() for combinations.",
         )
-        beta, theta = engine.predict_coefficients(information_set), engine.predict(information_set)
+        beta, theta = (
+            engine.predict_coefficients(information_set),
+            self._solution.predict(information_set),
+        )
 
         def stacked(of_beta: Array, of_theta: Array) -> Array:
             of_effect = of_theta - np.einsum("ktp,rptq->rktq", panel.exog, of_beta)

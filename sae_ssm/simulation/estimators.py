@@ -13,7 +13,7 @@ import pandas as pd
 
 from sae_ssm import survey
 from sae_ssm.core import fitting
-from sae_ssm.core.blocks import BlockEngine
+from sae_ssm.core.blocks import BlockEngine, Predictor
 from sae_ssm.core.coefficients import Coefficients
 from sae_ssm.core.effects import EFFECTS
 from sae_ssm.core.linalg import Array
@@ -209,7 +209,7 @@ class ModelBased(Estimator):
         if not converged.all():
             raise NumericalError("The fit did not converge.")
         engine = BlockEngine(system, params)
-        predictor = engine.predictor("smoothed")
+        predictor = Predictor(engine, "smoothed")
         error = predictor.theta.error
         if self.mse == "second_order":
             error += estimation_error(
