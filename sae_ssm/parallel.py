@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import signal
+import threading
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -29,6 +32,20 @@ def _run(work: Callable[[int, np.random.Generator], Result], size: int, seed: An
         return work(size, np.random.default_rng(seed))
 
 
+@contextmanager
+def _deaf_to_interrupts() -> Iterator[None]:
+    """Workers that start in here ignore Ctrl-C, and leave it to their parent to stop them."""
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or handler is None:
+        yield
+        return
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+
+
 def run_batches(
     work: Callable[[int, np.random.Generator], Result],
     total: int,
@@ -48,7 +65,8 @@ def run_batches(
     tasks = (delayed(_run)(work, min(batch, total - start), [*entropy, start]) for start in starts)
     hidden = None if progress is None else not progress
     with tqdm(total=total, unit=" replicates", disable=hidden, leave=False) as bar:
-        results = Parallel(n_jobs, return_as="generator", batch_size=1)(tasks)
+        with _deaf_to_interrupts():
+            results = Parallel(n_jobs, return_as="generator", batch_size=1)(tasks)
         for result, start in zip(results, starts, strict=True):
             bar.update(min(batch, total - start))
             yield result

@@ -251,12 +251,12 @@ def plot_conditional_bias(
 ) -> Any:
     """One area's relative bias by its realised sample size, over sizes drawn ten times or more."""
     table, ax = study.conditional(area), _axes(ax)
-    bias = table.loc[table["replicates"] >= 10, "relative_bias"].unstack("estimator", sort=False)
+    bias = table.loc[table["replicates"] >= 10, "relative_bias"].unstack("estimator")
     if bias.empty:
         raise SpecificationError("No sample size was drawn ten times. Run more replicates.")
     for name in estimators or ():
         check_choice("estimators", name, bias.columns)
-    bias = bias[list(estimators or bias.columns)].sort_index()
+    bias = bias[list(estimators or table.index.unique("estimator").intersection(bias.columns))]
     _lines(ax, bias, bias.index)
     ax.axhline(0, color=_DIRECT, lw=0.6)
     ax.set(xlabel=f"Sample size in area {_literal(area)}", ylabel="Conditional relative bias")

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sae_ssm
-from sae_ssm.exceptions import EstimationWarning, SizeError
+from sae_ssm.exceptions import EstimationWarning, NumericalError, SizeError
 from tests.oracle import Oracle
 from tests.panels import ENGINES, PAIRINGS, assert_matches, model, panel, solved, values_for
 
@@ -192,6 +192,19 @@ def test_filtered_values_that_nothing_determines_are_flagged(engine):
     assert first["estimate"].iloc[1:].isna().all() and np.isinf(first["mse"].iloc[1:]).all()
 
 
+def test_the_filter_starts_on_precise_rows_and_refuses_when_it_has_none():
+    data = panel()
+    first = data[data["time"] == 2001]
+    data.loc[[first["x"].idxmin(), first["x"].idxmax()], "se"] = 1e4
+    res, oracle = solved(data, "common", "random_walk", engine="kalman")
+    assert_matches(res.estimates(), oracle.mean, oracle.variance)
+    data.loc[first.index, "se"] = 1e5
+    res, oracle = solved(data, "common", "random_walk", engine="blocks")
+    assert_matches(res.estimates(), oracle.mean, oracle.variance)
+    with pytest.raises(NumericalError, match="engine='blocks'"):
+        solved(data, "common", "random_walk", engine="kalman")[0].estimates()
+
+
 def test_auto_chooses_by_cost():
     assert model(panel()).engine == "blocks"
     long = model(panel(areas=3, periods=200), "common")
@@ -211,5 +224,7 @@ def test_square_arrays_wait_until_asked_for_and_are_refused_if_too_large(monkeyp
         _ = res.states.smoothed_cov
     with pytest.raises(SizeError, match="2,000 areas"):
         res.model["design"]
+    with pytest.raises(SizeError, match="2,000 categories of 'area'"):
+        model(data, covariates=("area",))
     with pytest.raises(SizeError, match="time labels"):
         model(data.assign(time=data["time"].replace({2004: 20040})), freq=1)

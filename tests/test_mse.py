@@ -74,6 +74,13 @@ def test_a_moment_estimate_of_zero_does_not_blow_up_the_mse():
     assert (res.estimates()["mse"] < data["se"].to_numpy() ** 2).all()
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_mls_bias_term_stays_bounded_with_nearly_collinear_covariates(seed):
+    data = panel(8, 4, seed).assign(z=lambda d: d["x"] + 1e-4 * np.sin(d.index))
+    res = model(data, covariates=("x", "z")).fit(method="ml")
+    assert (res.estimates()["mse"] < 5 * data["se"].to_numpy() ** 2).all()
+
+
 def test_the_bootstrap_at_given_parameters_is_the_exact_mse():
     mod = model(panel(holes=True), error_acf=[0.4], effect_scale="size")
     res = mod.smooth(values_for(mod))

@@ -195,6 +195,27 @@ def test_four_ways_to_give_the_sampling_error():
         EBLUP3.from_formula("estimate ~ x", data.assign(c=100 * data.c), cv="c")
 
 
+def test_a_series_made_from_a_column_does_not_pass_for_that_column():
+    data = panel()
+    past, new = data[data["time"] < 2006], data[data["time"] == 2006]
+    res = EBLUP3.from_formula("estimate ~ x", past, se=0.05 * past["estimate"]).fit()
+    assert_allclose(res.estimates()[["direct", "direct_se"]], np.outer(past["estimate"], [1, 0.05]))
+    res = EBLUP3.from_formula("estimate ~ x", past, variance=past["se"] ** 2).fit()
+    with pytest.raises(DataError, match="given_variance"):
+        res.append(new)
+    assert_allclose(
+        res.append(new.assign(given_variance=new["se"] ** 2)).estimates()["direct_se"], data["se"]
+    )
+
+
+def test_a_covariate_that_new_rows_would_change_is_refused():
+    data = panel()
+    res = model(data[data["time"] < 2006], covariates=("I(x - x.mean())",)).fit()
+    for use in (lambda: res.forecast(exog=data), lambda: res.append(data[data["time"] == 2006])):
+        with pytest.raises(SpecificationError, match=r"center\(\)"):
+            use()
+
+
 def test_index_levels_letter_case_nullable_types_and_the_callers_scope():
     data = panel(holes=True)
     expected = model(data, covariates=("I(2 * x)", "region")).fit().estimates()

@@ -9,8 +9,9 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from sae_ssm.exceptions import SAEError, SAEWarning
+from sae_ssm.exceptions import NumericalError, SAEError, SAEWarning
 from tests.oracle import Oracle
 from tests.panels import ENGINES, PAIRINGS, assert_matches, model, panel, values_for
 
@@ -72,7 +73,11 @@ def test_given_parameters_match_the_oracle(case, engine):
         return
     params = {name: case.rng.choice([0, 0.05, 0.9]) for name in mod.param_names}
     res = mod.smooth(params)
-    table = res.estimates()
+    try:
+        table = res.estimates()
+    except NumericalError:
+        assert engine == "kalman"
+        return
     assert np.isfinite(table.iloc[:, 2:]).all(axis=None) and (table["mse"] >= 0).all()
     if res._solution.system.nugget(res._solution.blocks.effect_covariance).any():
         return  # the covariance is singular, so the oracle has no answer
@@ -91,6 +96,8 @@ def test_given_parameters_match_the_oracle(case, engine):
 def test_a_fit_gives_finite_figures_or_the_packages_error(case, method):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SAEWarning)
+        if method == "ml" and (case.data["se"] == 0).any():  # that likelihood may have no peak
+            warnings.simplefilter("ignore", ConvergenceWarning)
         try:
             res = case.model().fit(method=method)
             tables = [res.estimates().iloc[:, 2:], res.aggregate(), res.change().iloc[:, :3]]

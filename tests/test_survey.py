@@ -286,8 +286,16 @@ def test_a_variance_of_zero_is_not_passed_on_in_silence():
     with pytest.warns(EstimationWarning, match="0 in area A.*exact"):
         table = survey.hajek(sample(RECORDS.assign(psu=[1, 1, 1, 2, 2, 3, 3, 4]), psu="psu"))
     assert table["variance"]["A"] == 0
-    assert "variance" not in survey.poststratified(
-        sample(RECORDS.assign(psu=range(0, 8)).assign(psu=lambda d: d.psu // 2), psu="psu")
+
+
+def test_with_clusters_the_poststratified_variance_is_linearised():
+    records = rotating(np.random.default_rng(1)).query("year == 0")
+    cells = pd.DataFrame({"area": range(6), "N": 200})
+    drawn = survey.Sample(
+        records, y="y", area="area", weight="w", stratum="h", psu="psu", population=cells
+    )
+    assert_allclose(
+        survey.poststratified(drawn)["variance"], 200**2 * survey.hajek(drawn)["variance"]
     )
 
 

@@ -78,14 +78,16 @@ class KalmanEngine:
         nugget = system.nugget(system.effect_covariance(params))[0]
         variance = (statespace.observation_variance(system) + nugget) / unit
         y = np.where(system.observed[0], system.response[0] / self._sd, np.nan)
-        order = self._best_rows_first(design[..., :n_diffuse]), np.arange(periods)
+        total = system.effect_scale[:, None] * np.diag(system.effect_covariance(params)[0])
+        total = total + system.errors.variance[0] + 1e-4 * system.unit[0]
+        order = self._best_rows_first(design[..., :n_diffuse], total), np.arange(periods)
         self.ssm = KalmanSmoother(areas, design.shape[-1], nobs=periods, tolerance=0)
         self.ssm.bind(np.asfortranarray(y[order]))
         self.ssm.filter_univariate = True
         statespace.fill(self.ssm, blocks, design[order], variance[order], n_diffuse)
 
-    def _best_rows_first(self, design: Array) -> Array:
-        """For each period, an order of the areas that ends the diffuse phase on sound pivots."""
+    def _best_rows_first(self, design: Array, variance: Array) -> Array:
+        """For each period, an order of the areas that ends the diffuse phase on sound, precise rows."""
         areas, periods, size = design.shape
         order = np.repeat(np.arange(areas)[:, None], periods, axis=1)
         undetermined = np.eye(size)
@@ -93,8 +95,10 @@ class KalmanEngine:
             if undetermined.shape[1] == 0:
                 break
             rows = (design[:, t] * self.system.observed[0, :, t, None]) @ undetermined
-            directions, triangle, order[:, t] = qr(rows.T, pivoting=True)
-            undetermined = undetermined @ directions[:, np.sum(np.diag(triangle) ** 2 > 1e-10) :]
+            weights = np.sqrt(variance[:, t].min() / variance[:, t])
+            directions, _, order[:, t] = qr(rows.T * weights, pivoting=True)
+            rank = np.sum(np.linalg.svd(rows, compute_uv=False) ** 2 > 1e-10)
+            undetermined = undetermined @ directions[:, rank:]
         return order
 
     @cached_property

@@ -11,7 +11,7 @@ import numpy as np
 
 from sae_ssm.core import moments
 from sae_ssm.core.blocks import BlockEngine, Posterior
-from sae_ssm.core.linalg import Array, apply, diagonal, inverse_root, transpose
+from sae_ssm.core.linalg import Array, apply, inverse_root, transpose
 from sae_ssm.core.mse import Uncertainty
 from sae_ssm.core.newton import Peak, climb
 from sae_ssm.core.scores import Derivatives, coefficient_derivatives, derivatives
@@ -202,14 +202,12 @@ def uncertainty(engine: BlockEngine, restricted: bool, free: Array) -> Uncertain
     """The inverse information, and the first-order bias that ML has and REML has not."""
     slopes = derivatives(engine, restricted)
     root = inverse_root(slopes.expected * free * free[:, None])
-    covariance = root @ transpose(root)
-    system = engine.system
-    if system.effects.rho_limit is not None:
+    if engine.system.effects.rho_limit is not None:
         # An autoregression that the data barely determine still cannot vary by more than 1.
-        rho = covariance[:, system.n_effect_params - 1]
-        spread = np.maximum(diagonal(covariance)[:, system.n_effect_params - 1], 1)
-        excess = (spread - 1) / spread**2
-        covariance = covariance - excess[:, None, None] * rho[:, None] * rho[..., None]
+        rho = root[:, engine.system.n_effect_params - 1]
+        sd = np.maximum(np.linalg.norm(rho, axis=1), 1)[:, None]
+        root = root - apply(root, rho)[..., None] * (rho * (sd - 1) / sd**3)[:, None]
+    covariance = root @ transpose(root)
     bias = np.zeros_like(slopes.score)
     if not restricted:
         bias = apply(covariance, slopes.score - derivatives(engine, True).score)

@@ -11,6 +11,7 @@ from scipy.stats import norm
 from sae_ssm.core.blocks import Predictor
 from sae_ssm.core.linalg import (
     Array,
+    apply,
     diagonal,
     diagonal_matrix,
     nearest_semidefinite,
@@ -90,7 +91,9 @@ def estimation_error(predictor: Predictor, uncertainty: Uncertainty) -> ErrorCov
             # A weight between 0 and 1 has a variance of at most 1/4.
             limit = _directions(projected, steps[:, :size]) / 4
             prior *= _saturation(total_dot(prior, projected) / 2, limit)[:, None, None]
-            prior += diagonal_matrix(correction[:, :size])
+            lift = correction[:, :size]
+            size_of_lift = row_dot(lift, apply(projected**2, lift))
+            prior += diagonal_matrix(lift * np.sqrt(_saturation(size_of_lift, 4 * limit))[:, None])
             shared = unexplained @ prior @ transpose(unexplained)
             right[:, :, periods, :size] = times_shared(left[:, :, periods, :size], shared)
     return ErrorCovariance(local, left, right)

@@ -19,6 +19,7 @@ import patsy.builtins
 from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
 from sae_ssm.core.linalg import Array
+from sae_ssm.core.memory import require_memory
 from sae_ssm.data import columns
 from sae_ssm.exceptions import DataError, SpecificationError, first_few
 
@@ -106,6 +107,13 @@ class Formula:
         if not terms.rhs_termlist:
             raise SpecificationError("The formula has no covariate. Keep at least the intercept.")
         rows = _for_patsy(self.training)
+        for name, values in rows.items():
+            if len(rows) > 1000 and (not is_numeric_dtype(values) or f"C({name}" in self.text):
+                require_memory(
+                    4 * len(rows) * values.nunique(),
+                    f"A covariate for each of the {values.nunique():,} categories of {name!r}",
+                    "Merge categories; the areas already have effects of their own.",
+                )
         try:
             with np.errstate(all="ignore"):
                 return patsy.incr_dbuilder(terms, lambda: iter([rows]), scope, _keep_missing())

@@ -68,6 +68,19 @@ def joined(panel: Panel, rows: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([old, rows.dropna(axis=1, how="all")], ignore_index=True)
 
 
+def check_old_rows_unchanged(panel: Panel, longer: Panel) -> None:
+    """Parameters that are kept must meet the covariates that they were fitted to."""
+    rows = len(panel.table)
+    before, after = (p.exog[p.row_area[:rows], p.row_time[:rows]] for p in (panel, longer))
+    moved = np.abs(after - before).max(axis=0) > 1e-12 * np.abs(before).max(axis=0)
+    if moved.any():
+        raise SpecificationError(
+            f"The covariate {panel.covariates.names[np.argmax(moved)]} changes in the old rows when "
+            "new ones are added. Use center() or standardize(), which remember the fit's data, or "
+            "compute it as a column."
+        )
+
+
 def with_future(panel: Panel, steps: int, exog: Any) -> Panel:
     """The panel with `steps` more periods, which have covariates and no estimates."""
     spec, periods = panel.spec, len(panel.times)
@@ -101,6 +114,7 @@ def with_future(panel: Panel, steps: int, exog: Any) -> Panel:
     kept = (table.index < len(panel.table)) | ((position >= periods) & (position < periods + steps))
     table = table[kept].reset_index(drop=True)
     future = Panel(table, spec, panel.covariates, panel.grid.step, len(table))
+    check_old_rows_unchanged(panel, future)
     covered = np.zeros((len(panel.areas), steps), bool)
     present = future.has_covariates[future.areas.get_indexer(panel.areas), periods:]
     covered[:, : present.shape[1]] = present

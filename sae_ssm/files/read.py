@@ -97,7 +97,13 @@ def read_table(
         ).table(layout.columns)
     except FileFormatError as error:
         raise FileFormatError(f"Cannot read {path.name}. {error}") from None
-    if str(table.iloc[-1, 0]).lower() in ("total", "totals", "sum", "all", "grand total"):
+    if len(table) > 1 and str(table.iloc[-1, 0]).lower() in (
+        "total",
+        "totals",
+        "sum",
+        "all",
+        "grand total",
+    ):
         source.notices.append(
             f"Row {layout.lines[-1]} looks like a total. If it is not an area, leave it out with "
             "last_row= (--last-row)."

@@ -221,4 +221,4 @@ class Converter:
                     f"With dayfirst={self.dayfirst}, {first_few(wrong)} is no date."
                 )
             return dates
-        return pd.Series([None if cell is None else str(cell) for cell in cells])
+        return pd.Series([np.nan if cell is None else str(cell) for cell in cells])

@@ -143,8 +143,7 @@ class TimeSeriesEBLUP(InheritedModel):
         table = columns.own_copy(data)
         for name in _PER_CELL:
             if np.ndim(values := options.get(name, "")) == 1:
-                options[name] = getattr(values, "name", None) or name
-                table[options[name]] = _along_rows(values, data, name)
+                options[name] = _add_column(table, values, data, name)
         named = [area or "area", time or "time", *(options.get(name) for name in _PER_CELL)]
         columns.adopt_spelling(table, named)
         if cls._cross_section:
@@ -187,7 +186,10 @@ class TimeSeriesEBLUP(InheritedModel):
         if refit and spec.census_coef is None and spec.known_coef is None:
             covariates = covariates.relearned(table)
         step = None if refit and not spec.error_acf else panel.grid.step
-        return self._from_panel(Panel(table, spec, covariates, step, len(panel.table) * joined))
+        new = Panel(table, spec, covariates, step, len(panel.table) * joined)
+        if joined and not refit:
+            later.check_old_rows_unchanged(panel, new)
+        return self._from_panel(new)
 
     def clone(self, endog: Any, exog: Any = None, **kwargs: Any) -> Self:
         """The same specification on other data, given as to `EBLUPResults.apply`."""
@@ -198,19 +200,23 @@ class TimeSeriesEBLUP(InheritedModel):
         return EBLUPResults(self, Solution(self._panel, self._system, fit), first)
 
     def smooth(
-        self, params: Any, transformed: bool = True, includes_fixed: bool = False
+        self,
+        params: Any,
+        transformed: bool = True,
+        includes_fixed: bool = False,
+        *,
+        cov_type: str | None = None,
     ) -> EBLUPResults:
         """Results at given parameters, in the order of `param_names` or by name.
 
         Such results have no estimation error to add to the MSE.
         """
+        check_choice("cov_type", cov_type, (None, "none"))
         return self._results(self._solve(params, transformed, includes_fixed).fit)
 
-    def filter(
-        self, params: Any, transformed: bool = True, includes_fixed: bool = False
-    ) -> EBLUPResults:
+    def filter(self, params: Any, *args: Any, **kwargs: Any) -> EBLUPResults:
         """The same as `smooth`: results compute filtered or smoothed values when asked."""
-        return self.smooth(params, transformed, includes_fixed)
+        return self.smooth(params, *args, **kwargs)
 
     def simulate(self, params: Any, nsimulations: int | None = None, **kwargs: Any) -> pd.DataFrame:
         """Draw from the model at given parameters; see `EBLUPResults.simulate`."""
@@ -253,6 +259,11 @@ class TimeSeriesEBLUP(InheritedModel):
             raise SpecificationError(f"Name the method: fit(method={start_params!r}).")
         method = (method or fitting.default_method(system.effects)).lower()
         check_choice("method", method, fitting.METHODS + _OPTIMISERS)
+        if kwargs.keys() & {"cov_type", "cov_kwds"}:
+            raise UnsupportedError(
+                "cov_type is not a choice here: statsmodels' default rests on one score per period, "
+                "which is too few. See the results' cov_params() and cov_params_oim."
+            )
         if method in fitting.METHODS and kwargs:
             raise SpecificationError(f"fit(method={method!r}) does not take {', '.join(kwargs)}.")
         if method == "moments":
@@ -317,14 +328,19 @@ class TimeSeriesEBLUP(InheritedModel):
         return self.handle_params(np.ravel(end), transformed=False), kept
 
 
-def _along_rows(values: Any, data: Any, argument: str) -> Array:
-    """A value for each row of `data`: a Series by label, and anything else in order."""
+def _add_column(table: pd.DataFrame, values: Any, data: Any, argument: str) -> str:
+    """Store a value for each row of `data` (a Series by label), and return the column's name."""
     index = pd.DataFrame(data).index
     if isinstance(values, pd.Series) and not values.index.equals(index):
         values = values.iloc[columns.match_labels(index, values.index, argument, extra_ok=True)]
     if len(values) != len(index):
         raise DataError(f"{argument} has {len(values):,} values for {len(index):,} rows.")
-    return np.asarray(values)
+    # A Series computed from a column keeps that column's name, and must not pass for it.
+    name, values = str(getattr(values, "name", None) or argument), pd.Series(np.asarray(values))
+    while name in table.columns and not table[name].equals(values):
+        name = f"{name}_" if name.startswith("given_") else f"given_{argument}"
+    table[name] = values
+    return name
 
 
 def _check_one_period(table: pd.DataFrame, time: Any) -> None:

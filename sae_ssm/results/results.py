@@ -104,7 +104,7 @@ class EBLUPResults(InheritedResults):
         """
         check_choice("information_set", information_set, INFORMATION_SETS)
         solution, names = self._solution, pd.Index(self.model.exog_names, name="coefficient")
-        beta = solution.engine.predict_coefficients(information_set)
+        beta = solution.predict_coefficients(information_set)
         mean = np.where(beta.known, beta.mean, np.nan)[0].T
         variance = np.where(beta.known, beta.error.variance, np.inf)[0].T
         constant = solution.system.coefficients.kind in ("common", "known")
@@ -323,10 +323,7 @@ class EBLUPResults(InheritedResults):
         last = max(periods - 1, first) if end is None else self._position(end, "end")
         if last < first:
             raise SpecificationError(f"end={end!r} is before start={start!r}.")
-        if not signal_only:
-            raise UnsupportedError(
-                "Predictions are of the true values: no sampling error is added."
-            )
+        _check_signal_only(signal_only)
         solution = self._solution if last < periods else self._ahead(last + 1 - periods, exog, coef)
         if dynamic is not False:
             check_choice("With dynamic, information_set", information_set, ("predicted",))
@@ -370,8 +367,7 @@ class EBLUPResults(InheritedResults):
         if not isinstance(steps, int | float | np.number):
             steps = self._position(steps, "steps") + 1 - periods
         check_count("steps", steps)
-        if not signal_only:
-            raise UnsupportedError("Forecasts are of the true values: no sampling error is added.")
+        _check_signal_only(signal_only)
         solution = self._ahead(steps, exog, coef)
         window = slice(periods, None)
         return PredictionResults(solution.cells("smoothed", mse, window, Bootstrap(**bootstrap)))
@@ -521,3 +517,11 @@ class EBLUPResults(InheritedResults):
         residuals, times = self._residuals(), self._solution.panel.times
         correlations = diagnostics.autocorrelations(residuals, min(lags, len(times) - 1))
         return plots.residual_panels(residuals, times, correlations, fig, figsize)
+
+
+def _check_signal_only(signal_only: Any) -> None:
+    if signal_only is not True:
+        raise UnsupportedError(
+            "Predictions are of the true values: no sampling error is added, so signal_only can "
+            "only be True. Pass future covariates by name, as exog=."
+        )

@@ -15,7 +15,7 @@ from sae_ssm.core.mse import Uncertainty, estimation_error
 from sae_ssm.core.prediction import INFORMATION_SETS, ErrorCovariance, Prediction
 from sae_ssm.core.system import System
 from sae_ssm.data.panel import Panel
-from sae_ssm.exceptions import EstimationWarning, check_choice, first_few, warn
+from sae_ssm.exceptions import EstimationWarning, NumericalError, check_choice, first_few, warn
 from sae_ssm.results.bootstrap import Bootstrap
 from sae_ssm.results.cells import Cells
 
@@ -93,11 +93,35 @@ class Solution:
     def _predictor(self, information_set: str) -> Predictor:
         return self._predictors.setdefault(information_set, Predictor(self.blocks, information_set))
 
+    def _sound_engine(self, information_set: str) -> BlockEngine | kalman.KalmanEngine:
+        """The chosen engine, once a Kalman filter's output has been checked against the blocks."""
+        if isinstance(self.engine, BlockEngine):
+            return self.engine
+        blocks = self._predictor(information_set).theta
+        # The smoother subtracts large covariances, and loses digits if the first periods say little.
+        predicted, variance = self.engine.predict(information_set), blocks.error.variance
+        unit = np.maximum(variance, 1e-4 * self.system.unit[0])
+        gap = np.maximum(
+            np.abs(predicted.mean - blocks.mean) / np.sqrt(unit),
+            np.abs(predicted.error.variance - variance) / unit,
+        )
+        if np.all((predicted.known == blocks.known) & (~blocks.known | (gap < 1e-5))):
+            return self.engine
+        if self.panel.spec.engine == "auto":
+            return self.blocks
+        raise NumericalError(
+            "The Kalman filter loses too many digits on these data, as it can when the first "
+            "period's variances differ by many orders of magnitude. Use engine='blocks'."
+        )
+
     def predict(self, information_set: str) -> Prediction:
         """theta on the model's scale, with its naive error."""
-        if isinstance(self.engine, BlockEngine):
+        if self._sound_engine(information_set) is self.blocks:
             return self._predictor(information_set).theta
         return self.engine.predict(information_set)
+
+    def predict_coefficients(self, information_set: str) -> Prediction:
+        return self._sound_engine(information_set).predict_coefficients(information_set)
 
     def _error(self, naive: ErrorCovariance, predictor: Predictor, mse: str) -> ErrorCovariance:
         if mse != "second_order" or not self.fit.free.any():

@@ -24,25 +24,25 @@ class States:
         self._names = names[: solution.system.exog.shape[-1] + len(solution.panel.areas)]
 
     def _mean(self, information_set: str) -> pd.DataFrame:
-        engine, panel = self._solution.engine, self._solution.panel
+        solution, panel = self._solution, self._solution.panel
         beta, theta = (
-            engine.predict_coefficients(information_set),
-            self._solution.predict(information_set),
+            solution.predict_coefficients(information_set),
+            solution.predict(information_set),
         )
         effect = theta.mean[0] - np.einsum("ktp,pt->kt", panel.exog, beta.mean[0])
         values = np.vstack([np.where(beta.known[0], beta.mean[0], np.nan), effect])
         return pd.DataFrame(values.T, panel.times, self._names).iloc[self._periods]
 
     def _covariance(self, information_set: str) -> pd.DataFrame:
-        engine, panel, size = self._solution.engine, self._solution.panel, len(self._names)
+        solution, panel, size = self._solution, self._solution.panel, len(self._names)
         require_memory(
             4 * size**2 * len(panel.times),
             f"The {size:,} x {size:,} state covariance of every period",
             "Use estimates() for the variances, and aggregate() or change() for combinations.",
         )
         beta, theta = (
-            engine.predict_coefficients(information_set),
-            self._solution.predict(information_set),
+            solution.predict_coefficients(information_set),
+            solution.predict(information_set),
         )
 
         def stacked(of_beta: Array, of_theta: Array) -> Array:

@@ -149,8 +149,8 @@ class ModelBased(Estimator):
         table = (self.direct or DesignBased(survey.poststratified)).on(source)
         if "variance" not in table:
             raise SpecificationError(
-                "A model needs direct estimates with variances. For a clustered design pass "
-                "direct=DesignBased(survey.expansion) or DesignBased(survey.hajek)."
+                "A model needs direct estimates with variances: those of survey.poststratified, "
+                "expansion or hajek."
             )
         arrays = [
             np.where(np.isnan(table["variance"]), np.nan, table["estimate"]),

@@ -50,6 +50,17 @@ def _relative_size(sample: Source) -> Array:
     return divide(divide(total, size, 0), of_group, 1.0)
 
 
+def _linearised_variance(sample: Source) -> Array:
+    """Of the sampled cells' part of the post-stratified total."""
+    records, design = sample.records, sample.linearisation
+    cells = records.cells
+    raised = records.weight * cells.spread(
+        divide(sample.frame.size, cells.w, 0) * (cells.squares > 0)
+    )
+    influence = raised * (records.y - cells.spread(np.nan_to_num(cells.mean)))
+    return design.variance(influence) * (design.pieces_with_data() > 1)
+
+
 def _poststratified_variance(sample: Source, fill: str) -> Array:
     """Appendix A.1 of the 1994 paper; with unequal weights, 1 / n is the cell's concentration."""
     cells, groups, size = sample.records.cells, sample.records.groups, sample.frame.size
@@ -58,6 +69,9 @@ def _poststratified_variance(sample: Source, fill: str) -> Array:
     pooled = divide(cells.squares.sum(1, keepdims=True), degrees.sum(1, keepdims=True), overall)
     correction = cells.concentration - divide(1, size)
     sampled = np.where(correction > 1e-12, correction * divide(cells.squares, degrees, pooled), 0.0)
+    clusters = np.zeros(1)
+    if sample.records.is_clustered:
+        sampled, clusters = np.zeros(1), _linearised_variance(sample)
 
     relative = _relative_size(sample)
     synthetic_mean = relative * groups.mean
@@ -65,7 +79,8 @@ def _poststratified_variance(sample: Source, fill: str) -> Array:
     bias = divide(misses.sum(axis=1, keepdims=True), (cells.n > 0).sum(axis=1, keepdims=True))
     correction = groups.concentration - divide(1, size.sum(axis=1, keepdims=True))
     empty = relative**2 * correction * overall + bias + (fill == "zero") * synthetic_mean**2
-    return np.where(size > 0, size**2 * np.where(cells.n > 0, sampled, empty), 0.0).sum(axis=2)
+    terms = np.where(size > 0, size**2 * np.where(cells.n > 0, sampled, empty), 0.0)
+    return terms.sum(axis=2) + clusters
 
 
 def poststratified_total(sample: Source, fill: str = "synthetic") -> Array:
@@ -90,13 +105,13 @@ def poststratified(sample: Source, *, fill: str = "synthetic", ratio: bool = Fal
     Returns
     -------
     DataFrame
-        ``estimate, variance, n``. The variance treats records as drawn one by one, so there is none
-        for a sample with clusters, nor for the ratio form.
+        ``estimate, variance, n``. The ratio form has no variance.
 
     Notes
     -----
     The variance is conditional on the cells' sample sizes. A cell of one unit borrows its group's
-    pooled variance, and an empty cell adds the MSE of its fill.
+    pooled variance, and an empty cell adds the MSE of its fill. That formula treats records as drawn
+    one by one, so for a sample with clusters the sampled cells' part is linearised instead.
     """
     check_choice("fill", fill, ("synthetic", "zero"))
     records = sample.records
@@ -105,8 +120,6 @@ def poststratified(sample: Source, *, fill: str = "synthetic", ratio: bool = Fal
         rate = divide(records.cells.wy, records.cells.wx, filler)
         return sample.table(estimate=add_up(sample, sample.totals, rate))
     estimate = poststratified_total(sample, fill)
-    if records.is_clustered:
-        return sample.table(estimate=estimate)
     variance = _poststratified_variance(sample, fill)
     partial = records.areas.n < sample.frame.size.sum(axis=2)
     sample.caution((variance == 0) & partial, "The variance is 0", ZERO_VARIANCE)
