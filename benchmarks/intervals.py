@@ -80,7 +80,8 @@ def simulate(name, method, truth, assumed, replicates, skewed=False):
 def score(squares, reported):
     if squares.size == 0:
         return ""
-    return f"{100 * np.mean(squares <= 1.96**2 * reported):.1f}, {reported.mean() / squares.mean():.2f}"
+    covered = np.mean(squares <= 1.96**2 * reported)
+    return f"{100 * covered:.1f}, {reported.mean() / squares.mean():.2f}"
 
 
 def coverage_table(areas, periods, replicates):

@@ -157,7 +157,8 @@ def samplics():
 def bootstrap():
     """1,000 bootstrap refits of `EBLUP3` by moments, 350 x 20|30 s"""
     results = model(EBLUP3, make_panel(350, 20)).fit()
-    return f"{timed(lambda: results.estimates(mse='bootstrap', replicates=1000, rng=0, n_jobs=-1)):.3g} s"
+    work = partial(results.estimates, mse="bootstrap", replicates=1000, rng=0, n_jobs=-1)
+    return f"{timed(work):.3g} s"
 
 
 def one_likelihood():
@@ -228,7 +229,8 @@ def study():
     seconds, (serial, memory) = _run_study(30_000, -1), in_new_process(_run_study, 2000, 1)
     samples = [sae_ssm.simulation.paper_study(1994).replicate(seed)[0] for seed in range(10)]
     loop = timed(lambda: [_public_replicate(sample) for sample in samples]) / 10
-    return f"{seconds:.3g} s, {memory:,.0f} MB a process; on one core {loop / (serial / 2000):.0f} times faster than the loop"
+    gain = f"on one core {loop / (serial / 2000):.0f} times faster than the loop"
+    return f"{seconds:.3g} s, {memory:,.0f} MB a process; {gain}"
 
 
 ROWS = [

@@ -53,7 +53,7 @@ def test_every_model_gives_the_librarys_numbers(run, name):
     cls, options = MODELS[name]
     res = library(cls, error_acf=[0.3], transform="log", **options).fit()
     assert_allclose(written("out.csv"), res.estimates())
-    assert_allclose(pd.read_csv("out-parameters.csv")["estimate"], res.params)
+    assert not [name for name in os.listdir() if name.startswith((".", "out-"))]
 
 
 def test_a_cross_section(run):
@@ -70,12 +70,14 @@ def test_a_cross_section(run):
 def test_a_workbook_with_everything(run):
     extras = "--forecast 2 --future future.csv --change 1 --aggregate --benchmark totals.csv"
     run(
-        f"{FIT} --method reml {extras} --fix sigma2.initial=15000 --out o.xlsx --save m.sae --plot p.png"
+        f"{FIT} --method reml {extras} --fix sigma2.initial=15000 --out o.xlsx --save m.sae "
+        "--plot p.png"
     )
     sheets = pd.read_excel("o.xlsx", sheet_name=None, dtype={"area": str})
     res = sae_ssm.load("m.sae")
     assert {"estimates", "parameters", "diagnostics", "change", "totals"} < set(sheets)
     assert sheets["estimates"]["area"][0] == "001" and res.params["sigma2.initial"] == 15000
+    assert_allclose(sheets["parameters"]["estimate"], res.params)
     expected = res.get_forecast(2, exog=sae_ssm.datasets.load_future())
     assert_allclose(sheets["forecast"].iloc[:, 2:], expected.summary_frame())
     assert_allclose(sheets["forecast_totals"].iloc[:, 1:], expected.aggregate())
@@ -97,7 +99,8 @@ def test_the_remaining_options(run):
     }
     pd.concat(matrices, names=["area"]).to_csv("cov.csv")
     run(
-        f"{FIT} --error-cov cov.csv --census-time 2013 --census-coef 300 1.2 --mse bootstrap --replicates 20 --jobs 1 --out a.csv"
+        f"{FIT} --error-cov cov.csv --census-time 2013 --census-coef 300 1.2 --mse bootstrap "
+        "--replicates 20 --jobs 1 --out a.csv"
     )
     res = library(error_cov=matrices, census_time=2013, census_coef=[300, 1.2]).fit()
     assert_allclose(written("a.csv"), res.estimates(mse="bootstrap", replicates=20, rng=0))

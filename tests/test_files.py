@@ -50,7 +50,9 @@ VARIANTS = {
     "european thousands": EUROPEAN.replace("1234", "1.234").encode(),
     "spaced thousands": EUROPEAN.replace("1234", "1\u202f234").encode(),
     "declared": ("sep=|\n" + CLEAN.replace(",", "|")).encode(),
-    "titles and notes": f"Table 1, by area\nUnit: head,,,,\n\n{CLEAN}\nSource: generated, 2021\n* revised\n".encode(),
+    "titles and notes": (
+        f"Table 1, by area\nUnit: head,,,,\n\n{CLEAN}\nSource: generated, 2021\n* revised\n"
+    ).encode(),
     "empty rows": CLEAN.replace("\n", "\n,,,,\n\n").encode(),
     "empty columns": CLEAN.replace("\n", ",,\n").encode(),
     "stray spaces": CLEAN.replace(",", " , ").replace("-", "\u2212").encode(),

@@ -230,6 +230,12 @@ def test_index_levels_letter_case_nullable_types_and_the_callers_scope():
     assert_allclose(res.estimates(), expected)
 
 
+def test_effect_scale_may_be_given_by_area():
+    data = panel()
+    by_area = model(data, effect_scale=data.groupby("area")["size"].first()[::-1])
+    assert by_area.fit().params.equals(model(data, effect_scale="size").fit().params)
+
+
 def test_census_rows_are_optional():
     data, options = panel(), {"census_time": 1999, "census_coef": {"x": 1, "Intercept": 0}}
     census = data[data["time"] == 2001].assign(time=1999, estimate=lambda d: d["x"], se=np.nan)

@@ -245,10 +245,28 @@ def test_append_extend_and_apply(effects):
     assert_frame_equal(extended.estimates(), appended.estimates().query("time >= 2005"))
     assert extended.nobs == len(new) and extended.llf == pytest.approx(appended.llf - res.llf)
     assert "2005 to 2006" in str(extended.summary())
+    assert res.model.clone(data).loglike(res.params) == appended.llf
     with pytest.raises(DataError, match="duplicate"):
         res.append(past.tail(1))
     with pytest.raises(DataError, match="no column 'se'"):
         res.append(new.drop(columns="se"))
+
+
+def test_later_rows_that_would_be_misread_are_refused():
+    _, past, new = split(panel().assign(flag=lambda d: d["x"] > 3))
+    res = model(past, covariates=("flag",)).fit()
+    with pytest.raises(DataError, match="neither True nor False"):
+        res.forecast(exog=new.assign(flag="False"))
+    assert_frame_equal(res.forecast(exog=new.astype({"flag": int})), res.forecast(exog=new))
+    with pytest.raises(DataError, match="begin in 2000.*refit=True"):
+        res.append(new.assign(time=2000))
+    with pytest.raises(SpecificationError, match="looks like a year"):
+        res.forecast(2007, exog=new)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_dynamic_predictions_from_before_any_data_are_undetermined(engine):
+    assert model(panel(), engine=engine).fit().predict(dynamic=True).isna().all(axis=None)
 
 
 def test_append_keeps_the_time_step():

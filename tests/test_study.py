@@ -141,6 +141,10 @@ def test_the_measures_are_the_papers_formulas():
     )
     by_size = pd.Series(error[:, 2]).groupby(n[:, 2]).agg(["size", "mean", lambda e: (e**2).mean()])
     assert_allclose(results.conditional(2).loc["spy", ["replicates", "bias", "mse"]], by_size)
+    errors = (
+        pd.DataFrame({"bias_se": error[:, 2], "mse_se": error[:, 2] ** 2}).groupby(n[:, 2]).sem()
+    )
+    assert_allclose(results.conditional(2).loc["spy", list(errors)], errors, atol=1e-4)
 
 
 def test_the_mse_of_the_expansion_estimator_is_its_design_variance():

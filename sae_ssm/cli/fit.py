@@ -22,7 +22,7 @@ _FIT_EXAMPLES = """examples:
   sae-ssm fit panel.csv --formula "estimate ~ register" --se se --benchmark totals.csv"""
 _COMPARE_EXAMPLES = """examples:
   sae-ssm compare panel.csv --formula "estimate ~ register" --se se --method moments reml ml
-  sae-ssm compare panel.csv --formula "estimate ~ register" --se se --model eblup2 rao-yu --backtest 3"""
+  sae-ssm compare panel.csv --formula "estimate ~ 1" --se se --model eblup2 rao-yu --backtest 3"""
 
 
 def add_commands(commands: Any) -> None:
@@ -34,7 +34,7 @@ def add_commands(commands: Any) -> None:
     parser.add_argument("--method", help="moments, reml or ml (default: the model's own)")
     models.add_options(parser)
     add = parser.add_argument_group("the results").add_argument
-    add("--out", metavar="FILE", help=".xlsx, or .csv with the other tables beside it")
+    add("--out", metavar="FILE", help=".csv, or .xlsx with parameters and diagnostics too")
     add("--save", metavar="FILE", help="keep the fitted model, for sae_ssm.load")
     add("--plot", metavar="FILE", help="a chart: .png, .pdf or .svg")
     add("--information-set", choices=["smoothed", "filtered"], default="smoothed")
@@ -103,8 +103,7 @@ def _check_requests(args: argparse.Namespace) -> list[str]:
         "forecast_totals": args.aggregate and args.forecast is not None,
         "benchmarked": args.benchmark,
     }
-    names = ["estimates", "parameters", "coefficients", "diagnostics", "outliers"]
-    names += [name for name, asked in wanted.items() if asked]
+    names = ["estimates", *(name for name, asked in wanted.items() if asked)]
     outputs = table_paths(args.out, names) if args.out else []
     outputs += [Path(path) for path in (args.save, args.plot) if path]
     check_outputs(outputs, [args.file, args.future, args.benchmark, args.error_cov])
@@ -128,23 +127,14 @@ def run_fit(args: argparse.Namespace) -> None:
     names = _check_requests(args)
     data = common.read(args.file, args, [args.area, args.by])
     results = _fit(models.build(args.model, data, args), args.method, args)
-    alpha, checks = args.alpha, results.diagnostics()
+    alpha = args.alpha
     errors = {
         "mse": args.mse,
         "replicates": args.replicates or 200,
         "rng": args.seed,
         "n_jobs": args.jobs,
     }
-    limits = results.conf_int(alpha).set_axis(["lower", "upper"], axis=1)
-    tables = {
-        "estimates": results.estimates(args.information_set, alpha=alpha, **errors),
-        "parameters": pd.DataFrame({"estimate": results.params, "se": results.bse})
-        .join(limits)
-        .rename_axis("parameter"),
-        "coefficients": results.coefficients(args.information_set, alpha),
-        "diagnostics": checks.tests.rename_axis("check"),
-        "outliers": checks.outliers,
-    }
+    tables = {"estimates": results.estimates(args.information_set, alpha=alpha, **errors)}
     has_time, forecast = tables["estimates"].index.nlevels == 2, None
     sums = {"by": args.by, "weights": args.weights, "mean": args.mean, "alpha": alpha}
     source = {"information_set": args.information_set, "mse": args.mse}
@@ -164,13 +154,15 @@ def run_fit(args: argparse.Namespace) -> None:
         how = {"method": args.benchmark_method, "totals_variance": args.totals_variance}
         tables["benchmarked"] = results.benchmark(_totals(args, has_time), **how, **sums, **source)
 
+    if args.out and Path(args.out).suffix.lower() == ".xlsx":
+        tables |= _about_the_fit(results, args)
     written = sae_ssm.write_tables(args.out, tables) if args.out else []
     if args.save:
         results.save(args.save)
     if args.plot:
         _plot(results, forecast, has_time, args)
     print(results.summary(alpha))
-    for name in ["estimates", *names[5:]]:
+    for name in names:
         common.show(name.replace("_", " ").capitalize(), tables[name], rows=5 if args.out else 12)
     written += filter(None, [args.save, args.plot])
     print(
@@ -178,6 +170,17 @@ def run_fit(args: argparse.Namespace) -> None:
         if written
         else "\nAdd --out FILE to keep the tables."
     )
+
+
+def _about_the_fit(results: sae_ssm.EBLUPResults, args: argparse.Namespace) -> dict[str, Any]:
+    checks, limits = results.diagnostics(), results.conf_int(args.alpha)
+    params = {"estimate": results.params, "se": results.bse, "lower": limits[0], "upper": limits[1]}
+    return {
+        "parameters": pd.DataFrame(params).rename_axis("parameter"),
+        "coefficients": results.coefficients(args.information_set, args.alpha),
+        "diagnostics": checks.tests.rename_axis("check"),
+        "outliers": checks.outliers,
+    }
 
 
 def _plot(results: Any, forecast: Any, has_time: bool, args: argparse.Namespace) -> None:

@@ -27,8 +27,8 @@ MODELS: dict[str, tuple[type[sae_ssm.TimeSeriesEBLUP], dict[str, Any]]] = {
     "general": (sae_ssm.TimeSeriesEBLUP, {}),
 }
 _PASSED_ON = (
-    "area time variance se cv moe moe_level coefficients effects census_time census_coef known_coef "
-    "effect_scale error_acf transform percent freq missing engine"
+    "area time variance se cv moe moe_level coefficients effects census_time census_coef "
+    "known_coef effect_scale error_acf transform percent freq missing engine"
 ).split()
 
 

@@ -83,6 +83,5 @@ def run(args: argparse.Namespace) -> None:
     if args.out:
         sae_ssm.write_tables(args.out, {"study": table})
     print(f"{title}: {results.replicates:,} samples\n\n{format_measures(table)}")
-    print(
-        f"\nMonte Carlo standard errors\n{format_measures(results.table(_MEASURES[paper], se=True))}"
-    )
+    errors = results.table(_MEASURES[paper], se=True)
+    print(f"\nMonte Carlo standard errors\n{format_measures(errors)}")

@@ -112,8 +112,13 @@ class BlockEngine:
         self.design = self.whitener @ system.design
         self.response = apply(self.whitener, system.response)
         self._deviance = (log_variance + self.response**2).sum(axis=1)
-        self.posterior = Posterior(
-            self._sums(slice(None)), system.step_variance(params), system.path.n_diffuse
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        """gamma given all the data."""
+        system = self.system
+        return Posterior(
+            self._sums(slice(None)), system.step_variance(self.params), system.path.n_diffuse
         )
 
     def _sums(self, periods: slice) -> Sums:

@@ -87,7 +87,7 @@ class KalmanEngine:
         statespace.fill(self.ssm, blocks, design[order], variance[order], n_diffuse)
 
     def _best_rows_first(self, design: Array, variance: Array) -> Array:
-        """For each period, an order of the areas that ends the diffuse phase on sound, precise rows."""
+        """Each period's order of the areas, which ends the diffuse phase on precise rows."""
         areas, periods, size = design.shape
         order = np.repeat(np.arange(areas)[:, None], periods, axis=1)
         undetermined = np.eye(size)

@@ -90,7 +90,7 @@ class _Search:
         return climb(objective, rows, params, free, self.bounds, **options)
 
     def follow(self, rows: Array, params: Array, hurry: bool = False) -> Peak:
-        """Climb from `params`; with `hurry`, on the average information for as long as it serves."""
+        """Climb from `params`; with `hurry`, on the average information while it serves."""
         peak = (
             self._climb(rows, params, self.free, False, maxiter=min(self.maxiter, 6))
             if hurry

@@ -281,8 +281,8 @@ def _sandwich(
     """Expand the equations to second order about the truth.
 
     A chunk holds some independent vectors: their covariances, which entries are observed, and what
-    multiplies `patterns`, the covariance's derivatives. For one period the result is the variance and
-    bias of Datta, Rao and Smith for the Fay-Herriot estimator.
+    multiplies `patterns`, the covariance's derivatives. For one period the result is the variance
+    and bias of Datta, Rao and Smith for the Fay-Herriot estimator.
     """
     size = len(contrasts)
     slopes = [c.variance(patterns).T for c in contrasts]  # of each contrast's variance

@@ -63,7 +63,7 @@ def derivatives(engine: BlockEngine, restricted: bool, exact: bool = True) -> De
     hat = times_shared(engine.design, posterior.root(restricted))
     average = _average_information(engine, gradient)
     curved = exact and system.effects.rho_limit is not None
-    slope = _covariance_slope(engine, hat) if curved or not exact else None
+    slope = _covariance_slope(engine, hat) if curved or not exact else np.zeros(0)
     score, expected = np.zeros(average.shape[:2]), average.copy()
     if exact:
         score[:, :n_effect], expected[:, :n_effect] = _traces(engine, gradient, hat, restricted)

@@ -129,9 +129,13 @@ class Formula:
             columns.column(table, name, "the formula")
         complete, rows = _complete_rows(table, self.columns)
         for name, learnt in self.training.dtypes.items():
-            if is_bool_dtype(learnt) or rows[name].dtype == "category":
-                rows[name] = rows[name].astype(bool if is_bool_dtype(learnt) else object)
-            if is_numeric_dtype(learnt) and not is_numeric_dtype(rows[name]):
+            if rows[name].dtype == "category":
+                rows[name] = rows[name].astype(object)
+            if is_bool_dtype(learnt):
+                odd = complete & ~table[name].isin([True, False]).to_numpy()
+                columns.refuse(table, odd, f"{name!r} is neither True nor False", "Correct it.")
+                rows[name] = rows[name].astype(bool)
+            elif is_numeric_dtype(learnt) and not is_numeric_dtype(rows[name]):
                 rows[name] = columns.numbers(table, name, "a covariate")[complete]
         result = np.full((len(table), len(self.names)), np.nan)
         try:

@@ -75,9 +75,9 @@ def check_old_rows_unchanged(panel: Panel, longer: Panel) -> None:
     moved = np.abs(after - before).max(axis=0) > 1e-12 * np.abs(before).max(axis=0)
     if moved.any():
         raise SpecificationError(
-            f"The covariate {panel.covariates.names[np.argmax(moved)]} changes in the old rows when "
-            "new ones are added. Use center() or standardize(), which remember the fit's data, or "
-            "compute it as a column."
+            f"The covariate {panel.covariates.names[np.argmax(moved)]} changes in the old rows "
+            "when new ones are added. Use center() or standardize(), which remember the fit's "
+            "data, or compute it as a column."
         )
 
 

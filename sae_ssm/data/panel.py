@@ -89,8 +89,9 @@ class Panel:
             widest = labelled[np.diff(labelled, prepend=0).argmax()]
             stray = table[spec.time].iloc[np.argmax(self.row_time == widest)]
             raise DataError(
-                f"The time labels in {spec.time!r} fill {len(labelled)} of {periods:,} periods; the "
-                f"longest gap ends at {stray}. Correct a stray label, or give freq= if it is right."
+                f"The time labels in {spec.time!r} fill {len(labelled)} of {periods:,} periods; "
+                f"the longest gap ends at {stray}. Correct a stray label, or give freq= if it is "
+                "right."
             )
         require_memory(
             working_size(len(self.areas), periods, 0),
@@ -256,7 +257,8 @@ class Panel:
         self.refuse(
             self.is_census & self.has_covariates & (np.abs(self.direct - implied) > tolerance),
             "The census value is not the covariates times census_coef",
-            "At the census the area effects are exactly 0: correct census_coef, or drop those rows.",
+            "At the census the area effects are exactly 0: correct census_coef, or drop those "
+            "rows.",
         )
 
     def _check_each_period(self, periods: int) -> None:

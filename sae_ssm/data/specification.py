@@ -117,7 +117,7 @@ def named_vector(values: Any, names: list[str], argument: str) -> Any:
         if set(values) != set(names):
             raise SpecificationError(f"{argument} names {list(values)}, but the model has {names}.")
         values = [values[name] for name in names]
-    vector = np.array(values, dtype=float, ndmin=1)
+    vector = np.array(_plain_numbers(argument, values))
     if vector.shape != (len(names),) or not np.isfinite(vector).all():
         raise SpecificationError(
             f"{argument} must be {len(names)} finite numbers, for {names}; got {vector.tolist()}."

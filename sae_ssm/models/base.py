@@ -136,11 +136,15 @@ class TimeSeriesEBLUP(InheritedModel):
             Where the formula finds names that are not columns; by default, the caller's scope.
         **options
             Those of the constructor. ``variance``, ``se``, ``cv``, ``moe`` and ``effect_scale``
-            name a column, or are a Series on the index of `data`.
+            name a column, or are a Series on the index of `data` (or, the last, by area).
         """
         if subset is not None:
             data = data.loc[subset]
         table = columns.own_copy(data)
+        scale = options.get("effect_scale")
+        if isinstance(scale, pd.Series) and len(scale) != len(table):  # by area, not by row
+            areas = pd.Index(columns.labels(table, area or "area", "area="))
+            options["effect_scale"] = columns.along_index(scale, areas, "effect_scale")
         for name in _PER_CELL:
             if np.ndim(values := options.get(name, "")) == 1:
                 options[name] = _add_column(table, values, data, name)
@@ -188,6 +192,11 @@ class TimeSeriesEBLUP(InheritedModel):
         step = None if refit and not spec.error_acf else panel.grid.step
         new = Panel(table, spec, covariates, step, len(panel.table) * joined)
         if joined and not refit:
+            if new.times[0] != panel.times[0]:
+                raise DataError(
+                    f"The new rows begin in {new.times[0]}, before the fit did, which changes what "
+                    "the parameters mean. Pass refit=True."
+                )
             later.check_old_rows_unchanged(panel, new)
         return self._from_panel(new)
 
@@ -230,6 +239,9 @@ class TimeSeriesEBLUP(InheritedModel):
         maxiter: int | None = None,
         disp: Any = False,
         return_params: bool = False,
+        transformed: bool = True,
+        includes_fixed: bool = False,
+        full_output: Any = True,
         **kwargs: Any,
     ) -> Any:
         """Estimate the variance parameters.
@@ -249,6 +261,8 @@ class TimeSeriesEBLUP(InheritedModel):
             Passed to a statsmodels optimiser.
         return_params : bool
             Return only the parameters.
+        transformed, includes_fixed, full_output
+            As in statsmodels. The output is always full.
 
         Returns
         -------
@@ -257,12 +271,14 @@ class TimeSeriesEBLUP(InheritedModel):
         system, fixed = self._system, self._fixed_values()
         if isinstance(start_params, str):
             raise SpecificationError(f"Name the method: fit(method={start_params!r}).")
+        if start_params is not None:
+            start_params = self.handle_params(start_params, transformed, includes_fixed)
         method = (method or fitting.default_method(system.effects)).lower()
         check_choice("method", method, fitting.METHODS + _OPTIMISERS)
         if kwargs.keys() & {"cov_type", "cov_kwds"}:
             raise UnsupportedError(
-                "cov_type is not a choice here: statsmodels' default rests on one score per period, "
-                "which is too few. See the results' cov_params() and cov_params_oim."
+                "cov_type is not a choice here: statsmodels' default rests on one score per "
+                "period, which is too few. See the results' cov_params() and cov_params_oim."
             )
         if method in fitting.METHODS and kwargs:
             raise SpecificationError(f"fit(method={method!r}) does not take {', '.join(kwargs)}.")
@@ -283,11 +299,15 @@ class TimeSeriesEBLUP(InheritedModel):
         return fit.params if return_params else self._results(fit)
 
     def _maximise(
-        self, method: str, fixed: Array, start: Any, maxiter: int | None, settings: dict[str, Any]
+        self,
+        method: str,
+        fixed: Array,
+        start: Array | None,
+        maxiter: int | None,
+        settings: dict[str, Any],
     ) -> Fit:
         free, retvals = np.isnan(fixed), dict[str, Any]()
         likelihood.check_identified(self._system, fixed, self.param_names)
-        start = None if start is None else self.handle_params(start)
         if method in _OPTIMISERS:
             if free.any():
                 start, retvals = self._run_optimiser(method, free, start, maxiter or 500, settings)

@@ -14,7 +14,7 @@ from sae_ssm.core.linalg import Array
 from sae_ssm.core.memory import require_memory
 from sae_ssm.data.panel import Panel
 from sae_ssm.data.specification import named_vector
-from sae_ssm.exceptions import SpecificationError, suggestion
+from sae_ssm.exceptions import SpecificationError, UnsupportedError, suggestion
 from sae_ssm.refusals import refused, refused_attribute
 from sae_ssm.results.solution import Fit, Solution, choose_engine
 
@@ -149,8 +149,16 @@ class InheritedModel(MLEModel):
         self._check_range(values)
         return values
 
-    def update(self, params: Any, transformed: bool = True, includes_fixed: bool = False) -> Array:
+    def update(
+        self,
+        params: Any,
+        transformed: bool = True,
+        includes_fixed: bool = False,
+        complex_step: bool = False,
+    ) -> Array:
         """Set the parameters that ``model["state_cov"]`` and the other matrices show."""
+        if complex_step:
+            raise UnsupportedError("There is no complex step: score() and hessian() are exact.")
         self._current, self._ssm = self.handle_params(params, transformed, includes_fixed), None
         return self._current.copy()
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from sae_ssm.core import fitting
 from sae_ssm.core.blocks import BlockEngine
 from sae_ssm.core.linalg import Array
 from sae_ssm.core.system import System
-from sae_ssm.exceptions import EstimationWarning, NumericalError, check_count, warn
+from sae_ssm.exceptions import EstimationWarning, NumericalError, check_choice, check_count, warn
 from sae_ssm.parallel import Seed, isolate_failures, run_batches
 
 
@@ -23,6 +24,12 @@ class Bootstrap:
     rng: Seed = None
     n_jobs: int | None = None
     progress: bool | None = None
+
+    @classmethod
+    def from_options(cls, options: dict[str, Any]) -> Bootstrap:
+        for name in options:
+            check_choice("argument", name, [field.name for field in fields(cls)])
+        return cls(**options)
 
     def mean_squares(
         self, engine: BlockEngine, method: str, fixed: Array, information_set: str

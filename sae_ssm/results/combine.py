@@ -38,7 +38,8 @@ def _by_cell(panel: Panel, values: Any, argument: str, shown: Array) -> pd.Serie
     else:
         if not isinstance(values, str):
             raise DataError(
-                f"{argument} is matched by label: give a column's name, or a Series indexed by area."
+                f"{argument} is matched by label: give a column's name, or a Series indexed by "
+                "area."
             )
         column = columns.column(panel.table, values, f"{argument}=")
         result = column.iloc[panel.to_cells(np.arange(len(column)), -1)[shown]]

@@ -98,7 +98,7 @@ class Solution:
         if isinstance(self.engine, BlockEngine):
             return self.engine
         blocks = self._predictor(information_set).theta
-        # The smoother subtracts large covariances, and loses digits if the first periods say little.
+        # The smoother subtracts large covariances, and loses digits after a vague start.
         predicted, variance = self.engine.predict(information_set), blocks.error.variance
         unit = np.maximum(variance, 1e-4 * self.system.unit[0])
         gap = np.maximum(

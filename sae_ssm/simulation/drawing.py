@@ -48,7 +48,7 @@ def with_same_cells(
 
 
 def two_by_size(share: Array, count: int, rng: np.random.Generator) -> Array:
-    """Brewer's method: pairs in which a unit's probability is exactly twice its share, (count, 2)."""
+    """Brewer's method: `count` pairs, in which a unit's probability is twice its share."""
     lead = share * (1 - share) / (1 - 2 * share)
     first = rng.choice(len(share), count, p=lead / lead.sum())
     # The largest of share / exponential falls on a unit in proportion to its share.

@@ -37,7 +37,7 @@ from sae_ssm.survey.source import Source
 
 
 class Estimator(ABC):
-    """Gives, for the last period, estimates and their reported MSEs (or NaN), (replicates, 2, K)."""
+    """Gives the last period's estimates and reported MSEs (or NaN), (replicates, 2, K)."""
 
     @abstractmethod
     def __call__(self, samples: Samples) -> Array: ...

@@ -15,7 +15,7 @@ from sae_ssm.simulation.population import apportion
 # Falorsi, Falorsi and Russo: the Health Service Areas of Friuli
 AREA_SHARES = np.array([3.8, 3.1, 3.6, 3.8, 20.2, 8.5, 6.9, 4.8, 21.2, 1.8, 3.2, 4.3, 12.6, 2.3])
 MUNICIPALITIES, HOUSEHOLDS, SAMPLED_HOUSEHOLDS = 219, 465_000, 2290
-# Srinath and Hidiroglou. Their four counts add up to 20 less than their 1,678: "Others" takes those.
+# Srinath and Hidiroglou. Their counts add up to 20 less than their 1,678: "Others" takes those.
 INDUSTRIES = {
     "Retail": (515, 0.42),
     "Construction": (496, 0.64),
@@ -58,7 +58,7 @@ def _municipalities(rng: np.random.Generator) -> pd.DataFrame:
 
 
 def labour_force(rng: np.random.Generator) -> pd.DataFrame:
-    """``area, stratum, municipality, household, age_sex, unemployed``: a row per generated person."""
+    """``area, stratum, municipality, household, age_sex, unemployed`` of generated persons."""
     places = _municipalities(rng)
     area = places["area"].to_numpy()
     municipality = np.repeat(np.arange(MUNICIPALITIES), places["households"])
@@ -111,8 +111,8 @@ def tax_filers(rng: np.random.Generator) -> pd.DataFrame:
 def milk_intakes(rng: np.random.Generator) -> tuple[pd.DataFrame, dict[int, int]]:
     """``domain, stratum, psu, milk`` for generated women, and each stratum's sample size.
 
-    A domain has two to seven strata, as its degrees of freedom imply. The mean and the spread within
-    domains are about those that the published direct estimates and their variances imply.
+    A domain has two to seven strata, as its degrees of freedom imply. The mean and the spread
+    within domains are about those that the published direct estimates and their variances imply.
     """
     mean, within = 225.0, 265.0
     effects = rng.standard_normal(12)

@@ -27,7 +27,7 @@ class Tally:
     """Sums whose size does not depend on the number of replicates. E counts the estimators."""
 
     sums: dict[str, Array]  # each (FOLDS, E, K)
-    by_size: Array  # (3, E, K, sample sizes): replicates, errors and squared errors
+    by_size: Array  # (4, E, K, sample sizes): sums of the error to the powers 0, 1, 2 and 4
     failed: Array  # (E,) replicates in which an estimate is undefined
     reasons: list[str]  # the first reason for each estimator, or ""
 
@@ -58,11 +58,12 @@ class Tally:
         width = int(sizes.max()) + 1
         cell = (np.arange(count * areas).reshape(count, areas) * width + sizes[:, :, None]).ravel()
         by_size = [
-            np.bincount(cell, v.ravel(), count * areas * width) for v in (defined, error, error**2)
+            np.bincount(cell, v.ravel(), count * areas * width)
+            for v in (defined, error, error**2, error**4)
         ]
         return cls(
             {name: _fold(values) for name, values in per_set.items()},
-            np.reshape(by_size, (3, count, areas, width)),
+            np.reshape(by_size, (4, count, areas, width)),
             (~defined.all(axis=3)).sum(axis=(0, 1)),
             [messages[0] if messages else "" for messages in reasons],
         )
@@ -188,12 +189,12 @@ class StudyResults:
     def conditional(self, area: Any) -> pd.DataFrame:
         """An area's ``bias``, ``relative_bias`` and ``mse`` by (estimator, its sample size).
 
-        ``replicates`` counts the samples of that size, and ``bias_se`` is a Monte Carlo standard
-        error that treats them as independent.
+        ``replicates`` counts the samples of that size, and ``bias_se`` and ``mse_se`` are Monte
+        Carlo standard errors that treat them as independent.
         """
         if area not in self.truth.index:
             raise DataError(f"There is no area {area!r}. {suggestion(area, self.truth.index)}")
-        count, error, squares = self._tally.by_size[:, :, self.truth.index.get_loc(area)]
+        count, error, squares, fourth = self._tally.by_size[:, :, self.truth.index.get_loc(area)]
         estimator, size = drawn = np.nonzero(count)
         bias, mse = error[drawn] / count[drawn], squares[drawn] / count[drawn]
         table = {
@@ -202,6 +203,9 @@ class StudyResults:
             "bias_se": np.sqrt(divide(np.maximum(mse - bias**2, 0), count[drawn] - 1)),
             "relative_bias": divide(bias, abs(self.truth[area])),
             "mse": mse,
+            "mse_se": np.sqrt(
+                divide(np.maximum(fourth[drawn] / count[drawn] - mse**2, 0), count[drawn] - 1)
+            ),
         }
         index = pd.MultiIndex.from_arrays([self._names[estimator], size], names=["estimator", "n"])
         return pd.DataFrame(table, index)

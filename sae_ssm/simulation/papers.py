@@ -144,8 +144,8 @@ def census_study(
 ) -> Study:
     """The 1994 paper's design and nine estimators, on your own population.
 
-    The census values give a take-all stratum by the sigma-gap rule, Sethi's boundaries for the other
-    strata, and a Neyman allocation.
+    The census values give a take-all stratum by the sigma-gap rule, Sethi's boundaries for the
+    other strata, and a Neyman allocation.
 
     Parameters
     ----------
@@ -165,8 +165,8 @@ def census_study(
     certain = sigma_gap(x)
     if size < certain.sum() + 2 * strata:
         raise SpecificationError(
-            f"A sample of {size} is too small for {certain.sum()} take-all units and two in each of "
-            f"{strata} strata. Raise it, or use fewer strata."
+            f"A sample of {size} is too small for {certain.sum()} take-all units and two in each "
+            f"of {strata} strata. Raise it, or use fewer strata."
         )
     stratum = 1 + np.where(
         certain, strata, np.searchsorted(sethi_boundaries(x[~certain], strata), x)

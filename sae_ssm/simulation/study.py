@@ -129,8 +129,8 @@ class Study:
                 f"{n} in {row.replicates:,} ({row.reason})" for n, row in failed.iterrows()
             )
             warn(
-                f"Of {replicates:,} samples, these estimators failed: {counts}. Their measures rest "
-                "on the other samples; see the results' failures.",
+                f"Of {replicates:,} samples, these estimators failed: {counts}. Their measures "
+                "rest on the other samples; see the results' failures.",
                 EstimationWarning,
             )
         return results

@@ -30,7 +30,7 @@ def _mean_influence(records: Records) -> Array:
 
 
 def mean_variance(sample: Source) -> Array:
-    """The linearised variance of the Hajek mean; exactly 0 where one PSU holds the area's sample."""
+    """The linearised variance of the Hajek mean; exactly 0 for an area within one PSU."""
     design = sample.linearisation
     variance = design.variance(_mean_influence(sample.records)) * (design.pieces_with_data() > 1)
     return np.where(sample.records.areas.n > 0, variance, np.nan)

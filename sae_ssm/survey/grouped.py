@@ -110,8 +110,8 @@ def poststratified(sample: Source, *, fill: str = "synthetic", ratio: bool = Fal
     Notes
     -----
     The variance is conditional on the cells' sample sizes. A cell of one unit borrows its group's
-    pooled variance, and an empty cell adds the MSE of its fill. That formula treats records as drawn
-    one by one, so for a sample with clusters the sampled cells' part is linearised instead.
+    pooled variance, and an empty cell adds the MSE of its fill. That formula treats records as
+    drawn one by one, so for a sample with clusters the sampled cells' part is linearised instead.
     """
     check_choice("fill", fill, ("synthetic", "zero"))
     records = sample.records

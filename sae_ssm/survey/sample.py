@@ -150,7 +150,8 @@ class Sample(Source):
                 if len(absent):
                     raise DataError(
                         f"The sample has {name} {first_few(map(repr, absent.tolist()))}, absent "
-                        f"from the population table, which has {first_few(map(repr, known.tolist()))}. "
+                        "from the population table, which has "
+                        f"{first_few(map(repr, known.tolist()))}. "
                         "Add those rows, or make the labels the same type."
                     )
                 codes[role], labels[role] = known.get_indexer(labels[role])[codes[role]], known
