@@ -32,13 +32,13 @@ MODELS = {
 BATCH = 100
 
 
-def make_system(name, areas, periods, acf=None):
+def make_system(name, areas, periods, acf=None, centre=0.0, wobble=0.3):
     """Sampling variances from 0.5 to 2, one covariate, and a last period to forecast."""
     coefficients, effects, _ = MODELS[name]
     ahead = name not in ("FayHerriot", "EBLUP2(case=2)")
     total = 1 if name == "FayHerriot" else periods + ahead
     rng = np.random.default_rng(0)
-    x = rng.normal(0, 1, (areas, 1)) + rng.normal(0, 0.3, (areas, total))
+    x = rng.normal(centre, 1, (areas, 1)) + rng.normal(0, wobble, (areas, total))
     variance = np.repeat(np.geomspace(0.5, 2, areas)[:, None], total, axis=1)
     y = np.zeros((1, areas, total))
     y[..., total - ahead :] = np.nan
@@ -59,9 +59,9 @@ def draw(system, params, skewed, rng):
     return theta + effect, y + effect
 
 
-def errors(name, method, truth, assumed, skewed, seed):
+def errors(params, method, truth, assumed, skewed, seed):
     """Squared errors, and the second-order and naive MSEs that were reported for them."""
-    theta, y = draw(truth, np.array([MODELS[name][2]]), skewed, np.random.default_rng(seed))
+    theta, y = draw(truth, np.array([params]), skewed, np.random.default_rng(seed))
     sample, free = assumed.with_estimates(y), np.ones(truth.n_params, bool)
     params, _ = fitting.estimate(sample, method, np.full(len(free), np.nan))
     engine = BlockEngine(sample, params)
@@ -71,9 +71,10 @@ def errors(name, method, truth, assumed, skewed, seed):
     return np.stack([(predictor.theta.mean - theta) ** 2, full.variance, naive.variance])
 
 
-def simulate(name, method, truth, assumed, replicates, skewed=False):
+def simulate(name, method, truth, assumed, replicates, skewed=False, params=None):
+    params = params or MODELS[name][2]
     batches = range(replicates // BATCH)
-    tasks = (delayed(errors)(name, method, truth, assumed, skewed, seed) for seed in batches)
+    tasks = (delayed(errors)(params, method, truth, assumed, skewed, seed) for seed in batches)
     return np.concatenate(Parallel(-1)(tasks), axis=1)
 
 
@@ -101,6 +102,31 @@ def coverage_table(areas, periods, replicates):
     return pd.DataFrame(rows).T.rename_axis(["model", "method"])
 
 
+def hard_cases(replicates):
+    cases = {
+        "EBLUP3, 50 x 10, covariate 10 SDs from 0": ("EBLUP3", 50, 10, {"centre": 10}, None),
+        "EBLUP3, 12 x 6, nothing moves": ("EBLUP3", 12, 6, {}, [1.0, 0, 0, 0]),
+        "EBLUP2, 12 x 6, variances 100 and 1, restless covariate": (
+            "EBLUP2",
+            12,
+            6,
+            {"wobble": 1},
+            [100.0, 1],
+        ),
+    }
+    rows = {}
+    for label, (name, areas, periods, covariate, params) in cases.items():
+        system = make_system(name, areas, periods, **covariate)
+        for method in ("moments", "reml"):
+            found = simulate(name, method, system, system, replicates, params=params)[..., :periods]
+            rows[label, method] = {
+                "second order": score(*found[:2]),
+                "naive": score(*found[::2]),
+                "real MSE": f"{found[0].mean():.2f}",
+            }
+    return pd.DataFrame(rows).T.rename_axis(["case", "method"])
+
+
 def overlap_table(replicates):
     """A panel in which a unit stays five periods and has a correlation of 0.8 between periods."""
     rows = {}
@@ -121,4 +147,4 @@ if __name__ == "__main__":
     for size in [(50, 10), (12, 6)]:
         print(f"\n{size[0]} areas x {size[1]} periods: coverage in %, reported / real MSE\n")
         print(markdown(coverage_table(*size, count)), flush=True)
-    print(f"\n{markdown(overlap_table(count))}")
+    print(f"\n{markdown(hard_cases(count))}\n\n{markdown(overlap_table(count))}")

@@ -115,7 +115,8 @@ def metafor():
     data = british(100)
     work = partial(fit_and_publish, RaoYu, data, "reml", "estimate ~ claimant_rate")
     code = """took <- system.time(f <- rma.mv(estimate, se^2, mods = ~ claimant_rate, data = d,
-        random = list(~ 1 | area, ~ time | area), struct = "AR", control = list(REMLf = FALSE)))
+        random = list(~ 1 | area, ~ time | area), struct = "AR", sparse = TRUE,
+        control = list(REMLf = FALSE)))
         cat(took[["elapsed"]], logLik(f) - log(2 * pi), f$rho)"""
     seconds, llf, rho = in_r("metafor", data, code)
     results = work()

@@ -81,6 +81,21 @@ def test_mls_bias_term_stays_bounded_with_nearly_collinear_covariates(seed):
     assert (res.estimates()["mse"] < 5 * data["se"].to_numpy() ** 2).all()
 
 
+def test_a_moment_fit_owns_up_to_movement_that_its_equations_miss():
+    """Far from 0, a covariate leaves the coefficients' equations with almost no information."""
+    data = panel(40, 8).assign(x=lambda d: d["x"] + 8)
+    system, truth = model(data)._system, np.array([[1.0, 0.1, 0.1, 0.02]])
+    theta, y = system.draw(truth, np.zeros((1, 16)), 100, np.random.default_rng(0))
+    real = reported = naive = 0
+    for values, direct in zip(theta, y, strict=True):
+        res = model(data.assign(estimate=direct.ravel())).fit()
+        table = res.estimates()
+        real += np.mean((table["estimate"] - values.ravel()) ** 2)
+        reported += table["mse"].mean()
+        naive += res.estimates(mse="naive")["mse"].mean()
+    assert reported == pytest.approx(real, rel=0.15) and naive < 0.6 * real
+
+
 def test_the_bootstrap_at_given_parameters_is_the_exact_mse():
     mod = model(panel(holes=True), error_acf=[0.4], effect_scale="size")
     res = mod.smooth(values_for(mod))

@@ -112,7 +112,11 @@ class Independent(Effects):
         return np.zeros((1, 1)), step, step * (not self.census)
 
     def starts(self, rough: dict[str, Array]) -> list[Start]:
-        return [Start({**rough}), Start({STEP: 0.0}), Start({STEP: 30 * rough[STEP]}, remote=True)]
+        return [
+            Start({**rough}),
+            Start({STEP: 0.0}, held=(STEP,)),
+            Start({STEP: 30 * rough[STEP]}, remote=True),
+        ]
 
 
 class RandomWalk(Effects):

@@ -40,6 +40,9 @@ def uncertainty_for_mse(
     A cross-section follows the published Fay-Herriot formulas, in which REML's variance comes from
     the ML information. In a time series, the estimates that are often cut off at 0 (the moment
     estimates, and the coefficients' variances) are treated as censored there.
+
+    The moment equations can miss most of the coefficients' movement, with no sign of it in their
+    own estimates. A moment fit's error is therefore worked out at the REML values of those variances.
     """
     system = engine.system
     cross_section = system.observed.any(axis=(0, 1)).sum() == 1
@@ -50,8 +53,15 @@ def uncertainty_for_mse(
     asymptotic = asymptotic or uncertainty(engine, method, free)
     if cross_section:
         return asymptotic
-    noisy = (np.arange(len(free)) >= system.n_effect_params) | (method == "moments")
-    return asymptotic.censored(engine.params, noisy)
+    walks = np.arange(len(free)) >= system.n_effect_params
+    if method == "moments" and free[walks].any():
+        own, better = (
+            slice(system.n_effect_params, None),
+            likelihood.walks_by_likelihood(engine, free),
+        )
+        asymptotic = Uncertainty(asymptotic.covariance.copy(), asymptotic.bias.copy())
+        asymptotic.covariance[:, own, own], asymptotic.bias[:, own] = better.covariance, better.bias
+    return asymptotic.censored(engine.params, walks | (method == "moments"))
 
 
 def default_method(effects: Effects) -> str:

@@ -12,7 +12,7 @@ import numpy as np
 from sae_ssm.core import moments
 from sae_ssm.core.blocks import BlockEngine, Posterior
 from sae_ssm.core.linalg import Array, apply, inverse_root, transpose
-from sae_ssm.core.mse import Uncertainty
+from sae_ssm.core.mse import Uncertainty, bounded_bias
 from sae_ssm.core.newton import Peak, climb
 from sae_ssm.core.scores import Derivatives, coefficient_derivatives, derivatives
 from sae_ssm.core.system import System
@@ -147,31 +147,35 @@ def _pilot_peaks(system: System, restricted: bool, fixed: Array, maxiter: int) -
     ]
 
 
-def _other_walks(
-    system: System, restricted: bool, best: Peak, free: Array, maxiter: int
-) -> list[tuple[Array, Array]]:
-    """Peaks at which another coefficient does the moving, with the effects held at `best`.
-
-    The areas then need factoring only once, so these climbs are cheap.
-    """
-    n_effect, path = system.n_effect_params, system.path
-    sums = BlockEngine(system, best.params).posterior.sums
+def _climb_walks(
+    engine: BlockEngine, restricted: bool, start: Array, free: Array, maxiter: int, tolerance: float
+) -> Peak:
+    """Climb in the coefficients' variances alone. The areas are factored already, so it is cheap."""
+    path, sums = engine.system.path, engine.posterior.sums
 
     def objective(rows: Array, params: Array) -> tuple[Array, Callable[[], Derivatives]]:
         posterior = Posterior(sums.take(rows), params @ path.step_variance, path.n_diffuse)
         slopes = partial(coefficient_derivatives, posterior, path.step_variance, restricted)
         return posterior.loglike(restricted), slopes
 
+    bounds = np.zeros(len(free)), np.full(len(free), np.inf)
+    return climb(objective, np.arange(len(start)), start, free, bounds, maxiter, tolerance)
+
+
+def _other_walks(
+    system: System, restricted: bool, best: Peak, free: Array, maxiter: int
+) -> list[tuple[Array, Array]]:
+    """Peaks at which another coefficient does the moving, with the effects held at `best`."""
+    n_effect, engine = system.n_effect_params, BlockEngine(system, best.params)
     walks, scale = best.params[:, n_effect:], system.param_scale[:, n_effect:]
-    free, (lower, upper) = free[n_effect:], system.bounds
-    bounds, everyone = (lower[n_effect:], upper[n_effect:]), np.arange(len(system))
+    free = free[n_effect:]
     movement = np.maximum((walks / scale).sum(axis=1, keepdims=True), 0.1) * scale
     found = []
     for mover in np.flatnonzero(free)[:8]:
         alone = np.arange(len(free)) == mover
         start = np.where(free, movement * alone, walks)
-        start = climb(objective, everyone, start, alone, bounds, maxiter, 1e-2).params
-        peak = climb(objective, everyone, start, free, bounds, maxiter, 1e-4)
+        start = _climb_walks(engine, restricted, start, alone, maxiter, 1e-2).params
+        peak = _climb_walks(engine, restricted, start, free, maxiter, 1e-4)
         distinct = np.any(np.abs(peak.params - walks) > 0.2 * (peak.params + walks), axis=1)
         rows = np.flatnonzero(distinct & (peak.value > best.value - _HOPELESS))
         found.append((rows, np.hstack([best.params[:, :n_effect], peak.params])[rows]))
@@ -211,4 +215,20 @@ def uncertainty(engine: BlockEngine, restricted: bool, free: Array) -> Uncertain
     bias = np.zeros_like(slopes.score)
     if not restricted:
         bias = apply(covariance, slopes.score - derivatives(engine, True).score)
+        walks = slice(engine.system.n_effect_params, None)
+        bias[:, walks] = bounded_bias(engine, bias[:, walks])
     return Uncertainty(covariance, bias)
+
+
+def walks_by_likelihood(engine: BlockEngine, free: Array) -> Uncertainty:
+    """For the coefficients' variances: how far they are from their REML values, as a bias.
+
+    The effects' parameters are held. The covariance is that of REML.
+    """
+    n_effect, steps = engine.system.n_effect_params, engine.system.path.step_variance
+    walks, free = engine.params[:, n_effect:], free[n_effect:]
+    start = np.where(free, np.maximum(walks, 0.01 * engine.system.param_scale[:, n_effect:]), walks)
+    peak = _climb_walks(engine, True, start, free, 200, 1e-6)
+    expected = coefficient_derivatives(engine.posterior, steps, True).expected
+    root = inverse_root(expected * free * free[:, None])
+    return Uncertainty(root @ transpose(root), walks - peak.params)

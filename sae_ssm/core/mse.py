@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 from scipy.stats import norm
 
-from sae_ssm.core.blocks import Predictor
+from sae_ssm.core.blocks import BlockEngine, Predictor
 from sae_ssm.core.linalg import (
     Array,
     apply,
@@ -91,12 +91,19 @@ def estimation_error(predictor: Predictor, uncertainty: Uncertainty) -> ErrorCov
             # A weight between 0 and 1 has a variance of at most 1/4.
             limit = _directions(projected, steps[:, :size]) / 4
             prior *= _saturation(total_dot(prior, projected) / 2, limit)[:, None, None]
-            lift = correction[:, :size]
-            size_of_lift = row_dot(lift, apply(projected**2, lift))
-            prior += diagonal_matrix(lift * np.sqrt(_saturation(size_of_lift, 4 * limit))[:, None])
+            prior += diagonal_matrix(correction[:, :size])
             shared = unexplained @ prior @ transpose(unexplained)
             right[:, :, periods, :size] = times_shared(left[:, :, periods, :size], shared)
     return ErrorCovariance(local, left, right)
+
+
+def bounded_bias(engine: BlockEngine, bias: Array) -> Array:
+    """A first-order bias of the coefficients' variances, cut to where the expansion can hold."""
+    steps, posterior = engine.system.path.step_variance, engine.posterior
+    bias = np.minimum(bias, engine.params[:, engine.system.n_effect_params :])
+    projected, change = posterior.sums.gram @ posterior.unexplained(), bias @ steps
+    size_of_change = row_dot(change, apply(projected**2, change))
+    return bias * np.sqrt(_saturation(size_of_change, _directions(projected, steps)))[:, None]
 
 
 def _saturation(size_of_change: Array, limit: Array | float) -> Array:

@@ -77,19 +77,10 @@ class Formula:
                     variables[name] = _check_not_row_data(name, value)
                 elif name not in _ALWAYS and not hasattr(builtins, name):
                     columns.column(table, name, "the formula")
-        return cls(
-            text, pd.DataFrame(columns=list(dict.fromkeys(used))), variables, modules
-        ).relearned(table)
+        return cls(text, _training_rows(table, list(dict.fromkeys(used))), variables, modules)
 
     def relearned(self, table: pd.DataFrame) -> Formula:
-        rows = _complete_rows(table, self.columns)[1]
-        if len(rows) == 0:
-            raise DataError(
-                f"No row has all of {first_few(self.columns)}. Drop an empty covariate."
-            )
-        for name in (name for name in rows if rows[name].dtype == "category"):
-            rows[name] = rows[name].cat.remove_unused_categories()
-        return replace(self, training=rows)
+        return replace(self, training=_training_rows(table, self.columns))
 
     @property
     def columns(self) -> list[str]:
@@ -171,6 +162,15 @@ def _complete_rows(table: pd.DataFrame, names: list[str]) -> tuple[Array, pd.Dat
         complete &= table[name].notna().to_numpy()
     rows = {name: table[name].array[complete] for name in names}
     return complete, pd.DataFrame(rows, index=range(complete.sum()))
+
+
+def _training_rows(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    rows = _complete_rows(table, names)[1]
+    if len(rows) == 0:
+        raise DataError(f"No row has all of {first_few(names)}. Drop an empty covariate.")
+    for name in (name for name in rows if rows[name].dtype == "category"):
+        rows[name] = rows[name].cat.remove_unused_categories()
+    return rows
 
 
 def response_column(text: str, table: pd.DataFrame) -> str:

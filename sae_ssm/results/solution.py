@@ -78,7 +78,8 @@ class Solution:
         fit = self.fit
         if fit.carried is not None:
             return fit.carried[1]
-        return fitting.uncertainty_for_mse(self.blocks, fit.method, fit.free, self._asymptotic)
+        known = vars(self).get("_asymptotic")  # only if it has been computed already
+        return fitting.uncertainty_for_mse(self.blocks, fit.method, fit.free, known)
 
     @property
     def params_covariance(self) -> Array:
