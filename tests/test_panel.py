@@ -63,6 +63,16 @@ def test_time_comes_from_the_labels(kind, tmp_path):
     )
 
 
+def test_new_categories_of_time_need_an_order():
+    data = panel().assign(time=lambda d: pd.Categorical(d["time"].astype(str), ordered=True))
+    past, new = data[data["time"] < "2005"], data[data["time"] >= "2005"][::-1]
+    res = model(past.assign(time=past["time"].cat.remove_unused_categories())).fit()
+    expected = model(panel().query("time < 2005")).fit().forecast(2, exog=panel())
+    assert_allclose(res.forecast(2, exog=new), expected)
+    with pytest.raises(DataError, match="2006, 2005 have no order"):
+        res.forecast(2, exog=new.astype({"time": str}))
+
+
 def test_freq_sets_the_step():
     data = panel().assign(time=lambda d: 5 * d["time"])
     coarse, fine = (model(data, "common", freq=freq).fit(method="reml") for freq in (None, 1))

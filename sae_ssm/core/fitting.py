@@ -29,7 +29,7 @@ def uncertainty(engine: BlockEngine, method: str, free: Array) -> Uncertainty:
         return Uncertainty.none(len(free))
     if method == "moments":
         return moments.uncertainty(engine.system, engine.params, free)
-    return likelihood.uncertainty(engine, method == "reml", free)
+    return likelihood.uncertainty(engine, method == "reml", free, biased=method == "ml")
 
 
 def uncertainty_for_mse(
@@ -42,23 +42,19 @@ def uncertainty_for_mse(
     estimates, and the coefficients' variances) are treated as censored there.
 
     The moment equations can miss most of the coefficients' movement, with no sign of it in their
-    own estimates. A moment fit's error is therefore worked out at the REML values of those variances.
+    own estimates. A moment fit's error is therefore worked out at those variances' REML values.
     """
     system = engine.system
     cross_section = system.observed.any(axis=(0, 1)).sum() == 1
     if cross_section and method == "reml":
-        return Uncertainty(
-            uncertainty(engine, "ml", free).covariance, np.zeros(engine.params.shape)
-        )
+        return likelihood.uncertainty(engine, False, free, biased=False)
     asymptotic = asymptotic or uncertainty(engine, method, free)
     if cross_section:
         return asymptotic
     walks = np.arange(len(free)) >= system.n_effect_params
     if method == "moments" and free[walks].any():
-        own, better = (
-            slice(system.n_effect_params, None),
-            likelihood.walks_by_likelihood(engine, free),
-        )
+        own = slice(system.n_effect_params, None)
+        better = likelihood.walks_by_likelihood(engine, free)
         asymptotic = Uncertainty(asymptotic.covariance.copy(), asymptotic.bias.copy())
         asymptotic.covariance[:, own, own], asymptotic.bias[:, own] = better.covariance, better.bias
     return asymptotic.censored(engine.params, walks | (method == "moments"))

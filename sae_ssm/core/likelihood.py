@@ -150,7 +150,7 @@ def _pilot_peaks(system: System, restricted: bool, fixed: Array, maxiter: int) -
 def _climb_walks(
     engine: BlockEngine, restricted: bool, start: Array, free: Array, maxiter: int, tolerance: float
 ) -> Peak:
-    """Climb in the coefficients' variances alone. The areas are factored already, so it is cheap."""
+    """Climb in the coefficients' variances alone. It is cheap: the areas stay factored."""
     path, sums = engine.system.path, engine.posterior.sums
 
     def objective(rows: Array, params: Array) -> tuple[Array, Callable[[], Derivatives]]:
@@ -202,8 +202,8 @@ def check_identified(system: System, fixed: Array, names: list[str]) -> None:
         raise moments.unidentified([names[i] for i in np.flatnonzero(lost)], system)
 
 
-def uncertainty(engine: BlockEngine, restricted: bool, free: Array) -> Uncertainty:
-    """The inverse information, and the first-order bias that ML has and REML has not."""
+def uncertainty(engine: BlockEngine, restricted: bool, free: Array, biased: bool) -> Uncertainty:
+    """The inverse information and, if `biased`, the first-order bias that ML has."""
     slopes = derivatives(engine, restricted)
     root = inverse_root(slopes.expected * free * free[:, None])
     if engine.system.effects.rho_limit is not None:
@@ -213,7 +213,7 @@ def uncertainty(engine: BlockEngine, restricted: bool, free: Array) -> Uncertain
         root = root - apply(root, rho)[..., None] * (rho * (sd - 1) / sd**3)[:, None]
     covariance = root @ transpose(root)
     bias = np.zeros_like(slopes.score)
-    if not restricted:
+    if biased:
         bias = apply(covariance, slopes.score - derivatives(engine, True).score)
         walks = slice(engine.system.n_effect_params, None)
         bias[:, walks] = bounded_bias(engine, bias[:, walks])

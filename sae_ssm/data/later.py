@@ -56,9 +56,15 @@ def joined(panel: Panel, rows: pd.DataFrame) -> pd.DataFrame:
     old, time = panel.table.copy(), panel.spec.time
     rows = rows.copy()
     if panel.grid.kind == "ordered":
-        new = rows[time].sort_values() if rows[time].dtype == "category" else rows[time]
-        known = panel.grid.detail
-        kind = pd.CategoricalDtype([*known, *(t for t in new.unique() if t not in known)], True)
+        known, ordered = panel.grid.detail, getattr(rows[time].dtype, "ordered", False)
+        labels = rows[time].cat.categories if ordered else rows[time].dropna().unique()
+        added = [label for label in labels if label not in known]
+        if len(added) > 1 and not ordered:
+            raise DataError(
+                f"The new periods {first_few(added)} have no order. Make {time!r} an ordered "
+                "categorical that has them, and any gap before them."
+            )
+        kind = pd.CategoricalDtype([*known, *added], ordered=True)
         old[time], rows[time] = (part[time].astype(object).astype(kind) for part in (old, rows))
     elif rows[time].dtype != old[time].dtype or old[time].dtype == object:
         positions = panel.grid.positions(columns.labels(rows, time, "time="), time)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.stats import norm
+from scipy.special import ndtri
 
 from sae_ssm.core.linalg import Array
 from sae_ssm.core.prediction import ErrorCovariance
@@ -17,7 +17,7 @@ from sae_ssm.exceptions import SpecificationError
 def critical_value(alpha: float) -> float:
     if not 0 < alpha < 1:
         raise SpecificationError(f"alpha must be between 0 and 1, such as 0.05; got {alpha!r}.")
-    return float(norm.isf(alpha / 2))
+    return -float(ndtri(alpha / 2))
 
 
 def publishable(
@@ -26,12 +26,13 @@ def publishable(
     mse: Array,
     alpha: float,
     interval: tuple[Array, Array] | None = None,
+    **lead: Array,
 ) -> pd.DataFrame:
-    """The columns that every table of estimates has. The interval is normal unless given."""
+    """The columns that every table has, after any `lead`. The interval is normal unless given."""
     se = np.sqrt(mse)
     margin = critical_value(alpha) * se
     lower, upper = interval or (estimate - margin, estimate + margin)
-    table = {"estimate": estimate, "mse": mse, "se": se, "cv": relative(se, estimate)}
+    table = {**lead, "estimate": estimate, "mse": mse, "se": se, "cv": relative(se, estimate)}
     return pd.DataFrame({**table, "lower": lower, "upper": upper}, index=index)
 
 
@@ -79,14 +80,12 @@ class Cells:
     def frame(self, alpha: float, direct: bool) -> pd.DataFrame:
         shown, panel = self.shown, self.panel
         lower, upper = self.interval(alpha)
-        table = publishable(
+        lead = {"direct": panel.direct[shown], "direct_se": np.sqrt(panel.direct_variance[shown])}
+        return publishable(
             panel.index(shown),
             self.estimate[shown],
             self.mse[shown],
             alpha,
             (lower[shown], upper[shown]),
+            **(lead if direct else {}),
         )
-        if direct:
-            table.insert(0, "direct", panel.direct[shown])
-            table.insert(1, "direct_se", np.sqrt(panel.direct_variance[shown]))
-        return table
