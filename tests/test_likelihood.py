@@ -164,6 +164,15 @@ def test_a_search_on_a_pilot_cut_ends_at_the_same_peak(monkeypatch, coefficients
     assert_allclose(res.params, whole.params, rtol=1e-4, atol=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("areas", "periods", "cut"),
+    [(6000, 3, (3000, 3)), (2000, 30, (1000, 30)), (20, 160, (20, 80)), (1900, 30, None)],
+)
+def test_a_pilot_is_cut_by_the_number_of_cells(areas, periods, cut):
+    pilot = likelihood._pilot(model(panel(areas, periods), "common")._system)
+    assert (pilot and pilot.response.shape[1:]) == cut
+
+
 @pytest.mark.parametrize("method", ["moments", "ml"])
 def test_chunks_of_areas_change_nothing(monkeypatch, method):
     mod = model(panel(20, holes=True), error_acf=[0.2], effect_scale="size")

@@ -21,7 +21,7 @@ from sae_ssm.exceptions import SAEError
 #: A start is followed up unless it stays this far below the best peak so far.
 _HOPELESS = 25.0
 _FEW_CELLS = 1000
-_PILOT_AREAS, _PILOT_PERIODS = 3000, 80
+_PILOT_CELLS, _PILOT_AREAS, _PILOT_PERIODS = 30_000, 3000, 80
 
 
 def starting_points(system: System, fixed: Array) -> list[tuple[Array, Array]]:
@@ -121,10 +121,11 @@ class _Search:
 def _pilot(system: System) -> System | None:
     """A cut of one large panel, big enough to show the shape of its likelihood."""
     count, areas, periods = system.response.shape
-    if count > 1 or (areas < 2 * _PILOT_AREAS and periods < 2 * _PILOT_PERIODS):
+    enough = min(_PILOT_AREAS, _PILOT_CELLS // min(periods, _PILOT_PERIODS))
+    if count > 1 or (areas < 2 * enough and periods < 2 * _PILOT_PERIODS):
         return None
     try:
-        pilot = system.part(slice(None, None, max(areas // _PILOT_AREAS, 1)), _PILOT_PERIODS)
+        pilot = system.part(slice(None, None, max(areas // enough, 1)), _PILOT_PERIODS)
     except SAEError:  # such as a category that the cut has lost
         return None
     return pilot if pilot.observed.sum() > _FEW_CELLS else None

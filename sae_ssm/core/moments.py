@@ -19,6 +19,8 @@ from sae_ssm.core.mse import Uncertainty
 from sae_ssm.core.system import System
 from sae_ssm.exceptions import IdentificationError, SpecificationError
 
+_TOLERANCE = 1e-8
+
 
 @dataclass(frozen=True)
 class Contrasts:
@@ -64,7 +66,12 @@ def unidentified(names: list[str], system: System) -> IdentificationError:
     )
 
 
-def _root(squares: Callable[[Array], tuple[Array, Array]], degrees: Array, count: int) -> Array:
+def _root(
+    squares: Callable[[Array], tuple[Array, Array]],
+    degrees: Array,
+    count: int,
+    tolerance: float = _TOLERANCE,
+) -> Array:
     """Solve squares(x) = degrees, or return 0 where there is no positive root.
 
     `squares` returns the sum and minus its slope. Its reciprocal is concave and increasing, so
@@ -75,7 +82,7 @@ def _root(squares: Callable[[Array], tuple[Array, Array]], degrees: Array, count
         total, slope = squares(x)
         step = np.divide(total * (total / degrees - 1), slope, out=np.zeros(count), where=slope > 0)
         previous, x = x, np.maximum(x + step, 0)
-        if np.all(np.abs(x - previous) <= 1e-8 * x):
+        if np.all(np.abs(x - previous) <= tolerance * x):
             break
     return x
 
@@ -125,7 +132,7 @@ class _Equations:
     def slope(self, contrasts: Contrasts, j: int) -> Array:
         return self.system.effect_scale[:, None] * contrasts.variance(self.patterns[:, j, None])
 
-    def levels(self, params: Array) -> Array:
+    def levels(self, params: Array, tolerance: float) -> Array:
         """Appendix A.2 of 1994 and (4.8) of 1991, with beta_t re-weighted at each trial value."""
         system, trial = self.system, params.copy()
         degrees = system.observed.sum(axis=(1, 2)) - self.sections.rank.sum(axis=1)
@@ -140,7 +147,7 @@ class _Equations:
             scaled = residual * weights
             return total_dot(scaled, residual), total_dot(scaled * slope, scaled)
 
-        return _root(squares, degrees, len(system))
+        return _root(squares, degrees, len(system), tolerance)
 
     def pairs(self, params: Array, exact: bool = True) -> Array:
         """The step variance of a walk with no census, from all pairs of periods.
@@ -216,7 +223,8 @@ def solve(system: System, fixed: Array, rough: bool = False) -> Array:
     """
     equations, free, n_effect = _Equations(system), np.isnan(fixed), system.n_effect_params
     params = np.repeat(np.where(free, 0.0, fixed)[None], len(system), axis=0)
-    levels, pairs = (slice(0, 1), equations.levels), (slice(1, 2), equations.pairs)
+    levels = slice(0, 1), partial(equations.levels, tolerance=0.05 if rough else _TOLERANCE)
+    pairs = slice(1, 2), equations.pairs
     first_pairs = slice(1, 2), partial(equations.pairs, exact=False)
     order: list[tuple[slice, Callable[[Array], Array]]] = [levels]
     if n_effect == 2:

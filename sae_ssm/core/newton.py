@@ -57,6 +57,11 @@ def climb(
     """
     count = len(rows)
     peak = Peak.at(start)
+    if count and not free.any():
+        peak.value = objective(rows, start)[0]
+        peak.converged = np.isfinite(peak.value)
+        peak.value[~peak.converged] = -np.inf
+        return peak
     target, length, gain = start.copy(), np.ones(count), np.full(count, np.inf)
     active = np.arange(count)
     while len(active):

@@ -157,11 +157,11 @@ class Formula:
 
 def _complete_rows(table: pd.DataFrame, names: list[str]) -> tuple[Array, pd.DataFrame]:
     """Which rows have all these columns, and those rows."""
-    complete = np.ones(len(table), bool)
-    for name in names:
-        complete &= table[name].notna().to_numpy()
-    rows = {name: table[name].array[complete] for name in names}
-    return complete, pd.DataFrame(rows, index=range(complete.sum()))
+    complete, arrays = np.ones(len(table), bool), {name: table[name].array for name in names}
+    for values in arrays.values():
+        complete &= ~np.asarray(values.isna())
+    rows = {name: values[complete] for name, values in arrays.items()}
+    return complete, pd.DataFrame(rows, index=range(complete.sum()), copy=False)
 
 
 def _training_rows(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
@@ -218,9 +218,10 @@ def _names_in(code: str) -> list[tuple[str, bool]]:
 
 def _refuse_numbers_as_text(table: pd.DataFrame, name: str) -> None:
     """One stray word would otherwise turn a covariate into hundreds of categories."""
-    values = table[name].dropna()
+    values = table[name]
     if values.dtype != object and not isinstance(values.dtype, pd.StringDtype):
         return
+    values = values.dropna()
     kind = pd.api.types.infer_dtype(values)
     if kind in ("floating", "integer", "mixed-integer-float", "decimal"):
         table[name] = columns.numbers(table, name, "a covariate")

@@ -127,7 +127,7 @@ class Panel:
         """The labels of some cells: (area, time), or the area alone in a cross-section."""
         area, time = np.nonzero(cells)
         if self.spec.time is None:
-            return self.areas[area]
+            return self.areas.copy() if cells.all() else self.areas[area]
         index = pd.MultiIndex([self.areas, self.times], [area, time], names=["area", "time"])
         return index.remove_unused_levels()
 
