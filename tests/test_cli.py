@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+import warnings
 
 import pandas as pd
 import psutil
@@ -14,6 +15,7 @@ from numpy.testing import assert_allclose
 
 import sae_ssm
 from sae_ssm.cli.main import main
+from sae_ssm.cli.messages import in_flags
 from sae_ssm.cli.models import MODELS
 
 FIT = 'fit panel.csv --formula "estimate ~ register" --se se'
@@ -155,9 +157,13 @@ def test_the_examples_in_the_help_run(run, command):
         (f"{FIT} --out panel.csv", "is an input"),
         (f"{FIT} --out nowhere/out.csv", "create the folder"),
         (f"{FIT} --out out.doc", ".xlsx"),
-        (f"{FIT} --forecast 2 --out out.csv", "future covariates"),
+        (f"{FIT} --forecast 2 --out out.csv", "future covariates. Pass --future, a table"),
+        (FIT.removesuffix(" --se se"), "Give one of --variance, --se, --cv and --moe;"),
+        (f"{FIT} --census-time 2014", "--census-time and --census-coef go together."),
+        (f"{FIT} --model eblup2-case2 --forecast 2 --future future.csv", "Pass --future-coef, the"),
+        (f"{FIT} --change 30", "--change 30 needs"),
         (f"{FIT} --future future.csv", "--forecast"),
-        (f"{FIT} --model rao-yu --method moments", "autoregression"),
+        (f"{FIT} --model rao-yu --method moments", "autoregression. Use --method reml, the"),
         (f"{FIT} --model arima", "invalid choice"),
         (f"{FIT} --benchmark panel.csv", "one column of totals"),
         ("study --replicates 3", "at least 4"),
@@ -170,6 +176,25 @@ def test_a_mistake_is_one_message_and_changes_nothing(run, workspace, line, mess
     error = run(line, status=2 if message in ("invalid choice", "required") else 1)
     assert message in error and error.count("\n") == 1
     assert {path: path.read_bytes() for path in workspace.iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        "There is no column 'se=' for 'exog=', 'FayHerriot' or sigma2.coef=1.",
+        "The formula 'y ~ I(time==1) + bs(x, df=3)' fails at (area, time) = (a, 1).",
+        "List it in missing= (--missing-marks).",
+    ],
+)
+def test_a_users_own_words_are_not_turned_into_flags(message):
+    assert in_flags(message, ["se", "time", "missing"]) == message
+
+
+def test_a_warning_speaks_in_flags_too(workspace, capsys):
+    with warnings.catch_warnings():
+        warnings.simplefilter("always")
+        assert main(shlex.split(f"{FIT} --method reml --maxiter 0")) == 0
+    assert "did not converge. Raise --maxiter." in capsys.readouterr().err
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends a signal to a process group")

@@ -78,7 +78,7 @@ def add_commands(commands: Any) -> None:
 
 def _fit(model: Any, method: str | None, args: argparse.Namespace) -> sae_ssm.EBLUPResults:
     with model.fix_params(dict(args.fix)):
-        return model.fit(method=method)
+        return model.fit(method=method, maxiter=args.maxiter)
 
 
 def _check_requests(args: argparse.Namespace) -> list[str]:

@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 
 import sae_ssm
 from sae_ssm.cli import demo, fit, study
+from sae_ssm.cli.messages import in_flags
 from sae_ssm.exceptions import SAEError
 
 
@@ -48,7 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     def show(message: Any, *_: Any, **__: Any) -> None:
         if str(message) not in shown:
             shown.add(str(message))
-            print(f"sae-ssm: warning: {message}", file=sys.stderr)
+            print(f"sae-ssm: warning: {in_flags(str(message), vars(args))}", file=sys.stderr)
 
     try:
         with warnings.catch_warnings():
@@ -58,7 +59,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # the reader, such as head, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except SAEError as error:
-        print(f"sae-ssm: error: {error}", file=sys.stderr)
+        print(f"sae-ssm: error: {in_flags(str(error), vars(args))}", file=sys.stderr)
         return 1
     except OSError as error:
         print(f"sae-ssm: error: {error.strerror}: {error.filename}", file=sys.stderr)

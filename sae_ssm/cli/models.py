@@ -78,6 +78,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--transform", choices=TRANSFORMS[1:], help="the scale to model on")
     add("--percent", action=argparse.BooleanOptionalAction, help="for logit and arcsin")
     add("--fix", type=_assignment, nargs="+", default=[], metavar="NAME=VALUE", help="parameters")
+    add("--maxiter", type=int, metavar="N", help="the most iterations of each climb (default: 200)")
     add("--engine", choices=["auto", "blocks", "kalman"], help="default: auto")
 
 

@@ -1,0 +1,42 @@
+"""Say the library's advice in flags, so that a message's way out can be typed."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection
+
+#: Python spellings whose flag has another name.
+_RENAMED = {
+    r"fit\((method='\w+')\)": r"\1",
+    r"method='mse'": "--benchmark-method mse",
+    r"dynamic=True": "--model dynamic",
+    r"percent=True": "--percent",
+    r"dayfirst=True(?=,)": "--day-first",
+    r"dayfirst=False(?=,)": "--month-first",
+    r"exog(=|\b(?= lacks))": "--future",
+    r"coef=": "--future-coef ",
+    r"lag=": "--change ",
+    r"fix_params\b": "--fix",
+    r"maxiter\b": "--maxiter",
+    r"smooth_variances\b": "--smooth-variances",
+    r"FayHerriot\b": "--model fay-herriot",
+    r"TimeSeriesEBLUP\b": "--model general",
+}
+#: A quoted word, or a part of one, may be the user's own label.
+_START = r"""(?<![\w'".-])"""
+_ARGUMENT = re.compile(_START + r"(\w+)=(?!=)(?:'([^']*)')?")
+
+
+def in_flags(message: str, options: Collection[str]) -> str:
+    """Turn ``name=`` and ``name='value'`` into flags, for the command's own `options`."""
+
+    def flag_for(found: re.Match[str]) -> str:
+        name, value = found.groups()
+        flag = "--" + name.replace("_", "-")
+        if name not in options or "(--" in message[found.end() :].partition(". ")[0]:
+            return found[0]  # not a flag, or the sentence gives the flag itself
+        return f"{flag} {value or ''}"
+
+    for python, flag in _RENAMED.items():
+        message = re.sub(_START + python, flag, message)
+    return re.sub(r"(--[\w-]+) (?=[ ,.;:)]|$)", r"\1", _ARGUMENT.sub(flag_for, message))
