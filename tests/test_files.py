@@ -3,6 +3,7 @@
 import gzip
 import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -100,6 +101,31 @@ def test_other_formats(tmp_path, suffix):
     path.write_bytes(path.read_bytes()[:150])
     with pytest.raises(FileFormatError, match="damaged"):
         read_table(path)
+
+
+@pytest.mark.parametrize(("suffix", "form"), [("dta", "%05.0f"), ("sav", "N5"), ("xpt", "Z5.")])
+def test_codes_padded_by_a_display_format_keep_their_zeros(tmp_path, suffix, form):
+    path = tmp_path / f"codes.{suffix}"
+    table = pd.DataFrame({"area": [1001, 56045, np.nan], "n": [1.0, 20, 3], "y": [0.5, 2, 3]})
+    write = getattr(pyreadstat, "write_xport" if suffix == "xpt" else f"write_{suffix}")
+    write(table, str(path), variable_format={"area": form, "y": form})
+    expected = table.assign(area=["01001", "56045", np.nan])
+    assert_frame_equal(read_table(path), expected, check_dtype=False)
+
+
+def test_a_legacy_workbook():
+    # Generated with xlwt: a title, codes formatted 00000, dates, a mark and an error cell.
+    with pytest.warns(MissingDataWarning, match=r"'#DIV/0!' in y.*'\.\.' in y"):
+        table = read_table(Path(__file__).parent / "data" / "codes.xls")
+    expected = {
+        "area": ["01001", "56045", "02013"],
+        "when": pd.to_datetime(["2020-02-01", "2021-02-01", "2022-02-01"]),
+        "y": [1.5, np.nan, np.nan],
+        "share": [0.125, 0.5, 0.25],
+        "flag": ["True", "False", "True"],
+    }
+    assert_frame_equal(table, pd.DataFrame(expected), check_dtype=False)
+    assert table.attrs["notes"] == ["Generated for the tests"]
 
 
 def test_workbooks(tmp_path, monkeypatch):

@@ -13,8 +13,6 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from sae_ssm.exceptions import FileFormatError, SpecificationError, first_few, suggestion
 from sae_ssm.files.optional import require
 
@@ -127,27 +125,46 @@ def from_text(data: bytes, encoding: str | None, delimiter: str | None) -> Grid:
     return Grid(_filled_rows(rows[:-1]), delimiter, notices)
 
 
-def _cell_value(cell: Any) -> Any:
+def _as_shown(value: Any, number_format: str | None) -> Any:
     """What the sheet shows: codes padded by their format keep their zeros."""
-    if type(cell.value) is int and re.fullmatch("00+", cell.number_format or ""):
-        return f"{cell.value:0{len(cell.number_format)}d}"
-    return "" if cell.value is None else cell.value
+    if type(value) is int and number_format and re.fullmatch("00+", number_format):
+        return f"{value:0{len(number_format)}d}"
+    return "" if value is None else value
+
+
+def _xlsx_sheets(path: Path) -> dict[str, list[list[Any]]]:
+    openpyxl = require("openpyxl", "Reading Excel files")
+    book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), data_only=True)
+    return {
+        page.title: [[_as_shown(c.value, c.number_format) for c in row] for row in page.iter_rows()]
+        for page in book.worksheets
+    }
+
+
+def _xls_sheets(path: Path) -> dict[str, list[list[Any]]]:
+    xlrd = require("xlrd", "Reading .xls files")
+    book = xlrd.open_workbook(
+        file_contents=path.read_bytes(), formatting_info=True, logfile=io.StringIO()
+    )
+
+    def shown(cell: Any) -> Any:
+        value = cell.value
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            return xlrd.xldate_as_datetime(value, book.datemode)
+        if cell.ctype == xlrd.XL_CELL_BOOLEAN:
+            return bool(value)
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[value]
+        if cell.ctype == xlrd.XL_CELL_NUMBER and value.is_integer():
+            form = book.format_map.get(book.xf_list[cell.xf_index].format_key)
+            return _as_shown(int(value), form and form.format_str)
+        return value
+
+    return {page.name: [[shown(c) for c in row] for row in page.get_rows()] for page in book}
 
 
 def from_workbook(path: Path, sheet: str | int | None, legacy: bool) -> Grid:
-    if legacy:
-        require("xlrd", "Reading .xls files")
-        frames = pd.read_excel(
-            path, sheet_name=None, header=None, dtype=object, na_filter=False, engine="xlrd"
-        )
-        sheets = {name: frame.fillna("").to_numpy().tolist() for name, frame in frames.items()}
-    else:
-        openpyxl = require("openpyxl", "Reading Excel files")
-        book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), data_only=True)
-        sheets = {
-            page.title: [[_cell_value(cell) for cell in row] for row in page.iter_rows()]
-            for page in book.worksheets
-        }
+    sheets = _xls_sheets(path) if legacy else _xlsx_sheets(path)
     grids = {name: Grid(_filled_rows(enumerate(rows, 1))) for name, rows in sheets.items()}
     if isinstance(sheet, int) and 0 <= sheet < len(grids):
         return list(grids.values())[sheet]

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import gzip
 import os
+import re
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 
 from sae_ssm.exceptions import (
     FileFormatError,
@@ -30,6 +32,8 @@ _READSTAT = {
     ".zsav": "read_sav",
     ".por": "read_por",
 }
+#: Five digits with leading zeros are %05.0f in Stata, N5 in SPSS and Z5. in SAS.
+_ZERO_PADDED = re.compile(r"(?:%0|N|Z)(\d+)(?:\.0?f?)?")
 
 
 def read_table(
@@ -123,10 +127,16 @@ def _open(
             require("pyarrow", "Reading Parquet files")
             return pd.read_parquet(path)
         if suffix == ".dta":
-            return pd.read_stata(path, convert_categoricals=False, preserve_dtypes=False)
+            with pd.read_stata(
+                path, convert_categoricals=False, preserve_dtypes=False, iterator=True
+            ) as stata:
+                table = stata.read()
+                # pandas has no public way to a variable's display format.
+                return _padded(table, dict(zip(table, stata._fmtlist, strict=True)))
         if suffix in _READSTAT:
             reader = getattr(require("pyreadstat", "Reading SAS and SPSS files"), _READSTAT[suffix])
-            return reader(str(path), **({"encoding": encoding} if encoding else {}))[0]
+            table, about = reader(str(path), **({"encoding": encoding} if encoding else {}))
+            return _padded(table, about.original_variable_types)
         if magic in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0") or suffix in (".xlsx", ".xlsm"):
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which we skip
@@ -140,6 +150,17 @@ def _open(
             "export it as CSV."
         ) from error
     return grid.from_text(data, encoding, delimiter)
+
+
+def _padded(table: pd.DataFrame, formats: Mapping[Any, str | None]) -> pd.DataFrame:
+    """Whole numbers that their display format pads with zeros are codes."""
+    for name, form in formats.items():
+        if (found := _ZERO_PADDED.fullmatch(form or "")) and is_numeric_dtype(
+            values := table[name]
+        ):
+            if (values.dropna() % 1 == 0).all():
+                table[name] = values.map(f"{{:0{found[1]}.0f}}".format, na_action="ignore")
+    return table
 
 
 def _tidied(table: pd.DataFrame, text: Collection[str]) -> pd.DataFrame:
