@@ -125,18 +125,24 @@ def from_text(data: bytes, encoding: str | None, delimiter: str | None) -> Grid:
     return Grid(_filled_rows(rows[:-1]), delimiter, notices)
 
 
-def _as_shown(value: Any, number_format: str | None) -> Any:
-    """What the sheet shows: codes padded by their format keep their zeros."""
-    if type(value) is int and number_format and re.fullmatch("00+", number_format):
+def _integer_or_code(value: int, number_format: str | None) -> int | str:
+    """A whole number that its format pads with zeros is a code, and keeps them."""
+    if number_format and re.fullmatch("00+", number_format):
         return f"{value:0{len(number_format)}d}"
-    return "" if value is None else value
+    return value
 
 
 def _xlsx_sheets(path: Path) -> dict[str, list[list[Any]]]:
     openpyxl = require("openpyxl", "Reading Excel files")
     book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), data_only=True)
+
+    def shown(cell: Any) -> Any:
+        if type(cell.value) is int:
+            return _integer_or_code(cell.value, cell.number_format)
+        return "" if cell.value is None else cell.value
+
     return {
-        page.title: [[_as_shown(c.value, c.number_format) for c in row] for row in page.iter_rows()]
+        page.title: [[shown(c) for c in row] for row in page.iter_rows()]
         for page in book.worksheets
     }
 
@@ -157,7 +163,7 @@ def _xls_sheets(path: Path) -> dict[str, list[list[Any]]]:
             return xlrd.error_text_from_code[value]
         if cell.ctype == xlrd.XL_CELL_NUMBER and value.is_integer():
             form = book.format_map.get(book.xf_list[cell.xf_index].format_key)
-            return _as_shown(int(value), form and form.format_str)
+            return _integer_or_code(int(value), form and form.format_str)
         return value
 
     return {page.name: [[shown(c) for c in row] for row in page.get_rows()] for page in book}

@@ -155,11 +155,12 @@ def _open(
 def _padded(table: pd.DataFrame, formats: Mapping[Any, str | None]) -> pd.DataFrame:
     """Whole numbers that their display format pads with zeros are codes."""
     for name, form in formats.items():
-        if (found := _ZERO_PADDED.fullmatch(form or "")) and is_numeric_dtype(
-            values := table[name]
-        ):
-            if (values.dropna() % 1 == 0).all():
-                table[name] = values.map(f"{{:0{found[1]}.0f}}".format, na_action="ignore")
+        found = _ZERO_PADDED.fullmatch(form or "")
+        if not found:
+            continue
+        values = table[name]
+        if is_numeric_dtype(values) and (values.dropna() % 1 == 0).all():
+            table[name] = values.map(f"{{:0{found[1]}.0f}}".format, na_action="ignore")
     return table
 
 
