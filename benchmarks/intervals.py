@@ -63,7 +63,7 @@ def errors(params, method, truth, assumed, skewed, seed):
     """Squared errors, and the second-order and naive MSEs that were reported for them."""
     theta, y = draw(truth, np.array([params]), skewed, np.random.default_rng(seed))
     sample, free = assumed.with_estimates(y), np.ones(truth.n_params, bool)
-    params, _ = fitting.estimate(sample, method, np.full(len(free), np.nan))
+    params = fitting.estimate(sample, method, np.full(len(free), np.nan)).params
     engine = BlockEngine(sample, params)
     predictor = Predictor(engine, "smoothed")
     naive = predictor.theta.error

@@ -2,10 +2,10 @@
 
 from sae_ssm import datasets, exceptions, plots, simulation, survey
 from sae_ssm.comparison import compare
+from sae_ssm.data.gvf import smooth_variances
 from sae_ssm.data.overlap import multiyear_acf, rotation_acf
 from sae_ssm.files.read import read_table
 from sae_ssm.files.write import write_tables
-from sae_ssm.gvf import smooth_variances
 from sae_ssm.models.base import TimeSeriesEBLUP
 from sae_ssm.models.named import EBLUP1, EBLUP2, EBLUP3, FayHerriot, RaoYu
 from sae_ssm.models.restore import load

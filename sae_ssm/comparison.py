@@ -35,8 +35,9 @@ def compare(
 
     Notes
     -----
-    A group shares its data and their scale, and is either all ML or all restricted. Restricted
-    likelihoods must also have the same unknown coefficients on the same covariates.
+    A group shares its data, their scale and their family, and is either all ML or all restricted.
+    Restricted likelihoods must also have the same unknown coefficients on the same covariates, and
+    a family's the same effective sizes and error correlations.
     """
     if isinstance(fits, Sequence):
         fits = {f"{i + 1}": fit for i, fit in enumerate(fits)}
@@ -79,6 +80,8 @@ def _identity(fit: EBLUPResults) -> dict[str, Any]:
         name += "(case=2)"
     elif spec.effects == "dynamic":
         name += "(dynamic=True)"
+    if spec.family != "gaussian":
+        name += f", {spec.family}"
     return {"model": name, "method": fit.method, "converged": fit.converged}
 
 
@@ -95,6 +98,16 @@ def _comparable(a: EBLUPResults, b: EBLUPResults) -> bool:
     same_data = np.array_equal(first.y[first.observed], second.y[second.observed])
     if not same_data or a._periods != b._periods or (a.method == "ml") != (b.method == "ml"):
         return False
+    if first.family is not second.family:
+        return False
+    if first.family is not None:
+        # The likelihood is of n y events, and is approximate in the errors' correlation.
+        if not np.allclose(
+            first.variance[first.observed], second.variance[second.observed], 1e-9, 0
+        ):
+            return False
+        if not np.array_equal(first.correlation, second.correlation):  # type: ignore[arg-type]
+            return False
     if any(
         fit._solution.system.nugget(fit._solution.blocks.effect_covariance).any() for fit in (a, b)
     ):

@@ -2,13 +2,23 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from sae_ssm.exceptions import check_count
 from sae_ssm.parallel import Seed
 
 _FUTURE_YEARS = 2
+
+
+def _walk(
+    generator: np.random.Generator, first: float, step: float, rows: int, periods: int
+) -> np.ndarray:
+    noise = generator.standard_normal((rows, periods))
+    return np.cumsum(noise * np.r_[first, np.full(periods - 1, step)], axis=1)
 
 
 def make_panel(areas: int = 40, periods: int = 10, rng: Seed = 0) -> pd.DataFrame:
@@ -30,9 +40,7 @@ def make_panel(areas: int = 40, periods: int = 10, rng: Seed = 0) -> pd.DataFram
     check_count("periods", periods)
     generator, shape = np.random.default_rng(rng), (areas, periods)
 
-    def walk(first: float, step: float, rows: int) -> np.ndarray:
-        noise = generator.standard_normal((rows, periods))
-        return np.cumsum(noise * np.r_[first, np.full(periods - 1, step)], axis=1)
+    walk = partial(_walk, generator, periods=periods)
 
     register = np.round(generator.uniform(600, 2400, (areas, 1)) * np.exp(walk(0, 0.02, areas)))
     truth = 300 + walk(0, 25, 1) + (1.2 + walk(0, 0.02, 1)) * register + walk(130, 35, areas)
@@ -57,6 +65,38 @@ def make_panel(areas: int = 40, periods: int = 10, rng: Seed = 0) -> pd.DataFram
 def load_panel() -> pd.DataFrame:
     """A generated panel of 40 districts from 2015 to 2024; see `make_panel`."""
     return make_panel(periods=10 + _FUTURE_YEARS).query("time < 2025").reset_index(drop=True)
+
+
+def load_rates() -> pd.DataFrame:
+    """Generated survey estimates of a rate in 60 districts, from 2015 to 2024.
+
+    Samples are small and the rate is low, so some estimates are 0, with a standard error of 0.
+
+    Returns
+    -------
+    DataFrame
+        ``area, region, time, rate, se, n, population, deprivation, truth``. Rates are percentages.
+    """
+    areas, periods, generator = 60, 10, np.random.default_rng(0)
+    region = np.arange(areas) * 6 // areas
+    population = np.round(generator.lognormal(10.5, 0.8, (areas, 1)), -2)
+    deprivation = np.round(generator.normal(size=(areas, 1)), 2)
+    effects = _walk(generator, 0.25, 0.06, areas, periods) + _walk(generator, 0, 0.1, 1, periods)
+    truth = expit(-2.7 + 0.35 * deprivation + effects)
+    n = generator.poisson(np.sqrt(population) / 4, truth.shape) + 5
+    rate = generator.binomial(n, truth) / n
+    cells = {
+        "area": np.array([f"{k + 1:03d}" for k in range(areas)])[:, None],
+        "region": np.array(list("ABCDEF"))[region, None],
+        "time": 2015 + np.arange(periods),
+        "rate": np.round(100 * rate, 2),
+        "se": np.round(100 * np.sqrt(rate * (1 - rate) / n), 2),
+        "n": n,
+        "population": population,
+        "deprivation": deprivation,
+        "truth": np.round(100 * truth, 2),
+    }
+    return pd.DataFrame({name: np.broadcast_to(v, n.shape).ravel() for name, v in cells.items()})
 
 
 def load_future() -> pd.DataFrame:

@@ -100,6 +100,8 @@ def plot_areas(
     for ax, area in zip(axes, areas, strict=True):
         rows = rows_of(table, area)
         margin = stats.norm.isf(alpha / 2) * rows["direct_se"]
+        low, high = results._solution.panel.transform.limits
+        margin = np.minimum(margin, rows["direct"] - low), np.minimum(margin, high - rows["direct"])
         style = {"fmt": "o", "ms": 3, "lw": 0.7, "color": _DIRECT, "label": f"Direct, {level}"}
         ax.errorbar(rows.index, rows["direct"], margin, **style)
         ax.fill_between(rows.index, rows["lower"], rows["upper"], color=_MODEL, alpha=0.2, lw=0)

@@ -23,6 +23,7 @@ def workspace(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     data = sae_ssm.datasets.load_panel()
     data.to_csv("panel.csv", index=False)
+    sae_ssm.datasets.load_rates().to_csv("rates.csv", index=False)
     sae_ssm.datasets.load_future().to_csv("future.csv", index=False)
     data.groupby("time")["truth"].sum().rename("total").to_csv("totals.csv")
     farms.generate(np.random.default_rng(0)).query("farm % 5 == 0").to_csv("farms.csv", index=False)

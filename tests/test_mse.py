@@ -1,5 +1,7 @@
 """The second-order and bootstrap MSEs."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -132,7 +134,7 @@ def test_failed_refits_are_counted_and_reported(monkeypatch):
     res, estimate = model(panel(), "common").fit(), fitting.estimate
 
     def flaky(system, *args):
-        return estimate(system, *args)[0], system.response[:, 0, 0] < limit
+        return replace(estimate(system, *args), converged=system.response[:, 0, 0] < limit)
 
     monkeypatch.setattr(fitting, "estimate", flaky)
     limit = 1.0

@@ -42,6 +42,7 @@ LABELS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:The periods .* overlap")
 @pytest.mark.parametrize("kind", LABELS)
 def test_time_comes_from_the_labels(kind, tmp_path):
     (labels, following), data = LABELS[kind], panel(holes=True)

@@ -27,7 +27,7 @@ MODELS = {
     ).fit(),
     "no covariate": lambda: model(PAST, covariates=(), transform="logit").fit(method="ml"),
     "census": lambda: model(
-        PAST, census_time=1999, census_coef={"Intercept": 10, "x": 2}, effect_scale="size"
+        PAST, census_time=1999, census_coef={"Intercept": 9, "x": 2}, effect_scale="size"
     ).fit(),
     "fixed": lambda: sae_ssm.RaoYu.from_formula(
         "estimate ~ x", PAST, se="se", error_acf=[0.2]
@@ -76,7 +76,7 @@ def test_damaged_and_newer_files(tmp_path):
         (flipped, "damaged"),
         (b"area,time\n", "damaged"),
         (gzip.compress(b"[1]"), "damaged"),
-        (gzip.compress(json.dumps({**record, "version": 2}).encode()), "version 2.*Upgrade"),
+        (gzip.compress(json.dumps({**record, "version": 99}).encode()), "version 99.*Upgrade"),
     ]:
         path.write_bytes(content)
         with pytest.raises(FileFormatError, match=message):

@@ -33,6 +33,7 @@ def small(estimators, size=30, y=None, **options):
 
 @quiet_zero_variances
 @pytest.mark.parametrize("method", ["moments", "reml", "ml"])
+@pytest.mark.filterwarnings("ignore:The estimates are")  # the papers take noisy variances as known
 def test_a_replicate_equals_the_public_fit(farm_study, method):
     scale = farm_study.population.totals().iloc[0] / 3e4
     models = {

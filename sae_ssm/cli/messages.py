@@ -4,12 +4,20 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection
+from typing import Any
+
+from sae_ssm.data.overlap import multiyear_acf
 
 #: Python spellings whose flag has another name.
-_RENAMED = {
+_RENAMED: dict[str, Any] = {
     r"fit\((method='\w+')\)": r"\1",
     r"method='mse'": "--benchmark-method mse",
     r"dynamic=True": "--model dynamic",
+    r"error_acf=multiyear_acf\((\d+)(?:, (\d+))?\)": lambda found: (
+        "--error-acf "
+        + " ".join(f"{r:.4g}" for r in multiyear_acf(int(found[1]), int(found[2] or 1)))
+    ),
+    r"error_acf=\[0\]": "--error-acf 0",
     r"percent=True": "--percent",
     r"dayfirst=True(?=,)": "--day-first",
     r"dayfirst=False(?=,)": "--month-first",

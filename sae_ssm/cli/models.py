@@ -12,6 +12,7 @@ import sae_ssm
 from sae_ssm.cli.common import read
 from sae_ssm.core.coefficients import COEFFICIENTS
 from sae_ssm.core.effects import EFFECTS
+from sae_ssm.core.families import FAMILIES
 from sae_ssm.data import columns
 from sae_ssm.data.transforms import TRANSFORMS
 from sae_ssm.exceptions import SpecificationError
@@ -27,8 +28,9 @@ MODELS: dict[str, tuple[type[sae_ssm.TimeSeriesEBLUP], dict[str, Any]]] = {
     "general": (sae_ssm.TimeSeriesEBLUP, {}),
 }
 _PASSED_ON = (
-    "area time variance se cv moe moe_level coefficients effects census_time census_coef "
-    "known_coef effect_scale error_acf transform percent freq missing engine"
+    "area time variance se cv moe lower upper moe_level n offset family coefficients effects "
+    "census_time census_coef known_coef effect_scale error_acf transform percent freq missing "
+    "engine"
 ).split()
 
 
@@ -56,17 +58,22 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--formula", required=True, help="such as 'estimate ~ x + C(kind)'")
     add("--area", default="area", metavar="COLUMN", help="default: area")
     add("--time", metavar="COLUMN", help="default: time")
-    add("--se", metavar="COLUMN", help="standard errors; or give one of the next three")
+    add("--se", metavar="COLUMN", help="standard errors; or give one of the next four")
     add("--variance", metavar="COLUMN", help="sampling variances")
     add("--cv", metavar="COLUMN", help="coefficients of variation, as fractions")
     add("--moe", metavar="COLUMN", help="margins of error")
-    add("--moe-level", type=float, metavar="LEVEL", help="their confidence level, such as 0.90")
+    add("--lower", metavar="COLUMN", help="lower confidence limits, with --upper")
+    add("--upper", metavar="COLUMN", help="upper confidence limits")
+    add("--moe-level", type=float, metavar="LEVEL", help="of margins or limits, such as 0.90")
+    add("--n", metavar="COLUMN", help="sample sizes, for --family; alone, the effective sizes")
     add("--smooth-variances", metavar="TERMS", help="smooth --se or --variance on, say, 'log(n)'")
     add("--freq", type=_frequency, help="the step between periods, or Y, Q, M, W or D")
     add(
         "--missing", choices=["drop", "raise"], help="for an estimate with no variance or covariate"
     )
     add = parser.add_argument_group("the model").add_argument
+    add("--family", choices=list(FAMILIES), help="binomial: rates; poisson: totals; gamma: amounts")
+    add("--offset", metavar="COLUMN", help="a known term, such as the log of a population")
     add("--coefficients", choices=COEFFICIENTS, help="with --model general")
     add("--effects", choices=list(EFFECTS), help="with --model general")
     add("--census-time", metavar="PERIOD", help="the period of a known start")
@@ -76,7 +83,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--error-acf", type=float, nargs="+", metavar="R", help="error correlations from lag 1")
     add("--error-cov", metavar="FILE", help="area and time columns, then a column per period")
     add("--transform", choices=TRANSFORMS[1:], help="the scale to model on")
-    add("--percent", action=argparse.BooleanOptionalAction, help="for logit and arcsin")
+    add("--percent", action=argparse.BooleanOptionalAction, help="rates are percentages")
     add("--fix", type=_assignment, nargs="+", default=[], metavar="NAME=VALUE", help="parameters")
     add("--maxiter", type=int, metavar="N", help="the most iterations of each climb (default: 200)")
     add("--engine", choices=["auto", "blocks", "kalman"], help="default: auto")
@@ -100,6 +107,11 @@ def build(name: str, data: pd.DataFrame, args: argparse.Namespace) -> sae_ssm.Ti
         options["error_cov"] = read_by_label(args.error_cov, args, [args.area, args.time or "time"])
     if args.smooth_variances is not None:
         kind = "se" if "se" in options else "variance"
+        if options.get("family", "gaussian") != "gaussian":
+            raise SpecificationError(
+                "A family needs the standard errors as published. To smooth them, give --n in "
+                "place of --smooth-variances."
+            )
         if kind not in options:
             raise SpecificationError("--smooth-variances needs --se or --variance.")
         formula = f"Q({options.pop(kind)!r}) ~ {args.smooth_variances}"

@@ -93,6 +93,12 @@ class Posterior:
         return np.eye(root.shape[1]) - root @ (transpose(root) @ self.sums.gram)
 
 
+def _null_projector(gram: Array) -> Array:
+    values, vectors = np.linalg.eigh(gram)
+    null = vectors * (values <= 1e-13 * np.maximum(values[:, -1:], 1))[:, None]
+    return null @ transpose(null)
+
+
 class BlockEngine:
     """A system solved at given parameters."""
 
@@ -118,8 +124,18 @@ class BlockEngine:
         """gamma given all the data."""
         system = self.system
         return Posterior(
-            self._sums(slice(None)), system.step_variance(self.params), system.path.n_diffuse
+            self._sums(slice(None)),
+            system.step_variance(self.params),
+            system.path.n_diffuse,
+            _null_projector(self._reach(slice(None))) if system.cut else None,
         )
+
+    def _reach(self, periods: slice) -> Array:
+        """X'X for the unknown constants, over the observed cells of some periods."""
+        system = self.system
+        rows = system.design[:, :, periods, : system.path.n_diffuse]
+        rows = rows * system.observed[:, :, periods, None]
+        return cross_product(rows, rows) / system.unit[:, None, None]
 
     def _sums(self, periods: slice) -> Sums:
         design = self.design[:, :, periods]
@@ -158,15 +174,13 @@ class BlockEngine:
                 totals = [
                     a + b for a, b in zip(totals, vars(self._sums(new)).values(), strict=True)
                 ]
-                rows = system.design[:, :, new, : path.n_diffuse] * system.observed[:, :, new, None]
-                reach = reach + cross_product(rows, rows) / system.unit[:, None, None]
+                reach = reach + self._reach(new)
             size = int(np.sum(path.first_period <= t))
             n_diffuse = min(size, path.n_diffuse)
-            values, vectors = np.linalg.eigh(reach[:, :n_diffuse, :n_diffuse])
-            null = vectors * (values <= 1e-13 * np.maximum(values[:, -1:], 1))[:, None]
+            null = _null_projector(reach[:, :n_diffuse, :n_diffuse])
             gram, moment, deviance, log_jacobian = totals
             sums = Sums(gram[:, :size, :size], moment[:, :size], deviance, log_jacobian)
-            yield Posterior(sums, step_variance[:, :size], n_diffuse, null @ transpose(null))
+            yield Posterior(sums, step_variance[:, :size], n_diffuse, null)
 
     def predict(self, information_set: str) -> Prediction:
         """theta, with the errors that it would have if the parameters were known."""

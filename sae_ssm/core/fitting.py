@@ -4,23 +4,57 @@ from __future__ import annotations
 
 import numpy as np
 
-from sae_ssm.core import likelihood, moments
+from sae_ssm.core import likelihood, moments, working
 from sae_ssm.core.blocks import BlockEngine
 from sae_ssm.core.effects import Effects
 from sae_ssm.core.linalg import Array
 from sae_ssm.core.mse import Uncertainty
+from sae_ssm.core.newton import Peak
 from sae_ssm.core.system import System
 
 METHODS = ("moments", "reml", "ml")
 
 
-def estimate(system: System, method: str, fixed: Array) -> tuple[Array, Array]:
-    """The parameters, (R, n), and whether each replicate's fit converged."""
-    if method == "moments":
-        params = moments.solve(system, fixed)
-        return params, np.all(np.isfinite(params), axis=1)
-    peak = likelihood.maximise(system, method == "reml", fixed)
-    return peak.params, peak.converged
+def estimate(
+    system: System, method: str, fixed: Array, start: Array | None = None, maxiter: int = 200
+) -> Peak:
+    """The parameters, (R, n), and whether each replicate's fit converged.
+
+    NaN in `fixed` marks a parameter to estimate, and `start` is tried beside the usual ones.
+    """
+    if system.responses is not None:
+        return _estimate_under_family(system, method, fixed, start, maxiter)
+    if method != "moments":
+        return likelihood.maximise(system, method == "reml", fixed, start, maxiter)
+    peak = Peak.at(moments.solve(system, fixed))
+    peak.converged = np.all(np.isfinite(peak.params), axis=1)
+    return peak
+
+
+def _estimate_under_family(
+    system: System, method: str, fixed: Array, start: Array | None, maxiter: int
+) -> Peak:
+    """The parameters that the Gaussian method returns for their own working data."""
+    peak = Peak.at(likelihood.starting_points(system.gaussian, fixed)[0][0])
+
+    def refit(rows: Array, current: System) -> Array:
+        if method == "moments":
+            found = estimate(current.gaussian, method, fixed)
+        else:
+            found = likelihood.refine(
+                current.gaussian, method == "reml", fixed, peak.params[rows], 2
+            )
+        peak.params[rows] = found.params
+        peak.iterations[rows] += 1
+        return found.params
+
+    # The search for the highest peak is costly, so it waits until the working data are close.
+    near, point, _ = working.sweep(system, lambda rows, _: peak.params[rows], 0.05, most=10)
+    if method != "moments":
+        near, point, _ = working.sweep(near, refit, 0.05, point, most=min(maxiter, 10))
+        peak.params = estimate(near.gaussian, method, fixed, start, maxiter).params
+    _, _, peak.converged = working.sweep(near, refit, 1e-6, point, most=maxiter)
+    return peak
 
 
 def uncertainty(engine: BlockEngine, method: str, free: Array) -> Uncertainty:
@@ -43,11 +77,14 @@ def uncertainty_for_mse(
 
     The moment equations can miss most of the coefficients' movement, with no sign of it in their
     own estimates. A moment fit's error is therefore worked out at those variances' REML values.
+    Under a family, where few events leave every equation noisy, that goes for all the variances.
     """
     system = engine.system
     cross_section = system.observed.any(axis=(0, 1)).sum() == 1
     if cross_section and method == "reml":
         return likelihood.uncertainty(engine, False, free, biased=False)
+    if method == "moments" and system.responses is not None and not cross_section and free.any():
+        return _at_reml_values(engine, free)
     asymptotic = asymptotic or uncertainty(engine, method, free)
     if cross_section:
         return asymptotic
@@ -58,6 +95,14 @@ def uncertainty_for_mse(
         asymptotic = Uncertainty(asymptotic.covariance.copy(), asymptotic.bias.copy())
         asymptotic.covariance[:, own, own], asymptotic.bias[:, own] = better.covariance, better.bias
     return asymptotic.censored(engine.params, walks | (method == "moments"))
+
+
+def _at_reml_values(engine: BlockEngine, free: Array) -> Uncertainty:
+    """REML's covariance on the working data, with the distance from its peak as the bias."""
+    system, params = engine.system.gaussian, engine.params
+    better = likelihood.refine(system, True, np.where(free, np.nan, params[0]), params, 50).params
+    found = uncertainty_for_mse(BlockEngine(system, better), "reml", free)
+    return Uncertainty(found.covariance, found.bias + params - better)
 
 
 def default_method(effects: Effects) -> str:

@@ -13,7 +13,7 @@ from sae_ssm.core import moments
 from sae_ssm.core.blocks import BlockEngine, Posterior
 from sae_ssm.core.linalg import Array, apply, inverse_root, transpose
 from sae_ssm.core.mse import Uncertainty, bounded_bias
-from sae_ssm.core.newton import Peak, climb
+from sae_ssm.core.newton import TOLERANCE, Peak, climb
 from sae_ssm.core.scores import Derivatives, coefficient_derivatives, derivatives
 from sae_ssm.core.system import System
 from sae_ssm.exceptions import SAEError
@@ -68,6 +68,13 @@ def maximise(
     return search.best
 
 
+def refine(system: System, restricted: bool, fixed: Array, start: Array, steps: int) -> Peak:
+    """A few steps towards the peak nearest to `start`."""
+    return _Search(system, restricted, fixed, steps - 1).climb(
+        np.arange(len(system)), start, np.isnan(fixed), 1e-12
+    )
+
+
 class _Search:
     """Climbs of one likelihood, and the best that they have reached."""
 
@@ -77,8 +84,14 @@ class _Search:
         self.bounds = np.fmin(lower, fixed), np.fmax(upper, fixed)
         self.best = Peak.at(np.zeros((len(system), len(fixed))))
 
-    def _climb(
-        self, rows: Array, params: Array, free: Array, exact: bool = True, **options: Any
+    def climb(
+        self,
+        rows: Array,
+        params: Array,
+        free: Array,
+        tolerance: float = TOLERANCE,
+        exact: bool = True,
+        **options: Any,
     ) -> Peak:
         def objective(rows: Array, params: Array) -> tuple[Array, Callable[[], Derivatives]]:
             engine = BlockEngine(self.system.take(rows), params)
@@ -87,17 +100,17 @@ class _Search:
             )
 
         options = {"maxiter": self.maxiter, "rival": self.best.value[rows] - _HOPELESS, **options}
-        return climb(objective, rows, params, free, self.bounds, **options)
+        return climb(objective, rows, params, free, self.bounds, tolerance=tolerance, **options)
 
     def follow(self, rows: Array, params: Array, hurry: bool = False) -> Peak:
         """Climb from `params`; with `hurry`, on the average information while it serves."""
         peak = (
-            self._climb(rows, params, self.free, False, maxiter=min(self.maxiter, 6))
+            self.climb(rows, params, self.free, exact=False, maxiter=min(self.maxiter, 6))
             if hurry
             else None
         )
         if peak is None or not peak.converged.all():
-            peak = self._climb(rows, params if peak is None else peak.params, self.free)
+            peak = self.climb(rows, params if peak is None else peak.params, self.free)
         self.best.improve(rows, peak)
         return peak
 
@@ -111,7 +124,7 @@ class _Search:
         for params, held in points:
             rows = np.arange(len(system))
             if held.any():
-                nested = self._climb(rows, params, self.free & ~held, tolerance=1e-2)
+                nested = self.climb(rows, params, self.free & ~held, tolerance=1e-2)
                 rows = np.flatnonzero(nested.value > self.best.value - _HOPELESS)
                 params = nested.params[rows]
             peaks.append(self.follow(rows, params))

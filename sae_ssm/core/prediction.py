@@ -54,3 +54,16 @@ class Prediction:
     mean: Array  # (R, K, T)
     error: ErrorCovariance
     known: Array  # (R, K, T): False where the data seen so far do not determine the value
+
+    def period(self, t: int) -> Prediction:
+        """A copy of one period, which lets the rest be freed."""
+        mean, known, *error = (
+            array[:, :, [t]] for array in (self.mean, self.known, *vars(self.error).values())
+        )
+        return Prediction(mean, ErrorCovariance(*error), known)
+
+    @classmethod
+    def join(cls, periods: list[Prediction]) -> Prediction:
+        arrays = zip(*((p.mean, p.known, *vars(p.error).values()) for p in periods), strict=True)
+        mean, known, *error = (np.concatenate(parts, axis=2) for parts in arrays)
+        return cls(mean, ErrorCovariance(*error), known)

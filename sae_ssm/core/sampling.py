@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sae_ssm.core.linalg import Array, diagonal_matrix, semidefinite_factor, take_replicates
+from sae_ssm.core.linalg import Array, apply, diagonal_matrix, semidefinite_factor, take_replicates
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,12 @@ class SamplingErrors:
             return diagonal_matrix(self.variance)
         se = np.sqrt(self.variance)
         return se[..., None] * se[..., None, :] * self.correlation
+
+    def times(self, vectors: Array) -> Array:
+        """The covariance times a vector per area."""
+        if self.correlation is None:
+            return self.variance * vectors
+        return apply(self.covariance, vectors)
 
     @cached_property
     def factor(self) -> Array:

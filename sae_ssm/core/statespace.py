@@ -109,4 +109,6 @@ def fill_as_in_papers(ssm: Representation, system: System, params: Array) -> Non
     ]
     design = np.concatenate([block.design for block in blocks], axis=-1)
     n_diffuse = min(width, system.path.n_diffuse)
+    if system.offset.any():
+        ssm["obs_intercept"] = np.asfortranarray(system.offset[0])
     fill(ssm, blocks, design, observation_variance(system), n_diffuse, system.path.offset[0, 0])

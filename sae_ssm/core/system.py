@@ -7,9 +7,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr
 
 from sae_ssm.core.coefficients import Coefficients, Path
 from sae_ssm.core.effects import Effects
+from sae_ssm.core.families import Family, Responses
 from sae_ssm.core.linalg import (
     Array,
     apply,
@@ -29,7 +31,8 @@ from sae_ssm.core.sampling import SamplingErrors
 class System:
     """The mixed model ``y = baseline + design @ gamma + effect + error``.
 
-    Parameters are (R, n) arrays: those of the effects, then those of the coefficients.
+    Parameters are (R, n) arrays: those of the effects, then those of the coefficients. Under a
+    family, y and its variances are working data, made from `responses`.
     """
 
     coefficients: Coefficients
@@ -44,6 +47,10 @@ class System:
     baseline: Array  # (R, K, T)
     response: Array  # (R, K, T): y less the baseline, 0 where nothing is observed
     unit: Array  # (R,) a typical variance, to which every threshold is relative
+    offset: Array  # (R, K, T) the user's known term, which is part of the baseline
+    responses: Responses | None = None
+    #: True once later periods are hidden, so that some coefficients may be undetermined.
+    cut: bool = False
 
     @classmethod
     def build(
@@ -56,8 +63,13 @@ class System:
         steps: Array,
         effect_scale: Array | None = None,
         correlation: Array | None = None,
+        offset: Array | None = None,
+        family: Family | None = None,
     ) -> System:
-        """Bind the parts to data. NaN in `y` marks a cell that is not observed."""
+        """Bind the parts to data. NaN in `y` marks a cell that is not observed.
+
+        Under a family, `variance` is 1 / n: what multiplies V(mu).
+        """
         count, areas, periods = y.shape
         size = exog.shape[-1] * (1 if coefficients.kind in ("common", "known") else periods)
         require_memory(
@@ -65,7 +77,11 @@ class System:
             f"A model of {areas:,} areas, {periods:,} periods and {exog.shape[-1]} covariates",
             "Fit groups of areas apart, or use fewer periods or covariates.",
         )
-        observed = ~np.isnan(y)
+        observed, responses = ~np.isnan(y), None
+        offset = np.zeros((1, areas, periods)) if offset is None else offset
+        if family is not None:
+            responses = Responses.of(family, y, 1 / np.where(observed, variance, 1))
+            y, variance = responses.working(responses.start, np.zeros(y.shape))
         y, variance = np.where(observed, y, 0.0), np.where(observed, variance, 0.0)
         unit = _typical_variance(y, variance, observed)
         path = coefficients.path(exog, observed, steps, unit)
@@ -74,16 +90,16 @@ class System:
         # Moving the least-squares fit into the baseline changes no result, and keeps the sums of
         # squares free of cancellation.
         diffuse = design[..., : path.n_diffuse] * observed[..., None]
-        rest = y - row_dot(exog, path.offset[:, None])
+        rest = y - offset - row_dot(exog, path.offset[:, None])
         lengths = np.einsum("rktq,rktq->rq", diffuse, diffuse)
         centre = cross_product(diffuse, rest[..., None])[..., 0] / lengths
-        offset = path.offset + apply(path.basis[..., : path.n_diffuse], centre[:, None])
-        baseline = row_dot(exog, offset[:, None])
+        beta = path.offset + apply(path.basis[..., : path.n_diffuse], centre[:, None])
+        baseline = offset + row_dot(exog, beta[:, None])
         return cls(
             coefficients,
             effects,
             SamplingErrors(variance, correlation),
-            replace(path, offset=offset),
+            replace(path, offset=beta),
             steps,
             np.ones(areas) if effect_scale is None else effect_scale,
             observed,
@@ -92,6 +108,8 @@ class System:
             baseline,
             observed * (y - baseline),
             unit,
+            offset,
+            responses,
         )
 
     def __len__(self) -> int:
@@ -101,15 +119,35 @@ class System:
         """Some of the replicates; `rows` is ascending."""
         if len(rows) == len(self):
             return self
-        names = ("observed", "exog", "design", "baseline", "response", "unit")
+        names = ("observed", "exog", "design", "baseline", "response", "unit", "offset")
         arrays: dict[str, Any] = {
             name: take_replicates(getattr(self, name), rows) for name in names
         }
+        arrays["responses"] = self.responses and self.responses.take(rows)
         return replace(self, errors=self.errors.take(rows), path=self.path.take(rows), **arrays)
 
     def with_estimates(self, y: Array) -> System:
-        """The same cells and variances under other direct estimates."""
-        return replace(self, response=np.where(self.observed, y - self.baseline, 0.0))
+        """The same cells, with their variances or sizes, under other direct estimates."""
+        if self.responses is None:
+            return replace(self, response=np.where(self.observed, y - self.baseline, 0.0))
+        y = np.where(self.observed, y, np.nan)
+        responses = Responses.of(self.responses.family, y, self.responses.n)
+        return replace(self, responses=responses).linearised(responses.start, np.zeros(y.shape))
+
+    def linearised(self, mean: Array, variance: Array) -> System:
+        """With a family's working data made about eta ~ N(mean, variance)."""
+        assert self.responses is not None
+        z, v = self.responses.working(mean, variance)
+        return replace(
+            self,
+            response=np.where(self.observed, z - self.baseline, 0.0),
+            errors=replace(self.errors, variance=np.where(self.observed, v, 0.0)),
+        )
+
+    @property
+    def gaussian(self) -> System:
+        """With the working data taken as given."""
+        return self if self.responses is None else replace(self, responses=None)
 
     def before(self, period: int) -> System:
         """The same model with nothing observed from `period` on."""
@@ -119,6 +157,7 @@ class System:
             observed=self.observed & kept,
             response=self.response * kept,
             errors=replace(self.errors, variance=self.errors.variance * kept),
+            cut=True,
         )
 
     def part(self, areas: slice, periods: int, **changes: Any) -> System:
@@ -128,11 +167,16 @@ class System:
             correlation = correlation[
                 areas if len(correlation) > 1 else slice(1), :periods, :periods
             ]
+        y, variance, family = self.response + self.baseline, self.errors.variance, None
+        if self.responses is not None:
+            y, variance, family = self.responses.y, 1 / self.responses.n, self.responses.family
         arguments: dict[str, Any] = {
             "coefficients": self.coefficients,
             "effects": self.effects,
-            "y": np.where(self.observed, self.response + self.baseline, np.nan)[cells],
-            "variance": self.errors.variance[cells],
+            "y": np.where(self.observed, y, np.nan)[cells],
+            "variance": variance[cells],
+            "offset": self.offset[cells],
+            "family": family,
             "exog": self.exog[cells],
             "steps": self.steps[:periods],
             "effect_scale": self.effect_scale[areas],
@@ -201,6 +245,8 @@ class System:
     def area_covariance(self, effect_covariance: Array, areas: slice = slice(None)) -> Array:
         """Each area's covariance given beta, (R, K, T, T), with 0 off the observed cells."""
         covariance = self.effect_blocks(effect_covariance, areas)
+        if len(covariance) < len(self.errors.variance):
+            covariance = covariance.repeat(len(self.errors.variance), axis=0)
         if self.errors.correlation is None:
             diagonal(covariance)[...] += self.errors.variance[:, areas]
         else:
@@ -234,8 +280,14 @@ class System:
         effect = rng.standard_normal(shape) @ transpose(factor)
         theta = self.baseline + times_shared(self.design, latent[..., None])[..., 0]
         theta += np.sqrt(self.effect_scale)[:, None] * effect
-        error = apply(self.errors.factor, rng.standard_normal(shape))
-        return theta, np.where(self.observed, theta + error, np.nan)
+        noise = rng.standard_normal(shape)
+        if self.responses is None:
+            return theta, np.where(self.observed, theta + apply(self.errors.factor, noise), np.nan)
+        if self.errors.correlation is not None:  # a Gaussian copula
+            noise = apply(semidefinite_factor(self.errors.correlation), noise)
+        eta, u = theta * self.observed, np.clip(ndtr(noise), 1e-15, 1 - 1e-15)
+        y = self.responses.family.quantile(u, eta, self.responses.n, rng)
+        return theta, np.where(self.observed, y, np.nan)
 
 
 def working_size(areas: int, periods: int, latent: int) -> int:

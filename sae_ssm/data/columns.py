@@ -33,16 +33,17 @@ def own_copy(data: Any, argument: str = "data") -> pd.DataFrame:
 
 def _spelling(table: pd.DataFrame, name: Any) -> Any:
     """The one column that differs from a name only in case or outer spaces, if it has no other."""
-    if not isinstance(name, str) or name in table.columns:
-        return name
+    if not isinstance(name, str) or name in table.columns or name in ("n", "N"):
+        return name  # n is a sample's size, and N a population's
     alike = [c for c in table.columns if str(c).strip().lower() == name.strip().lower()]
     return alike[0] if len(alike) == 1 else name
 
 
 def adopt_spelling(table: pd.DataFrame, names: Iterable[Any]) -> None:
     """Give a table of our own its columns under the spellings that were asked for."""
+    names = [name for name in names if isinstance(name, str)]
     for name in names:
-        if isinstance(name, str) and (found := _spelling(table, name)) != name:
+        if (found := _spelling(table, name)) != name and found not in names:
             table[name] = table[found]
 
 
@@ -151,6 +152,15 @@ def along_index(values: Any, index: pd.Index, argument: str) -> Array:
     keys = index if values.index.nlevels == index.nlevels else index.get_level_values(0)
     positions = match_labels(keys, values.index, argument, extra_ok=True)
     return numbers(values.to_frame(argument), argument, argument)[positions]
+
+
+def along_rows(values: Any, index: pd.Index, argument: str) -> Array:
+    """A value for each row of a table: a Series by the table's index, or an array in order."""
+    if isinstance(values, pd.Series) and not values.index.equals(index):
+        values = values.iloc[match_labels(index, values.index, argument, extra_ok=True)]
+    if np.ndim(values) != 1 or len(values) != len(index):
+        raise DataError(f"{argument} has {np.size(values):,} values for {len(index):,} rows.")
+    return np.asarray(values)
 
 
 def refuse_labels(index: pd.Index, rows: Array, problem: str, way_out: str) -> None:

@@ -10,7 +10,6 @@ import pandas as pd
 from sae_ssm.data import columns, wide
 from sae_ssm.data.formula import PlainColumns
 from sae_ssm.data.panel import Panel
-from sae_ssm.data.specification import PRECISIONS
 from sae_ssm.exceptions import DataError, SpecificationError, first_few
 
 
@@ -32,12 +31,13 @@ def new_rows(
                 f"their covariates; {first_few(given) or 'exog'} is not taken apart from it."
             )
         table = columns.own_copy(data, "The new data")
-        columns.adopt_spelling(table, panel.table.columns)
+        columns.adopt_spelling(table, panel.columns_in_use)
         if spec.time is None and spec.area not in table.columns:
             table[spec.area] = data.index
     else:
-        if given.keys() - {spec.precision, "effect_scale"}:
-            raise SpecificationError(f"Give {spec.precision}= as for the fit, not {list(given)}.")
+        if given.keys() - {*spec.row_columns, "effect_scale"}:
+            wanted = ", ".join(f"{name}=" for name in spec.row_columns)
+            raise SpecificationError(f"Give {wanted} as for the fit, not {list(given)}.")
         times, areas = wide.axes_of(data, spec.time is None)
         if not isinstance(data, pd.DataFrame | pd.Series) and len(areas) == len(panel.areas):
             areas = pd.Index(panel.table["area"].unique())
@@ -45,7 +45,8 @@ def new_rows(
                 times = panel.grid.labels(len(panel.times) + len(times))[len(panel.times) :]
         covariates = wide.split_exog(exog, spec.time is None, panel.covariates.names)
         table = wide.long_table(times, areas, {"estimate": data, **given, **covariates})
-    needed = [spec.area, spec.time, spec.estimate, *(getattr(spec, name) for name in PRECISIONS)]
+    needed = [spec.area, spec.time, spec.estimate]
+    needed += [column for name, column in spec.row_columns.items() if name != "effect_scale"]
     for name in [name for name in needed if name is not None] + panel.covariates.columns:
         columns.column(table, name, "the new rows")
     return table
@@ -87,10 +88,13 @@ def check_old_rows_unchanged(panel: Panel, longer: Panel) -> None:
         )
 
 
-def with_future(panel: Panel, steps: int, exog: Any) -> Panel:
+def with_future(panel: Panel, steps: int, exog: Any, offset: Any = None) -> Panel:
     """The panel with `steps` more periods, which have covariates and no estimates."""
     spec, periods = panel.spec, len(panel.times)
     needed = [name for name in panel.covariates.columns if name not in (spec.area, spec.time)]
+    needed += [spec.offset] * (spec.offset is not None and spec.offset not in needed)
+    if offset is not None and spec.offset is None:
+        raise SpecificationError("The model has no offset=, so a forecast takes none.")
     current = panel.has_covariates[:, -1]
     if not _is_long(panel, exog):
         covariates = wide.split_exog(exog, False, panel.covariates.names)
@@ -98,8 +102,8 @@ def with_future(panel: Panel, steps: int, exog: Any) -> Panel:
         rows = wide.long_table(times, pd.Index(panel.table["area"].unique()), covariates)
     elif exog is not None:
         rows = columns.own_copy(exog, "exog")
-        columns.adopt_spelling(rows, panel.table.columns)
-    elif needed:
+        columns.adopt_spelling(rows, panel.columns_in_use)
+    elif needed and (offset is None or needed != [spec.offset]):
         raise DataError(
             f"A forecast needs future covariates. Pass exog=, a table with {spec.area!r}, "
             f"{spec.time!r} and {first_few(map(repr, needed))} for each area and future period."
@@ -107,6 +111,11 @@ def with_future(panel: Panel, steps: int, exog: Any) -> Panel:
     else:
         rows = wide.long_table(panel.grid.labels(periods + steps)[periods:], panel.areas, {})
         rows = rows.rename(columns={"area": spec.area, "time": spec.time})
+    if offset is not None and isinstance(exog, pd.DataFrame) and _is_long(panel, exog):
+        rows[spec.offset] = columns.along_rows(offset, exog.index, "offset")
+    elif offset is not None:
+        axes = (pd.Index(rows[name].unique()) for name in (spec.time, spec.area))
+        rows[spec.offset] = wide.long_table(*axes, {"offset": offset})["offset"]
     for name in (spec.area, spec.time):
         columns.labels(rows, name, "exog")
     for name in needed:

@@ -11,11 +11,13 @@ from scipy.stats import norm
 
 from sae_ssm.core.coefficients import Coefficients
 from sae_ssm.core.effects import EFFECTS
+from sae_ssm.core.families import FAMILIES, Binomial
 from sae_ssm.core.linalg import Array, diagonal
 from sae_ssm.core.memory import require_memory
 from sae_ssm.core.system import System, working_size
 from sae_ssm.data import columns, overlap
 from sae_ssm.data.formula import Formula, PlainColumns
+from sae_ssm.data.sizes import Sizes, effective_sizes
 from sae_ssm.data.specification import Specification, named_vector
 from sae_ssm.data.timegrid import TimeGrid
 from sae_ssm.data.transforms import Transform
@@ -34,6 +36,9 @@ class Panel:
 
     Rows before `first_new` have been seen before, and are not warned about again. `step` holds
     the grid of an earlier model, whose parameters are variances per step.
+
+    `y` and `variance` are what a `System` takes: on the transform's scale or, under a family, the
+    estimates (rates as proportions) and 1 / n.
     """
 
     def __init__(
@@ -46,32 +51,88 @@ class Panel:
     ) -> None:
         self.table, self.spec, self.covariates = table, spec, covariates
         self._place_rows(step)
+        self.family = FAMILIES[spec.family]
+        #: What has been said of these data in warnings, other than of rows left out.
+        self.cautions: list[str] = []
         matrix = covariates.matrix(table)
+        offset = self._cells_of("offset", 0.0)
         self.has_covariates = self.to_cells(np.all(np.isfinite(matrix), axis=1), False)
+        self.has_covariates &= ~np.isnan(offset)
         self.exog = np.where(self.has_covariates[..., None], self.to_cells(matrix, 0.0), 0.0)
-        estimate = columns.numbers(table, spec.estimate, "the direct estimates")
-        self.direct = self.to_cells(estimate)
+        self.offset = np.where(self.has_covariates, offset, 0.0)
+        self.direct = self.to_cells(columns.numbers(table, spec.estimate, "the direct estimates"))
         self.is_census = (np.arange(len(self.times)) == 0) & (spec.census_time is not None)
 
         surveyed = ~np.isnan(self.direct) & ~self.is_census
-        covariance = None
+        usable, covariance = surveyed & self.has_covariates, None
+        self.direct_variance = self._stated_variance()
         if spec.error_cov is not None:
-            needed = surveyed & self.has_covariates
-            if spec.precision is not None:
-                needed &= ~np.isnan(self.to_cells(self._stated_variance(estimate)))
+            needed = usable & ~(np.isnan(self.direct_variance) & (spec.precision is not None))
             covariance = overlap.align_matrices(spec.error_cov, self.areas, self.grid, needed)
-            self.direct_variance = np.where(needed, diagonal(covariance), np.nan)
-        if spec.precision is not None:
-            self.direct_variance = self.to_cells(self._stated_variance(estimate))
+            if spec.precision is None:
+                self.direct_variance = np.where(needed, diagonal(covariance), np.nan)
         self.direct_variance[np.isnan(self.direct)] = np.nan
-        self.observed = surveyed & self.has_covariates & ~np.isnan(self.direct_variance)
+        self.observed = usable & ~np.isnan(self.direct_variance)
+        stated = self.observed
+        self.sizes: Sizes | None = None
+        if self.family is None and spec.n is None:
+            self.transform = self._choose_transform(stated, closed=False)
+            direct = np.where(stated, self.direct, np.nan)
+            self.y = self.transform.forward(direct)
+            slope = self.transform.slope(direct)
+            self.variance = np.where(stated, self.direct_variance * slope**2, np.nan)
+        else:
+            self.transform = self._choose_transform(usable, closed=True)
+            self._use_sizes(usable)
         self._report_left_out(surveyed & ~self.observed, first_new)
-        self.correlation = self._correlation(covariance)
-        self.transform = self._choose_transform()
-        self.y = self.transform.forward(np.where(self.observed, self.direct, np.nan))
-        slope = self.transform.slope(np.where(self.observed, self.direct, np.nan))
-        self.variance = np.where(self.observed, self.direct_variance * slope**2, np.nan)
+        self.correlation = self._correlation(covariance, stated & self.observed)
         self.effect_scale = self._effect_scale()
+        self._check_sampling(quiet=first_new > 0)
+
+    def _cells_of(self, option: str, default: float = np.nan) -> Array:
+        """The numbers of one of `PER_ROW`."""
+        if (name := getattr(self.spec, option)) is None:
+            return np.full((len(self.areas), len(self.times)), default)
+        values = columns.numbers(self.table, name, f"{option}=")
+        columns.refuse(
+            self.table,
+            (values < 0) & (option not in ("offset", "lower", "upper")),
+            f"Column {name!r} ({option}=) is negative",
+            "Correct it, or make it missing if it is a code for no value.",
+        )
+        return self.to_cells(values)
+
+    def _use_sizes(self, usable: Array) -> None:
+        """Set the variances from effective sample sizes."""
+        family, whole = self.family or Binomial(), self.transform.whole
+        y = np.where(usable, self.direct / whole, np.nan)
+        predictors = np.concatenate([self.exog, self.offset[..., None]], axis=-1)
+        self.sizes = effective_sizes(
+            family, y, self.direct_variance / whole**2, self._cells_of("n"), predictors
+        )
+        n = self.sizes.n
+        self.observed = ~np.isnan(n)
+        self.y, self.variance = np.where(self.observed, y, np.nan), 1 / n
+        if self.family is None:
+            self.y, self.variance = self.transform.forward(self.y * whole), 0.25 / n
+        elif self.observed.any() and np.all(family.variance(y[self.observed]) == 0):
+            if np.ptp(y[self.observed]) == 0:
+                raise DataError(
+                    f"Every estimate in {self.spec.estimate!r} is {np.nanmax(y) * whole:g}, which "
+                    "leaves nothing to fit. Pool more areas or periods."
+                )
+        implied = family.variance(y) * whole**2 / n
+        self.direct_variance = np.where(
+            np.isnan(self.direct_variance), implied, self.direct_variance
+        )
+
+    @property
+    def unbiased_variance(self) -> Array:
+        """The direct estimates' variances, as stated or else unbiased given the sizes."""
+        if self.sizes is None or self.spec.precision is not None:
+            return self.direct_variance
+        n, square = self.sizes.n, (self.family or Binomial).square
+        return np.asarray(self.direct_variance * n / np.maximum(n + square, 1))
 
     def _place_rows(self, step: int | None) -> None:
         table, spec = self.table, self.spec
@@ -114,6 +175,19 @@ class Panel:
                 f"in {self.times[0]}. Drop the earlier rows."
             )
 
+    @property
+    def columns_in_use(self) -> list[Any]:
+        """The table's columns, less those that were only the user's spelling of another."""
+        table, spec = self.table, self.spec
+        named = [spec.area, spec.time, spec.estimate, *spec.row_columns.values()]
+        twins = {str(name).strip().lower(): name for name in named + self.covariates.columns}
+        return [
+            name
+            for name in table.columns
+            if (twin := twins.get(str(name).strip().lower(), name)) == name
+            or not table[name].equals(table[twin])
+        ]
+
     def to_cells(self, values: Array, fill: Any = np.nan) -> Array:
         """Spread a value per row over the grid."""
         cells = np.full((len(self.areas), len(self.times), *values.shape[1:]), fill)
@@ -134,30 +208,37 @@ class Panel:
     def wide(self, values: Array, periods: slice = slice(None)) -> pd.DataFrame:
         return pd.DataFrame(values.T[periods], self.times[periods], self.areas, copy=True)
 
-    def _stated_variance(self, estimate: Array) -> Array:
-        kind = str(self.spec.precision)
-        name = getattr(self.spec, kind)
-        values = columns.numbers(self.table, name, f"{kind}=")
-        columns.refuse(
-            self.table,
-            values < 0,
-            f"Column {name!r} ({kind}=) is negative",
-            "Correct it, or make it missing if it is a code for no value.",
-        )
+    def _stated_variance(self) -> Array:
+        kind, level = self.spec.precision or "variance", self.spec.moe_level
+        values = self._margin() if kind == "lower" else self._cells_of(kind)
         if kind == "variance":
             return values
         if kind == "cv":
-            return (values * estimate) ** 2
-        return (
-            values / (norm.ppf((1 + self.spec.moe_level) / 2) if self.spec.moe_level else 1)
-        ) ** 2
+            return (values * self.direct) ** 2
+        return (values / (norm.ppf((1 + level) / 2) if level else 1)) ** 2
+
+    def _margin(self) -> Array:
+        """Half the published interval; where a limit is cut off or missing, the other half."""
+        lower, upper = self._cells_of("lower"), self._cells_of("upper")
+        below, above = self.direct - lower, upper - self.direct
+        self.refuse(
+            (below < 0) | (above < 0),
+            f"{self.spec.estimate!r} is not between {self.spec.lower!r} and {self.spec.upper!r}",
+            "Check that lower= and upper= name its own limits, the right way round.",
+        )
+        top = np.max(upper, initial=-np.inf, where=~np.isnan(upper))
+        cut = (lower == 0) | ((upper == top) & (top in (1, 100))) | np.isnan(lower + upper)
+        return np.where(cut, np.fmax(below, above), (upper - lower) / 2)
 
     def _report_left_out(self, cells: Array, first_new: int) -> None:
         rows = cells[self.row_area, self.row_time] & (np.arange(len(self.table)) >= first_new)
         if rows.any():
             lacking = cells & ~self.has_covariates
-            reasons = [f"a covariate ({first_few(self.covariates.columns)})"] * int(lacking.any())
-            reasons += ["a sampling variance"] * int((cells & self.has_covariates).any())
+            names = [*self.covariates.columns, *filter(None, [self.spec.offset])]
+            empty = [n for n in names if self.table[n][rows].isna().any()]
+            reasons = [f"a covariate ({first_few(empty)})"] * int(lacking.any())
+            precision = "a sampling variance" + " or size" * (self.spec.n is not None)
+            reasons += [precision] * int((cells & self.has_covariates).any())
             message = (
                 f"{rows.sum():,} row(s) have an estimate but lack {' or '.join(reasons)}: "
                 f"{columns.describe_rows(self.table, rows)}."
@@ -170,19 +251,30 @@ class Panel:
                 f"No row has an estimate in {self.spec.estimate!r}, a sampling variance and "
                 "covariates, so there is nothing to fit."
             )
-        if self.spec.cv is not None and not first_new:
-            if np.median((self.direct_variance > self.direct**2)[self.observed]):
-                warn(
-                    f"Most of {self.spec.cv!r} is above 1. cv= takes fractions: if these are "
-                    "percentages, divide them by 100.",
-                    SAEWarning,
-                )
 
-    def _correlation(self, covariance: Array | None) -> Array | None:
+    def _check_sampling(self, quiet: bool) -> None:
+        spec, seen = self.spec, self.observed
+        if spec.cv is not None and np.median((self.direct_variance > self.direct**2)[seen]):
+            self.cautions.append(
+                f"Most of {spec.cv!r} is above 1. cv= takes fractions: if these are percentages, "
+                "divide them by 100."
+            )
+        sampled, years = self.grid.step * np.flatnonzero(seen.any(axis=0)), self.grid.span
+        if spec.error_acf is spec.error_cov is None and np.any(np.diff(sampled) < years - 1):
+            step = f", {self.grid.step}" * (self.grid.step > 1)
+            self.cautions.append(
+                f"The periods {first_few(self.times, 3)} overlap, so their samples do too, and "
+                f"the intervals will be too short. Pass error_acf=multiyear_acf({years}{step}), "
+                "or error_acf=[0] if the samples are independent."
+            )
+        for message in self.cautions * (not quiet):
+            warn(message, SAEWarning)
+
+    def _correlation(self, covariance: Array | None, stated: Array) -> Array | None:
         if covariance is not None:
-            correlation = overlap.correlation_from_covariance(covariance, self.observed, self.areas)
+            correlation = overlap.correlation_from_covariance(covariance, stated, self.areas)
             self.refuse(
-                self.observed & ~np.isclose(diagonal(covariance), self.direct_variance, 1e-3, 0),
+                stated & ~np.isclose(diagonal(covariance), self.direct_variance, 1e-3, 0),
                 f"The diagonal of error_cov disagrees with {self.spec.precision}=",
                 "Give covariances, not correlations; or leave the column out.",
             )
@@ -192,20 +284,30 @@ class Panel:
         acf = np.array(self.spec.error_acf)
         return overlap.correlation_from_acf(acf, len(self.times), self.observed.any(axis=0))
 
-    def _choose_transform(self) -> Transform:
-        name, percent = self.spec.transform, self.spec.percent
-        if name in ("logit", "arcsin") and percent is None:
-            percent = bool(np.median(self.direct[self.observed]) > 1)
-            self.spec = replace(self.spec, percent=percent)
-        transform = Transform(name, 100.0 if percent else 1.0)
-        low, high = transform.limits
+    def _choose_transform(self, cells: Array, closed: bool) -> Transform:
+        """The model's scale, for estimates that may be on the edge of its range if `closed`."""
+        spec, percent = self.spec, self.spec.percent
+        if spec.scale in ("logit", "arcsin") and percent is None:
+            positive = self.direct[cells & (self.direct > 0)]
+            percent = bool(len(positive) and np.median(positive) > 1)
+            self.spec = replace(spec, percent=percent)
+        transform = Transform(spec.scale, 100.0 if percent else 1.0)
+        (low, high), cells = transform.limits, cells | self.is_census
+        option = f"family={spec.family!r}" if self.family else f"transform={spec.transform!r}"
+        within = f"between {low:g} and {high:g}" if high < np.inf else "0 or more"
+        within = within if closed else f"strictly between {low:g} and {high:g}"
         self.refuse(
-            (self.observed | self.is_census) & ((self.direct <= low) | (self.direct >= high)),
-            f"transform={name!r} needs {self.spec.estimate!r} strictly between {low:g} and "
-            f"{high:g}, which it is not",
-            "Make those estimates missing, so that the cells are predicted; or fit with no "
-            "transform, using smooth_variances for variances of 0."
-            + (" For percentages pass percent=True." if high == 1 else ""),
+            cells & ((self.direct < low) | (self.direct > high)),
+            f"{option} needs {spec.estimate!r} {within}, which it is not",
+            "Correct it, or make it missing if it is a code for no value."
+            + " For percentages pass percent=True." * (high == 1),
+        )
+        family = "family='binomial'" if high < np.inf else "family='poisson' or family='gamma'"
+        self.refuse(
+            cells & ((self.direct == low) | (self.direct == high)) & (not closed),
+            f"{option} needs {spec.estimate!r} {within}, which it is not",
+            f"Use {family} in its place, which takes such estimates as data. Making them "
+            "missing would bias the rest.",
         )
         return transform
 
@@ -249,10 +351,19 @@ class Panel:
             np.arange(len(self.times)),
             self.effect_scale,
             self.correlation,
+            self.offset[None],
+            self.family,
         )
 
+    @property
+    def param_names(self) -> list[str]:
+        spec = self.spec
+        moving = spec.coefficients == "random_walk" and spec.known_coef is None
+        walks = [f"sigma2.coef.{name}" for name in self.covariates.names] * moving
+        return EFFECTS[spec.effects](spec.census_coef is not None).names + walks
+
     def _check_census(self, coef: Array) -> None:
-        implied = self.transform.inverse(self.exog[:, :1] @ coef)
+        implied = self.transform.inverse(self.offset[:, :1] + self.exog[:, :1] @ coef)
         tolerance = 1e-6 * np.abs(implied) + 1e-12 * np.abs(implied).max()
         self.refuse(
             self.is_census & self.has_covariates & (np.abs(self.direct - implied) > tolerance),

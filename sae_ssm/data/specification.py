@@ -11,16 +11,19 @@ import pandas as pd
 
 from sae_ssm.core.coefficients import COEFFICIENTS
 from sae_ssm.core.effects import EFFECTS
+from sae_ssm.core.families import FAMILIES
 from sae_ssm.data.overlap import as_matrices
 from sae_ssm.data.transforms import TRANSFORMS
 from sae_ssm.exceptions import SpecificationError, check_choice, suggestion
 
-PRECISIONS = ("variance", "se", "cv", "moe")
+PRECISIONS = ("variance", "se", "cv", "moe", "lower")
+#: The options that give a value for each row.
+PER_ROW = (*PRECISIONS, "upper", "n", "offset", "effect_scale")
 
 
 @dataclass(frozen=True)
 class Specification:
-    """The options of `TimeSeriesEBLUP`, checked. The first seven are names of columns."""
+    """The options of `TimeSeriesEBLUP`, checked. The first three and `PER_ROW` name columns."""
 
     estimate: Any
     area: Any
@@ -29,7 +32,12 @@ class Specification:
     se: Any = None
     cv: Any = None
     moe: Any = None
+    lower: Any = None
+    upper: Any = None
     moe_level: float | None = None
+    n: Any = None
+    offset: Any = None
+    family: str = "gaussian"
     coefficients: str = "common"
     effects: str = "random_walk"
     census_time: Any = None
@@ -52,6 +60,12 @@ class Specification:
         for name in ("census_coef", "known_coef", "error_acf"):
             if options.get(name) is not None:
                 options[name] = _plain_numbers(name, options[name])
+        if not isinstance(family := options.get("family", ""), str):
+            # None, or one of statsmodels' families with the link that is used here
+            name = "gaussian" if family is None else type(family).__name__.lower()
+            link = type(getattr(family, "link", None)).__name__.lower()
+            if family is None or link == getattr(FAMILIES.get(name), "link", "identity"):
+                options["family"] = name
         if options.get("error_cov") is not None:
             options["error_cov"] = as_matrices(options["error_cov"])
         return cls(**options)
@@ -60,16 +74,28 @@ class Specification:
         check_choice("coefficients", self.coefficients, COEFFICIENTS)
         check_choice("effects", self.effects, EFFECTS)
         check_choice("transform", self.transform, TRANSFORMS)
+        check_choice("family", self.family, FAMILIES)
         check_choice("missing", self.missing, ("drop", "raise"))
         check_choice("engine", self.engine, ("auto", "kalman", "blocks"))
         given = [name for name in PRECISIONS if getattr(self, name) is not None]
         census, level = self.census_time is not None, self.moe_level
+        sized = self.family != "gaussian" or self.transform == "arcsin"
         faults = {
-            f"Give one of variance=, se=, cv= and moe=; got {' and '.join(given) or 'none'}.": (
-                len(given) > 1 or (not given and self.error_cov is None)
+            "lower= and upper= go together.": (self.lower is None) != (self.upper is None),
+            "n= is for a family ('binomial', 'poisson' or 'gamma') or for transform='arcsin'. "
+            "To smooth variances on the sample size, use smooth_variances.": (
+                self.n is not None and not sized
             ),
-            "moe= and moe_level= go together. The level is 0.90 for the ACS, and often 0.95.": (
-                (self.moe is None) != (level is None)
+            f"Give one of variance=, se=, cv= and moe=; got {' and '.join(given) or 'none'}. The "
+            f"limits lower= and upper={', or sample sizes n=,' * sized} will do too.": (
+                len(given) > 1 or (not given and self.error_cov is None and self.n is None)
+            ),
+            "moe= and moe_level= go together, as do lower=, upper= and moe_level=. The level is "
+            "0.90 for the ACS, and often 0.95.": (
+                (self.moe is None and self.lower is None) != (level is None)
+            ),
+            f"family={self.family!r} has a link of its own. Leave out transform=.": (
+                self.family != "gaussian" and self.transform is not None
             ),
             f"moe_level={level!r} must be a confidence level, such as 0.90.": (
                 level is not None and not 0.5 <= level < 1
@@ -85,13 +111,23 @@ class Specification:
                 self.time is None
                 and (census or self.error_acf is not None or self.error_cov is not None)
             ),
-            "percent= applies to transform='logit' and 'arcsin' only.": (
-                bool(self.percent) and self.transform not in ("logit", "arcsin")
+            "percent= applies to family='binomial' and to transform='logit' and 'arcsin' only.": (
+                bool(self.percent) and self.scale not in ("logit", "arcsin")
             ),
         }
         for message, applies in faults.items():
             if applies:
                 raise SpecificationError(message)
+
+    @property
+    def scale(self) -> str | None:
+        """The transform, or the family's link."""
+        return getattr(FAMILIES[self.family], "link", self.transform)
+
+    @property
+    def row_columns(self) -> dict[str, Any]:
+        """The column of each of `PER_ROW` that was given."""
+        return {name: column for name in PER_ROW if (column := getattr(self, name)) is not None}
 
     @property
     def precision(self) -> str | None:

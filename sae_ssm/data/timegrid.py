@@ -57,6 +57,11 @@ class TimeGrid:
             )
         return replace(grid, origin=int(counts.min()), step=step)
 
+    @property
+    def span(self) -> int:
+        """How many calendar years a label names."""
+        return self.detail[1] + 1 if self.kind == "span" else 1
+
     def positions(self, labels: Sequence[Any] | pd.Series | pd.Index, name: Any) -> Array:
         """Each label's number of steps from the origin."""
         codes, distinct = _distinct(pd.Series(labels))

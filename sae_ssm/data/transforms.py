@@ -47,13 +47,22 @@ class Transform:
             return self.whole * np.asarray(expit(z))
         return self.whole * np.sin(np.clip(z, 0, np.pi / 2)) ** 2 if self.name == "arcsin" else z
 
+    def inverse_slope(self, z: Array) -> Array:
+        """The derivative of `inverse`."""
+        if self.name == "logit":
+            return np.asarray(self.whole * expit(z) * expit(-z))
+        if self.name == "arcsin":
+            return self.whole * np.sin(2 * np.clip(z, 0, np.pi / 2))
+        return np.exp(z) if self.name == "log" else np.ones_like(z)
+
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         """The mean and variance of `inverse` of a normal variable."""
         if self.name is None:
             return mean, variance
         if self.name == "log":
-            first = np.exp(mean + variance / 2)
-            return first, first**2 * np.expm1(variance)
+            with np.errstate(over="ignore", invalid="ignore"):  # of a fit that has run away
+                first = np.exp(mean + variance / 2)
+                return first, first**2 * np.expm1(variance)
         nodes, weights = np.polynomial.hermite_e.hermegauss(60)
         centre, sd = self.inverse(mean), np.sqrt(variance)
         shift, square = np.zeros((2, *centre.shape))

@@ -11,28 +11,26 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.optimizer import Optimizer
 from statsmodels.tools.numdiff import approx_fprime
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from sae_ssm.core import fitting, likelihood, moments
+from sae_ssm.core import fitting, likelihood
 from sae_ssm.core.linalg import Array
 from sae_ssm.data import columns, later, overlap, wide
 from sae_ssm.data.formula import Formula, PlainColumns, response_column
 from sae_ssm.data.panel import Panel
-from sae_ssm.data.specification import PRECISIONS, Specification
+from sae_ssm.data.specification import PER_ROW, Specification
 from sae_ssm.exceptions import (
     DataError,
-    EstimationWarning,
     SpecificationError,
     UnsupportedError,
     check_choice,
     warn,
 )
 from sae_ssm.models.inherited import InheritedModel
+from sae_ssm.results import cautions
 from sae_ssm.results.results import EBLUPResults
 from sae_ssm.results.solution import Fit, Solution
 
 _OPTIMISERS = ("lbfgs", "bfgs", "nm", "powell", "cg", "ncg", "newton", "basinhopping", "minimize")
-_PER_CELL = (*PRECISIONS, "effect_scale")
 
 
 class TimeSeriesEBLUP(InheritedModel):
@@ -48,9 +46,21 @@ class TimeSeriesEBLUP(InheritedModel):
         Covariates: a T x K x p array, or a dict of T x K tables, Series by area and scalars. As in
         statsmodels no constant is added, but with no `exog` there is an intercept.
     variance, se, cv, moe : DataFrame or array
-        One of them gives the sampling errors. A variance of 0 makes a value exact.
+        One of them gives the sampling errors. With no family, a variance of 0 makes a value exact.
+    lower, upper : DataFrame or array
+        Or published confidence limits give them.
     moe_level : float
-        The confidence level of `moe`, such as 0.90.
+        The confidence level of `moe` or of the limits, such as 0.90.
+    family : {"gaussian", "binomial", "poisson", "gamma"}
+        For rates, totals of people or events, and positive amounts, whose sampling variance
+        follows the true value: mu (1 - mu) / n, mu / n or mu ** 2 / n. The model is then for the
+        logit or the logarithm of mu, and an estimate of 0 is data.
+    n : DataFrame or array, optional
+        Sample sizes, for a family or transform="arcsin". Alone they are the effective sizes; beside
+        the sampling errors they give a smoothed design effect. Without them each row's effective
+        size comes from its own standard error.
+    offset : DataFrame or array, optional
+        A known term on the model's scale, such as the logarithm of a population.
     coefficients : {"common", "random_walk", "free"}
         One beta throughout, a random walk, or an unrelated beta in each period.
     effects : {"random_walk", "independent", "rao_yu", "dynamic"}
@@ -68,7 +78,7 @@ class TimeSeriesEBLUP(InheritedModel):
     transform : {"log", "logit", "arcsin"}, optional
         Model on this scale, and report on the original one.
     percent : bool, optional
-        Whether "logit" and "arcsin" see percentages. By default they do if the median is above 1.
+        Whether rates are percentages. By default they are if the median positive one is above 1.
     freq : int or str, optional
         The step between periods, if it is not the largest that fits the labels.
     missing : {"drop", "raise"}
@@ -89,8 +99,10 @@ class TimeSeriesEBLUP(InheritedModel):
 
     def __init__(self, endog: Any, exog: Any = None, **options: Any) -> None:
         times, areas = wide.axes_of(endog, self._cross_section)
-        values = {name: options.pop(name) for name in _PER_CELL if options.get(name) is not None}
+        values = {name: options.pop(name) for name in PER_ROW if options.get(name) is not None}
         covariates = wide.split_exog(exog, self._cross_section)
+        for name in values.keys() & covariates.keys():
+            raise DataError(f"With {name}=, a covariate cannot be named {name!r}. Rename it.")
         table = wide.long_table(times, areas, {"estimate": endog, **values, **covariates})
         names = {name: name for name in ("estimate", "area", *values)}
         time = None if self._cross_section else "time"
@@ -135,7 +147,7 @@ class TimeSeriesEBLUP(InheritedModel):
         eval_env : dict, optional
             Where the formula finds names that are not columns; by default, the caller's scope.
         **options
-            Those of the constructor. ``variance``, ``se``, ``cv``, ``moe`` and ``effect_scale``
+            Those of the constructor. The sampling errors, ``n``, ``offset`` and ``effect_scale``
             name a column, or are a Series on the index of `data` (or, the last, by area).
         """
         if subset is not None:
@@ -145,10 +157,10 @@ class TimeSeriesEBLUP(InheritedModel):
         if isinstance(scale, pd.Series) and len(scale) != len(table):  # by area, not by row
             areas = pd.Index(columns.labels(table, area or "area", "area="))
             options["effect_scale"] = columns.along_index(scale, areas, "effect_scale")
-        for name in _PER_CELL:
+        for name in PER_ROW:
             if np.ndim(values := options.get(name, "")) == 1:
                 options[name] = _add_column(table, values, data, name)
-        named = [area or "area", time or "time", *(options.get(name) for name in _PER_CELL)]
+        named = [area or "area", time or "time", *(options.get(name) for name in PER_ROW)]
         columns.adopt_spelling(table, named)
         if cls._cross_section:
             _check_one_period(table, time)
@@ -206,7 +218,12 @@ class TimeSeriesEBLUP(InheritedModel):
 
     def _results(self, fit: Fit, first: int = 0) -> EBLUPResults:
         self.update(fit.params, includes_fixed=True)
-        return EBLUPResults(self, Solution(self._panel, self._system, fit), first)
+        results = EBLUPResults(self, Solution(self._panel, self._system, fit), first)
+        # Parameters that the user gave are their own affair, unless nothing converged.
+        if fit.method != "given" or not results.converged:
+            for caution in cautions.about(results._solution):
+                warn(*caution)
+        return results
 
     def smooth(
         self,
@@ -285,18 +302,14 @@ class TimeSeriesEBLUP(InheritedModel):
         if method == "moments":
             if start_params is not None:
                 raise SpecificationError("The method of moments needs no start_params.")
-            fit = Fit(moments.solve(system, fixed)[0], method, np.isnan(fixed), {"converged": True})
+            peak = fitting.estimate(system, method, fixed, maxiter=maxiter or 200)
+            fit = Fit(
+                peak.params[0], method, np.isnan(fixed), {"converged": bool(peak.converged[0])}
+            )
         else:
             fit = self._maximise(method, fixed, start_params, maxiter, {"disp": disp, **kwargs})
-        if not fit.retvals["converged"]:
-            warn(f"The {method} fit did not converge. Raise maxiter.", ConvergenceWarning)
-        if fit.method == "ml" and system.nugget(system.effect_covariance(fit.params[None])).any():
-            warn(
-                "With exact values the ML likelihood has no bound as a variance goes to 0, and the "
-                "fit ended there. Use method='reml'.",
-                EstimationWarning,
-            )
-        return fit.params if return_params else self._results(fit)
+        results = self._results(fit)
+        return fit.params if return_params else results
 
     def _maximise(
         self,
@@ -307,7 +320,7 @@ class TimeSeriesEBLUP(InheritedModel):
         settings: dict[str, Any],
     ) -> Fit:
         free, retvals = np.isnan(fixed), dict[str, Any]()
-        likelihood.check_identified(self._system, fixed, self.param_names)
+        likelihood.check_identified(self._system.gaussian, fixed, self.param_names)
         if method in _OPTIMISERS:
             if free.any():
                 start, retvals = self._run_optimiser(method, free, start, maxiter or 500, settings)
@@ -315,8 +328,8 @@ class TimeSeriesEBLUP(InheritedModel):
                     return Fit(start, "reml", free, retvals)
             method, maxiter = "reml", None
         first = None if start is None else start[None]
-        peak = likelihood.maximise(
-            self._system, method == "reml", fixed, first, 200 if maxiter is None else maxiter
+        peak = fitting.estimate(
+            self._system, method, fixed, first, 200 if maxiter is None else maxiter
         )
         found = {"converged": bool(peak.converged[0]), "iterations": int(peak.iterations[0])}
         return Fit(peak.params[0], method, free, {**retvals, **found})
@@ -350,13 +363,9 @@ class TimeSeriesEBLUP(InheritedModel):
 
 def _add_column(table: pd.DataFrame, values: Any, data: Any, argument: str) -> str:
     """Store a value for each row of `data` (a Series by label), and return the column's name."""
-    index = pd.DataFrame(data).index
-    if isinstance(values, pd.Series) and not values.index.equals(index):
-        values = values.iloc[columns.match_labels(index, values.index, argument, extra_ok=True)]
-    if len(values) != len(index):
-        raise DataError(f"{argument} has {len(values):,} values for {len(index):,} rows.")
     # A Series computed from a column keeps that column's name, and must not pass for it.
-    name, values = str(getattr(values, "name", None) or argument), pd.Series(np.asarray(values))
+    name = str(getattr(values, "name", None) or argument)
+    values = pd.Series(columns.along_rows(values, pd.DataFrame(data).index, argument))
     while name in table.columns and not table[name].equals(values):
         name = f"{name}_" if name.startswith("given_") else f"given_{argument}"
     table[name] = values

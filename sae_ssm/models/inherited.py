@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 
-from sae_ssm.core import kalman, likelihood, scores, statespace
+from sae_ssm.core import kalman, likelihood, scores, statespace, working
 from sae_ssm.core.linalg import Array
 from sae_ssm.core.memory import require_memory
 from sae_ssm.data.panel import Panel
@@ -31,11 +32,11 @@ class InheritedModel(MLEModel):
         self.engine = choose_engine(panel.spec.engine, system)
         if self.engine == "kalman":
             kalman.check_size(system)
-        walks = names[: len(system.path.step_variance)]
-        self._param_names = system.effects.names + [f"sigma2.coef.{name}" for name in walks]
+        self._param_names = panel.param_names
         self._current = np.zeros(system.n_params)
+        endog = panel.y * (panel.transform.whole if panel.family else 1)
         MLEModel.__init__(
-            self, panel.wide(panel.y), len(names) + statespace.count_area_states(system)
+            self, panel.wide(endog), len(names) + statespace.count_area_states(system)
         )
         self.exog, self.k_exog = panel.exog.swapaxes(0, 1).copy(), len(names)
         self.data.param_names = self.param_names
@@ -64,8 +65,10 @@ class InheritedModel(MLEModel):
                 "Fitting and estimates() do not need them; to see their form, use fewer areas.",
             )
             ssm = SimulationSmoother(self.k_endog, self.k_states, nobs=self.nobs)
-            ssm.bind(self.endog)
-            statespace.fill_as_in_papers(ssm, self._system, self._current)
+            system = working.settle(self._system, self._current[None])[0]
+            statespace.fill_as_in_papers(ssm, system, self._current)
+            y = np.where(system.observed, system.response + system.baseline, np.nan)[0]
+            ssm.bind(np.ascontiguousarray(y.T))
             self._ssm = ssm
         return self._ssm
 
@@ -86,7 +89,7 @@ class InheritedModel(MLEModel):
     @property
     def start_params(self) -> Array:
         """Rough moment estimates, kept away from 0."""
-        return likelihood.starting_points(self._system, self._fixed_values())[0][0][0]
+        return likelihood.starting_points(self._system.gaussian, self._fixed_values())[0][0][0]
 
     def _fixed_values(self) -> Array:
         """The values under `fix_params`, and NaN for the free parameters."""
@@ -169,23 +172,30 @@ class InheritedModel(MLEModel):
         )
 
     def loglike(self, params: Any, transformed: bool = True, includes_fixed: bool = False) -> float:
-        """The restricted log-likelihood, which is that of the exact diffuse filter."""
-        return float(self._solve(params, transformed, includes_fixed).engine.loglike()[0])
+        """The restricted log-likelihood, which is that of the exact diffuse filter.
+
+        Under a family it is the variational approximation to it.
+        """
+        return self._solve(params, transformed, includes_fixed).loglike(True)
 
     def loglikeobs(
         self, params: Any, transformed: bool = True, includes_fixed: bool = False
     ) -> Array:
         """Each period's share of `loglike`."""
-        return self._solve(params, transformed, includes_fixed).engine.loglike_by_period()[0]
+        return self._solve(params, transformed, includes_fixed).loglike_by_period()
 
     def _derivatives(self, params: Any, includes_fixed: bool) -> tuple[scores.Derivatives, Array]:
         slopes = scores.derivatives(self._solve(params, True, includes_fixed).blocks, True)
         return slopes, np.flatnonzero(np.isnan(self._fixed_values()) | includes_fixed)
 
     def score(self, params: Any, transformed: bool = True, includes_fixed: bool = False) -> Array:
-        """The exact gradient of `loglike`."""
+        """The gradient of `loglike`."""
         values = self.handle_params(params, transformed, includes_fixed)
         slopes, wanted = self._derivatives(values, includes_fixed)
+        panel = self._panel
+        if panel.family and (panel.family.name == "gamma" or panel.correlation is not None):
+            loglike = partial(self.loglike, includes_fixed=True)
+            slopes.score[0] = self._differences(loglike, values, 1e-4)
         if transformed:
             return slopes.score[0, wanted]
         system, raw = self._system, np.zeros(len(values))
@@ -195,9 +205,28 @@ class InheritedModel(MLEModel):
         return (slopes.score[0] * chain)[wanted]
 
     def hessian(self, params: Any, *, includes_fixed: bool = False) -> Array:
-        """The exact Hessian of `loglike`. Unlike `MLEModel`'s, it is not divided by the periods."""
+        """The Hessian of `loglike`. Unlike `MLEModel`'s, it is not divided by the periods."""
         slopes, wanted = self._derivatives(params, includes_fixed)
-        return -slopes.observed[0][np.ix_(wanted, wanted)]
+        if self._panel.family is None:
+            return -slopes.observed[0][np.ix_(wanted, wanted)]
+        # The working data move with the parameters.
+        values = self._current.copy()
+        slope = self._differences(lambda at: self.score(at, includes_fixed=True), values, 1e-3)
+        return np.asarray((slope + slope.T) / 2)[np.ix_(wanted, wanted)]
+
+    def _differences(self, function: Callable[[Array], Any], values: Array, size: float) -> Array:
+        """The derivative in each parameter, by three points that stay in range."""
+        system, rows = self._system, []
+        steps = size * np.where(system.is_variance, values + 0.01 * system.param_scale[0], 0.1)
+        for step, shift in zip(steps, np.diag(steps), strict=True):
+            if np.all((values - shift)[system.is_variance] >= 0):
+                rise = function(values + shift) - function(values - shift)
+            else:
+                rise = 4 * function(values + shift) - function(values + 2 * shift)
+                rise = rise - 3 * function(values)
+            rows.append(rise / (2 * step))
+        self.update(values, includes_fixed=True)
+        return np.array(rows)
 
     def information(self, params: Any, *, includes_fixed: bool = False) -> Array:
         """The expected information of `loglike`."""

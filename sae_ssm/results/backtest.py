@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from sae_ssm.core import fitting
+from sae_ssm.core import fitting, working
 from sae_ssm.core.blocks import BlockEngine, Predictor
 from sae_ssm.core.linalg import Array, row_dot
 from sae_ssm.core.mse import estimation_error
@@ -59,32 +59,55 @@ def _score(solution: Solution, t: int, refit: bool, critical: float) -> dict[str
     panel, fit, system = solution.panel, solution.fit, _history(solution, t)
     params, refit = fit.params[None], refit and bool(fit.free.any())
     if refit:
-        params, converged = fitting.estimate(system, fit.method, fit.fixed)
-        if not converged.all():
-            warn(f"The backtest's fit before {panel.times[t]} did not converge.", EstimationWarning)
+        peak = fitting.estimate(system, fit.method, fit.fixed)
+        params = peak.params
+    system, settled = working.settle(system, params)
+    if not settled.all() or (refit and not peak.converged.all()):
+        warn(f"The backtest's fit before {panel.times[t]} did not converge.", EstimationWarning)
     engine = BlockEngine(system, params)
     uncertainty = (
         fitting.uncertainty_for_mse(engine, fit.method, fit.free) if refit else solution.uncertainty
     )
     if system.coefficients.kind == "free":
         beta = engine.predict_coefficients("smoothed").mean[0].T[system.path.defined]
-        engine = BlockEngine(_history(solution, t, beta[-1:]), params)
+        engine = BlockEngine(working.settle(_history(solution, t, beta[-1:]), params)[0], params)
     predictor, seen = Predictor(engine, "smoothed"), panel.observed[:, t]
     naive = predictor.theta.error
     centre = predictor.theta.mean[0, seen, t]
     variance = (naive + estimation_error(predictor, uncertainty)).variance[0, seen, t]
 
-    # Overlapping samples make the new sampling error covary with the forecast.
-    weights = (predictor.targets - predictor.remainder[0])[seen, t]
-    shared = row_dot(weights, solution.system.errors.covariance[0, seen, t, : t + 1])
-    noise = panel.variance[seen, t] - 2 * shared
-    covered = (panel.y[seen, t] - centre) ** 2 <= critical**2 * (variance + noise)
     direct, scale = panel.direct[seen, t], panel.transform
-    error = scale.moments(centre, naive.variance[0, seen, t])[0] - direct
+    forecast = scale.moments(centre, naive.variance[0, seen, t])[0]
+    mean, reported = scale.moments(centre, variance)
+
+    # Overlapping samples make the new sampling error covary with the forecast.
+    echo = np.zeros(len(centre))  # their covariance, over that error's standard deviation
+    if panel.correlation is not None:
+        weights = (predictor.targets - predictor.remainder[0])[:, t] * system.errors.variance[
+            0
+        ] ** 0.5
+        echo = row_dot(weights, panel.correlation[:, t, : t + 1])[seen]
+    own = panel.variance[seen, t]
+    if panel.family is None:
+        noise = own - 2 * echo * np.sqrt(own)
+        covered = (panel.y[seen, t] - centre) ** 2 <= critical**2 * (variance + noise)
+    else:
+        own = (
+            own
+            * scale.whole**2
+            * panel.family.mean_variance(mean / scale.whole, reported / scale.whole**2)
+        )
+        noise = own - 2 * echo * scale.inverse_slope(centre) * np.sqrt(own)
+        covered = (direct - forecast) ** 2 <= critical**2 * (reported + noise)
+    if panel.sizes is None:
+        noise = noise / scale.slope(direct) ** 2
+    else:
+        own = panel.unbiased_variance[seen, t]
+        noise = own - 2 * echo * scale.inverse_slope(centre) * np.sqrt(own)
     return {
         "cells": int(seen.sum()),
-        "bias": error.mean(),
-        "mse": np.mean(error**2 - noise / scale.slope(direct) ** 2),
-        "reported_mse": scale.moments(centre, variance)[1].mean(),
+        "bias": np.mean(forecast - direct),
+        "mse": np.mean((forecast - direct) ** 2 - noise),
+        "reported_mse": reported.mean(),
         "coverage": covered.mean(),
     }

@@ -19,7 +19,7 @@ from sae_ssm.exceptions import (
     first_few,
     warn,
 )
-from sae_ssm.results.cells import Cells, critical_value, publishable
+from sae_ssm.results.cells import Cells, publishable
 from sae_ssm.results.combine import Groups
 
 
@@ -68,19 +68,21 @@ def benchmark(
     target = _per_group(panel, groups.index, totals, "totals")
     adjusted, current = ~np.isnan(target), groups.sum(estimate)
 
-    share = estimate if method == "ratio" else groups.weight * mse
+    # An exact value, such as a controlled estimate, is not the source of a discrepancy.
+    share = np.where(mse == 0, 0, estimate) if method == "ratio" else groups.weight * mse
     whole = groups.sum(share)
-    faulty = adjusted & ~(whole * target > 0 if method == "ratio" else whole > 0)
+    fixed = current - whole
+    faulty = adjusted & ~(whole * (target - fixed) > 0 if method == "ratio" else whole > 0)
     if faulty.any():
         reason = (
-            "the total and the sum of the estimates are 0 or differ in sign; use method='mse'"
-            if method == "ratio"
-            else "every estimate in the sum is exact, or one is undetermined; make the total NaN"
+            "every estimate in the sum is exact, or one is undetermined; make the total NaN"
+            if method == "mse" or not groups.sum(mse * groups.weight)[faulty].all()
+            else "the total and the sum of the estimates are 0 or differ in sign; use method='mse'"
         )
         raise DataError(f"Cannot benchmark {first_few(groups.index[faulty])}: {reason}.")
-    moved = adjusted[groups.member]
-    share = np.where(moved, share / np.where(adjusted, whole, 1)[groups.member], 0.0)
-    adjustment = share * np.where(adjusted, target - current, 0)[groups.member]
+    share = np.where(adjusted[groups.member], share, 0.0)
+    result, share = _spread(cells, groups, share, np.where(adjusted, target, current))
+    adjustment = np.where(np.isnan(estimate), 0, result - estimate)
 
     if totals_variance is None:
         new_mse = mse + adjustment**2
@@ -92,17 +94,48 @@ def benchmark(
         spread = np.where(adjusted, of_sum + noise, 0)[groups.member]
         new_mse = np.maximum(mse - 2 * share * with_sum + share**2 * spread, 0)
 
-    result, (low, high) = estimate + adjustment, panel.transform.limits
-    if (outside := (result < low) | (result > high)).any():
+    interval = _interval(cells, result, new_mse, alpha)
+    table = publishable(panel.index(shown), result, new_mse, alpha, interval)
+    return table.assign(unbenchmarked=estimate, adjustment=adjustment)
+
+
+def _spread(cells: Cells, groups: Groups, share: Array, target: Array) -> tuple[Array, Array]:
+    """The estimates moved in proportion to `share`, and each one's part of its discrepancy.
+
+    One that reaches the edge of the range stays there, and the others take up the rest.
+    """
+    result, (low, high) = cells.estimate[cells.shown], cells.panel.transform.limits
+    stopped, parts = np.zeros(len(result), bool), None
+    while True:
+        whole, gap = groups.sum(share * ~stopped), np.nan_to_num(target - groups.sum(result))
+        if (short := (whole == 0) & (np.abs(gap) > 1e-9 * np.abs(target))).any():
+            raise DataError(
+                f"No estimates between {low:g} and {high:g} reach the total of "
+                f"{first_few(groups.index[short])}. Check its units, the weights and mean=."
+            )
+        part = share * ~stopped / np.where(np.abs(whole) > 0, whole, 1)[groups.member]
+        parts, result = part if parts is None else parts, result + part * gap[groups.member]
+        if not (outside := (result < low) | (result > high)).any():
+            break
+        result, stopped = np.clip(result, low, high), stopped | outside
+    if stopped.any():
         warn(
-            f"Benchmarking takes {first_few(panel.index(shown)[outside])} outside {low:g} to "
-            f"{high:g}. Check the totals and the weights.",
+            f"Benchmarking would take {first_few(cells.panel.index(cells.shown)[stopped])} outside "
+            f"{low:g} to {high:g}, so they stop at the edge. Check the totals and the weights.",
             EstimationWarning,
         )
-    margin = critical_value(alpha) * np.sqrt(new_mse)
-    lower, upper = (
-        np.where(moved, np.clip(result + side * margin, low, high), limit[shown])
-        for side, limit in zip((-1, 1), cells.interval(alpha), strict=True)
+    return result, parts
+
+
+def _interval(cells: Cells, result: Array, mse: Array, alpha: float) -> tuple[Array, Array]:
+    """Each cell's own interval, moved with its estimate and stretched to its new error."""
+    shown, (low, high) = cells.shown, cells.panel.transform.limits
+    before = cells.mse[shown]
+    stretch = np.sqrt(
+        np.divide(mse, before, np.ones(len(mse)), where=(before > 0) & (before < np.inf))
     )
-    table = publishable(panel.index(shown), result, new_mse, alpha, (lower, upper))
-    return table.assign(unbenchmarked=estimate, adjustment=adjustment)
+    lower, upper = (
+        np.clip(result + stretch * (limit - cells.estimate)[shown], low, high)
+        for limit in cells.interval(alpha)
+    )
+    return lower, upper

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sae_ssm.core import fitting
+from sae_ssm.core import fitting, working
 from sae_ssm.core.blocks import BlockEngine
 from sae_ssm.core.linalg import Array
 from sae_ssm.core.system import System
@@ -55,6 +55,26 @@ class Bootstrap:
         return squares / (self.replicates - len(reasons)), len(reasons)
 
 
+def _require(converged: Array) -> None:
+    if not converged.all():
+        raise NumericalError("The fit did not converge.")
+
+
+def _predictions(system: System, params: Array, information_set: str) -> Array:
+    if system.responses is None:
+        return BlockEngine(system, params).predict(information_set).mean
+    settled = (
+        [working.settle(system, params, 1e-5)]
+        if information_set == "smoothed"
+        else working.cuts(system, params, information_set == "predicted")
+    )
+    means = np.empty(system.response.shape)
+    for t, (cut, converged) in enumerate(settled):
+        _require(converged)
+        means[..., t:] = BlockEngine(cut, params).predict("smoothed").mean[..., t:]
+    return means
+
+
 def _batch(
     system: System,
     params: Array,
@@ -72,10 +92,10 @@ def _batch(
         sample = system.with_estimates(y[rows])
         refitted = np.repeat(params, len(rows), axis=0)
         if np.isnan(fixed).any():
-            refitted, converged = fitting.estimate(sample, method, fixed)
-            if not converged.all():
-                raise NumericalError("The fit did not converge.")
-        return (BlockEngine(sample, refitted).predict(information_set).mean - theta[rows]) ** 2
+            peak = fitting.estimate(sample, method, fixed)
+            _require(peak.converged)
+            refitted = peak.params
+        return (_predictions(sample, refitted, information_set) - theta[rows]) ** 2
 
     reasons: list[str] = []
     shape = theta.shape[1:]

@@ -101,6 +101,13 @@ class Groups:
         cells = np.arange(len(self.member))
         return np.asarray(sparse.csr_array((self.weight, (self.member, cells))) @ values)
 
+    def limits(self, low: float, high: float) -> tuple[Array, Array]:
+        """The range of each sum, if every cell lies between `low` and `high`."""
+        weight = self.weight
+        ends = [np.where(weight > 0, a, b) for a, b in ((low, high), (high, low))]
+        least, most = (self.sum(np.where(weight == 0, 0, end)) for end in ends)
+        return least, most
+
     def error(self, cells: Cells) -> tuple[Array, Array]:
         """Each sum's MSE, and each cell's error covariance with its own sum."""
         error, shown = cells.covariance(), cells.shown
@@ -113,7 +120,14 @@ def aggregate(cells: Cells, by: Any, weights: Any, mean: bool, alpha: float) -> 
     groups = Groups.of(cells, by, weights, mean)
     estimate = groups.sum(cells.estimate[cells.shown])
     mse = np.where(np.isnan(estimate), np.inf, groups.error(cells)[0])
-    return publishable(groups.index, estimate, mse, alpha).assign(areas=np.bincount(groups.member))
+    table = publishable(groups.index, estimate, mse, alpha)
+    low, high = groups.limits(*cells.panel.transform.limits)
+    return _within(table, low, high).assign(areas=np.bincount(groups.member))
+
+
+def _within(table: pd.DataFrame, low: Any, high: Any) -> pd.DataFrame:
+    limits = {name: np.clip(table[name].to_numpy(), low, high) for name in ("lower", "upper")}
+    return table.assign(**limits)
 
 
 def change(cells: Cells, correlation: Array, lag: int, alpha: float) -> pd.DataFrame:
@@ -125,6 +139,8 @@ def change(cells: Cells, correlation: Array, lag: int, alpha: float) -> pd.DataF
     now, before = cells.mse[both], earlier(cells.mse)[both]
     mse = np.maximum(now + before - 2 * correlation[both] * np.sqrt(now * before), 0)
     estimate = (cells.estimate - earlier(cells.estimate))[both]
+    low, high = cells.panel.transform.limits
     table = publishable(cells.panel.index(both), estimate, mse, alpha)
+    table = _within(table, low - high, high - low)
     table["pvalue"] = np.where(estimate == 0, 1.0, 2 * norm.sf((1 / table["cv"]).to_numpy()))
     return table.drop(columns="cv").assign(significant=table["pvalue"] < alpha)

@@ -10,8 +10,11 @@ from scipy import stats
 from statsmodels.regression.linear_model import OLS
 from statsmodels.stats.stattools import jarque_bera
 
+from sae_ssm.core.blocks import BlockEngine
+from sae_ssm.core.families import Binomial
 from sae_ssm.core.linalg import Array, row_dot, times_shared
 from sae_ssm.exceptions import check_count
+from sae_ssm.parallel import Seed
 from sae_ssm.results.cells import Cells, relative
 from sae_ssm.results.solution import Solution
 
@@ -53,13 +56,21 @@ class Diagnostics:
         )
 
 
-def standardised_residuals(solution: Solution, shown: Array) -> Array:
+def standardised_residuals(solution: Solution, shown: Array, rng: Seed = 0) -> Array:
     """Each cell's innovation given its area's past and the estimated betas, (K, T).
 
     The usual one-step errors all share the surprise in beta_t, and do not exist when beta is
     free; these are nearly independent in every model. A cell that only fits a coefficient is NaN.
+
+    Few events make a family's working errors skewed and discrete, so each is first replaced by
+    its normal score, in which `rng` breaks the ties.
     """
-    engine = solution.blocks
+    engine, system = solution.blocks, solution.system
+    if system.responses is not None:
+        eta = solution.smoothed.mean * system.observed
+        scores = system.responses.normal_scores(eta, np.random.default_rng(rng))
+        normal = system.gaussian.with_estimates(eta + np.sqrt(system.errors.variance) * scores)
+        engine = BlockEngine(normal, engine.params)
     hat = times_shared(engine.design, engine.posterior.root())
     variance = 1 - row_dot(hat, hat)[0]
     usable = shown & solution.system.observed[0] & (variance > 1e-6)
@@ -118,13 +129,23 @@ def _bias_regression(direct: Array, model: Array) -> tuple[Array, float]:
 
 
 def diagnose(
-    solution: Solution, cells: Cells, cv_threshold: float, outlier_threshold: float, lags: int
+    solution: Solution,
+    cells: Cells,
+    cv_threshold: float,
+    outlier_threshold: float,
+    lags: int,
+    rng: Seed,
 ) -> Diagnostics:
     panel, shown = cells.panel, cells.shown
-    residuals = standardised_residuals(solution, shown)
-    sampled = shown & panel.observed & (panel.direct_variance > 0)
+    residuals = standardised_residuals(solution, shown, rng)
+    sampling, direct_cv = panel.direct_variance, relative(panel.direct_variance**0.5, panel.direct)
+    if panel.sizes is not None:
+        whole, family = panel.transform.whole, panel.family or Binomial()
+        sampling = whole**2 * family.variance(cells.estimate / whole) / panel.sizes.n
+        direct_cv[panel.observed & (panel.direct_variance == 0)] = np.inf
+    sampled = shown & panel.observed & (sampling > 0)
     direct, model = panel.direct[sampled], cells.estimate[sampled]
-    brown = np.sum((direct - model) ** 2 / (panel.direct_variance + cells.mse)[sampled])
+    brown = np.sum((direct - model) ** 2 / (sampling + cells.mse)[sampled])
     line, bias_statistic = _bias_regression(direct, model)
     portmanteau, degrees = serial_correlation(residuals, lags)
     rows = {
@@ -149,7 +170,7 @@ def diagnose(
     )
     outliers = table[table["residual"].abs() > outlier_threshold]
     cvs = {
-        "direct": relative(np.sqrt(panel.direct_variance), panel.direct)[shown],
+        "direct": direct_cv[shown],
         "model": relative(np.sqrt(cells.mse), cells.estimate)[shown],
     }
     precision = pd.DataFrame(

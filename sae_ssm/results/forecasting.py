@@ -27,7 +27,7 @@ from sae_ssm.results.solution import Solution
 class ForecastingResults(InheritedResults):
     """The part of `EBLUPResults` that looks ahead."""
 
-    def _ahead(self, steps: int, exog: Any, coef: Any) -> Solution:
+    def _ahead(self, steps: int, exog: Any, coef: Any, offset: Any) -> Solution:
         """This fit on the panel with `steps` future periods."""
         solution, names = self._solution, self.model.exog_names
         if solution.panel.spec.time is None:
@@ -40,7 +40,7 @@ class ForecastingResults(InheritedResults):
                 if coef is None
                 else "coef= is only for a model with free coefficients; this one forecasts beta."
             )
-        panel = later.with_future(solution.panel, steps, exog)
+        panel = later.with_future(solution.panel, steps, exog, offset)
         if coef is not None:
             if isinstance(coef, pd.DataFrame):
                 if not isinstance(coef.index, pd.RangeIndex):
@@ -77,6 +77,7 @@ class ForecastingResults(InheritedResults):
         *,
         exog: Any = None,
         coef: Any = None,
+        offset: Any = None,
         mse: str = "second_order",
         **bootstrap: Any,
     ) -> PredictionResults:
@@ -93,7 +94,7 @@ class ForecastingResults(InheritedResults):
             data do not determine, such as the first, is predicted as NaN.
         signal_only : True
             Sampling error is never added.
-        exog, coef, mse, **bootstrap
+        exog, coef, offset, mse, **bootstrap
             As in `get_forecast`.
         """
         periods = len(self._solution.panel.times)
@@ -102,7 +103,11 @@ class ForecastingResults(InheritedResults):
         if last < first:
             raise SpecificationError(f"end={end!r} is before start={start!r}.")
         _check_signal_only(signal_only)
-        solution = self._solution if last < periods else self._ahead(last + 1 - periods, exog, coef)
+        solution = (
+            self._solution
+            if last < periods
+            else self._ahead(last + 1 - periods, exog, coef, offset)
+        )
         if dynamic is not False:
             check_choice("With dynamic, information_set", information_set, ("predicted",))
             cut = first if dynamic is True else self._position(dynamic, "dynamic")
@@ -122,6 +127,7 @@ class ForecastingResults(InheritedResults):
         *,
         exog: Any = None,
         coef: Any = None,
+        offset: Any = None,
         mse: str = "second_order",
         **bootstrap: Any,
     ) -> PredictionResults:
@@ -138,6 +144,9 @@ class ForecastingResults(InheritedResults):
             also takes them in the form that it was given.
         coef : sequence, Series or DataFrame, optional
             With free coefficients only: the future beta, taken as exact.
+        offset : optional
+            The future offset for each row of `exog`, unless that has the model's offset column.
+            With no long `exog`: periods by areas, or a Series by area.
         mse, **bootstrap
             As in `estimates`.
         """
@@ -151,7 +160,7 @@ class ForecastingResults(InheritedResults):
                 f"steps counts periods: {steps} looks like a year. Give 1, 2, ..."
             )
         _check_signal_only(signal_only)
-        solution = self._ahead(steps, exog, coef)
+        solution = self._ahead(steps, exog, coef, offset)
         window = slice(periods, None)
         return PredictionResults(
             solution.cells("smoothed", mse, window, Bootstrap.from_options(bootstrap))
@@ -173,6 +182,7 @@ class ForecastingResults(InheritedResults):
         repetitions: int | None = None,
         exog: Any = None,
         coef: Any = None,
+        offset: Any = None,
         rng: Seed = None,
         random_state: Seed = None,
     ) -> pd.DataFrame:
@@ -187,7 +197,7 @@ class ForecastingResults(InheritedResults):
             end: the future, given the data.
         repetitions : int, optional
             Draw several, with the columns (area, repetition).
-        exog, coef
+        exog, coef, offset
             As in `get_forecast`, for periods beyond the data.
         rng, random_state : int or Generator, optional
             The seed, under either of statsmodels' names.
@@ -205,15 +215,18 @@ class ForecastingResults(InheritedResults):
         check_count("repetitions", count)
         check_count("nsimulations", length)
         beyond = first + length - periods
-        solution = self._ahead(beyond, exog, coef) if beyond > 0 else self._solution
+        solution = self._ahead(beyond, exog, coef, offset) if beyond > 0 else self._solution
         engine, panel = solution.blocks, solution.panel
         generator = np.random.default_rng(random_state if rng is None else rng)
-        theta, y = solution.system.draw(engine.params, engine.posterior.mean, count, generator)
+        system = solution.system.gaussian if anchor == "end" else solution.system
+        theta, y = system.draw(engine.params, engine.posterior.mean, count, generator)
         if anchor == "end":
             # A draw's prediction error has the distribution of the real one.
-            again = BlockEngine(solution.system.with_estimates(y), engine.params.repeat(count, 0))
+            again = BlockEngine(system.with_estimates(y), engine.params.repeat(count, 0))
             theta += engine.predict("smoothed").mean - again.predict("smoothed").mean
-        values: Array = panel.transform.inverse(np.where(np.isnan(y), theta, y))
+        scale = panel.transform
+        direct = scale.inverse(y) if system.responses is None else y * scale.whole
+        values: Array = np.where(np.isnan(y), scale.inverse(theta), direct)
         values = np.where(panel.has_covariates, values, np.nan)[..., first : first + length]
         columns = panel.areas
         if repetitions is not None:

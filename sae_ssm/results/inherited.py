@@ -39,7 +39,7 @@ class InheritedResults(MLEResults):
         self.method = fit.method
         self.mle_retvals = dict(fit.retvals)
         self.mle_settings = {"optimizer": fit.retvals.get("optimizer", fit.method)}
-        self.converged = bool(fit.retvals.get("converged", True))
+        self.converged = bool(fit.retvals.get("converged", True)) and solution.settled
         held = ~fit.free & (fit.method != "given")
         self.fixed_params = [name for name, h in zip(model.param_names, held, strict=True) if h]
         self.param_names = [
@@ -79,8 +79,8 @@ class InheritedResults(MLEResults):
     def llf(self) -> float:
         """The log-likelihood: the full one for ML, and otherwise the restricted one."""
         if self._periods.start:  # the new periods given the old, with beta integrated out
-            return float(self._solution.engine.loglike_by_period()[0, self._periods].sum())
-        return float(self._solution.engine.loglike(self.method != "ml")[0])
+            return float(self._solution.loglike_by_period()[self._periods].sum())
+        return self._solution.loglike(self.method != "ml")
 
     @property
     def llf_obs(self) -> pd.Series:
@@ -90,7 +90,7 @@ class InheritedResults(MLEResults):
                 "The ML likelihood profiles out beta over all periods, so it has no share per "
                 "period. model.loglikeobs(params) gives those of the restricted likelihood."
             )
-        shares = self._solution.engine.loglike_by_period()[0]
+        shares = self._solution.loglike_by_period()
         return pd.Series(shares, self._solution.panel.times).iloc[self._periods]
 
     @property

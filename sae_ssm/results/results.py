@@ -205,7 +205,12 @@ class EBLUPResults(ForecastingResults):
         return benchmark.benchmark(cells, totals, weights, method, by, mean, totals_variance, alpha)
 
     def diagnostics(
-        self, cv_threshold: float = 0.2, outlier_threshold: float = 3.0, lags: int = 2
+        self,
+        cv_threshold: float = 0.2,
+        outlier_threshold: float = 3.0,
+        lags: int = 2,
+        *,
+        rng: Seed = 0,
     ) -> diagnostics.Diagnostics:
         """Residuals, tests and outliers, pooled over areas.
 
@@ -217,9 +222,13 @@ class EBLUPResults(ForecastingResults):
             Name the cells whose standardised residual is larger than this.
         lags : int
             Test serial correlation up to this lag.
+        rng : int or Generator
+            Under a family, breaks the ties in the residuals of discrete estimates.
         """
         cells = self._solution.cells("smoothed", "second_order", self._periods)
-        return diagnostics.diagnose(self._solution, cells, cv_threshold, outlier_threshold, lags)
+        return diagnostics.diagnose(
+            self._solution, cells, cv_threshold, outlier_threshold, lags, rng
+        )
 
     def backtest(self, periods: int = 3, refit: bool = True, alpha: float = 0.05) -> pd.DataFrame:
         """Forecast each of the last periods from those before it, and score the forecasts.
@@ -268,7 +277,7 @@ class EBLUPResults(ForecastingResults):
         ----------
         endog : DataFrame
             The new rows, as a long table with the same columns. A model made from arrays also
-            takes a wide `endog`, with `exog` and its ``variance=``, ``se=``, ``cv=`` or ``moe=``.
+            takes a wide `endog`, with `exog` and its ``se=``, ``n=`` and so on, as for the fit.
         refit : bool
             Estimate the parameters again, by the same method. Otherwise they are kept, with their
             uncertainty.

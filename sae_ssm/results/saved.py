@@ -22,7 +22,7 @@ from sae_ssm.exceptions import FileFormatError, SAEError, SpecificationError
 from sae_ssm.files.write import replacing
 from sae_ssm.results.solution import Fit
 
-FORMAT, VERSION = "sae_ssm model", 1
+FORMAT, VERSION = "sae_ssm model", 2
 #: A file may have its formula import these, and nothing else.
 _SAFE_MODULES = ("numpy", "math", "pandas", "scipy", "scipy.special", "scipy.stats")
 

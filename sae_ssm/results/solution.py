@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from sae_ssm.core import fitting, kalman
+from sae_ssm.core import fitting, kalman, working
 from sae_ssm.core.blocks import BlockEngine, Predictor
 from sae_ssm.core.linalg import Array
 from sae_ssm.core.mse import Uncertainty, estimation_error
@@ -48,16 +49,19 @@ class Solution:
     """The chosen engine gives the likelihood, the predictions and their naive errors.
 
     The second-order terms and covariances over time are formulas in the areas' blocks, whichever
-    engine is chosen.
+    engine is chosen. Under a family, `system` holds the working data at the fit's parameters.
     """
 
     def __init__(self, panel: Panel, system: System, fit: Fit) -> None:
-        self.panel, self.system, self.fit = panel, system, fit
+        self.panel, self.unsettled, self.fit = panel, system, fit
+        self.system, settled = working.settle(system, fit.params[None])
+        self.settled = bool(settled[0])
+        self._sequential: dict[str, tuple[Prediction, ...]] = {}
         self.failed_refits = 0
         self._predictors: dict[str, Predictor] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Solution, (self.panel, self.system, self.fit)
+        return Solution, (self.panel, self.unsettled, self.fit)
 
     @cached_property
     def blocks(self) -> BlockEngine:
@@ -68,6 +72,31 @@ class Solution:
         if choose_engine(self.panel.spec.engine, self.system) == "blocks":
             return self.blocks
         return kalman.KalmanEngine(self.system, self.fit.params[None])
+
+    def loglike(self, restricted: bool) -> float:
+        return float(self.engine.loglike(restricted)[0] + self._correction)
+
+    @cached_property
+    def _correction(self) -> float:
+        if self.system.responses is None:
+            return 0.0
+        return float(working.loglike_correction(self.blocks)[0])
+
+    def loglike_by_period(self) -> Array:
+        """Each period's share of the restricted likelihood, given the periods before it."""
+        if self.system.responses is None:
+            return np.asarray(self.engine.loglike_by_period()[0])
+        params, running = self.fit.params[None], [0.0]
+        for t, (system, _) in enumerate(working.cuts(self.unsettled, params, 0)):
+            engine = BlockEngine(system, params)
+            so_far = engine.loglike_by_period()[0, : t + 1].sum()
+            running.append(so_far + working.loglike_correction(engine)[0])
+        return np.diff(running)
+
+    @property
+    def smoothed(self) -> Prediction:
+        """theta by the blocks."""
+        return self._predictor("smoothed").theta
 
     @cached_property
     def _asymptotic(self) -> Uncertainty:
@@ -117,12 +146,48 @@ class Solution:
 
     def predict(self, information_set: str) -> Prediction:
         """theta on the model's scale, with its naive error."""
+        if self._is_sequential(information_set):
+            return self._period_by_period(information_set)[0]
         if self._sound_engine(information_set) is self.blocks:
             return self._predictor(information_set).theta
         return self.engine.predict(information_set)
 
     def predict_coefficients(self, information_set: str) -> Prediction:
+        if self._is_sequential(information_set):
+            return self._period_by_period(information_set)[2]
         return self._sound_engine(information_set).predict_coefficients(information_set)
+
+    def _full_error(self, information_set: str, naive: ErrorCovariance) -> ErrorCovariance:
+        if self._is_sequential(information_set):
+            return self._period_by_period(information_set)[1].error
+        return self._error(naive, self._predictor(information_set), "second_order")
+
+    def _is_sequential(self, information_set: str) -> bool:
+        return self.system.responses is not None and information_set != "smoothed"
+
+    def _period_by_period(self, information_set: str) -> tuple[Prediction, ...]:
+        """theta with its naive and its full error, and beta, each from its own working data."""
+        if information_set not in self._sequential:
+            fit, periods, unsettled = self.carried_fit(), [], []
+            cuts = working.cuts(self.unsettled, fit.params[None], information_set == "predicted")
+            for t, (system, settled) in enumerate(cuts):
+                cut = Solution(self.panel, system.gaussian, fit)
+                # With the later data hidden the two are the same, and the blocks smooth faster.
+                same = "smoothed" if self.engine is self.blocks else information_set
+                theta = cut.predict(same)
+                full = replace(theta, error=cut._full_error(same, theta.error))
+                periods.append([p.period(t) for p in (theta, full, cut.predict_coefficients(same))])
+                unsettled += [self.panel.times[t]] * (not settled[0])
+            if unsettled:
+                warn(
+                    f"The {information_set} estimates of {first_few(unsettled)} did not converge: "
+                    "up to then, all the estimates behind a coefficient are 0 (or all 1). Use the "
+                    "smoothed estimates there.",
+                    ConvergenceWarning,
+                )
+            joined = (Prediction.join(list(part)) for part in zip(*periods, strict=True))
+            self._sequential[information_set] = tuple(joined)
+        return self._sequential[information_set]
 
     def _error(self, naive: ErrorCovariance, predictor: Predictor, mse: str) -> ErrorCovariance:
         if mse != "second_order" or not self.fit.free.any():
@@ -144,7 +209,7 @@ class Solution:
         predicted = self.predict(information_set)
         error = predicted.error
         if mse == "second_order" and self.fit.free.any():
-            error = self._error(error, self._predictor(information_set), mse)
+            error = self._full_error(information_set, error)
         exact = self.system.observed[0] & (panel.variance == 0) & (information_set != "predicted")
         known = predicted.known[0] | exact
         uncertain = known & ~exact & panel.has_covariates
@@ -159,7 +224,10 @@ class Solution:
         # The estimate rests on the naive variance, so that the choice of MSE does not move it.
         estimate, original = centre, variance
         if scale.name is not None:
-            estimate = scale.moments(centre, uncertain * predicted.error.variance[0])[0]
+            naive = predicted.error.variance
+            if scale.name == "arcsin" and panel.sizes is not None:  # with beta known, as in emdi
+                naive = self._predictor(information_set).theta.error.local
+            estimate = scale.moments(centre, uncertain * naive[0])[0]
             original = scale.moments(centre, variance)[1]
         if covariance is not None and (scale.name is not None or exact.any()):
             ratio = np.divide(original, variance, out=np.zeros_like(variance), where=variance > 0)

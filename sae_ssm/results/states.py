@@ -29,7 +29,7 @@ class States:
             solution.predict_coefficients(information_set),
             solution.predict(information_set),
         )
-        effect = theta.mean[0] - np.einsum("ktp,pt->kt", panel.exog, beta.mean[0])
+        effect = theta.mean[0] - panel.offset - np.einsum("ktp,pt->kt", panel.exog, beta.mean[0])
         values = np.vstack([np.where(beta.known[0], beta.mean[0], np.nan), effect])
         return pd.DataFrame(values.T, panel.times, self._names).iloc[self._periods]
 

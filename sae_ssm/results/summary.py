@@ -16,6 +16,7 @@ from statsmodels.iolib.table import SimpleTable
 
 from sae_ssm.core.effects import RHO
 from sae_ssm.files.write import defused
+from sae_ssm.results import cautions
 from sae_ssm.results.cells import relative
 from sae_ssm.results.solution import Solution
 
@@ -70,7 +71,8 @@ def _header(results: Any, solution: Solution, title: str | None) -> SimpleTable:
     panel, fit, spec = solution.panel, solution.fit, solution.panel.spec
     times = panel.times[results._periods]
     likelihood = "Log likelihood" if fit.method == "ml" else "Restricted log lik."
-    scale = f"{spec.transform or 'original'}{' of percentages' if spec.percent else ''}"
+    scale = f"{spec.scale or 'original'}{' of percentages' if spec.percent else ''}"
+    errors = "independent" if panel.correlation is None else "correlated over time"
     rows = [
         ("Dep. variable", spec.estimate, "Areas", f"{len(panel.areas):,}"),
         ("Method", _METHOD_NAMES[fit.method], "Direct estimates", f"{results.nobs:,}"),
@@ -79,7 +81,7 @@ def _header(results: Any, solution: Solution, title: str | None) -> SimpleTable:
         ("Scale", scale, "BIC", f"{results.bic:.3f}"),
         (
             "Sampling errors",
-            "independent" if panel.correlation is None else "correlated over time",
+            f"{spec.family}, {errors}" if panel.family else errors,
             "Engine",
             results.model.engine,
         ),
@@ -112,7 +114,9 @@ def _gain(estimates: pd.DataFrame) -> pd.DataFrame:
 
 def _notes(results: Any, solution: Solution) -> list[str]:
     fit, system, panel = solution.fit, solution.system, solution.panel
-    notes = []
+    notes = [f"Warning: {caution.message}" for caution in cautions.about(solution)]
+    notes += [f"Warning: {message}" for message in panel.cautions]
+    notes += filter(None, [cautions.moments_shortfall(solution)])
     for name, free in zip(results.model.param_names, fit.free, strict=True):
         if free and name == RHO and np.isnan(results.bse[RHO]):
             notes.append(f"{RHO} is not identified, since the variances that it acts on are 0.")
@@ -127,8 +131,6 @@ def _notes(results: Any, solution: Solution) -> list[str]:
                 else "the peak is there"
             )
             notes.append(f"{name} is at the boundary of 0: {cause}.")
-    if not results.converged:
-        notes.append("The fit did not converge. Raise maxiter, or try other start_params.")
     if fit.method == "given":
         notes.append("The parameters were given, so the MSE has no term for estimating them.")
     if fit.carried is not None and fit.method != "given":
@@ -144,9 +146,24 @@ def _notes(results: Any, solution: Solution) -> list[str]:
         notes.append(f"{exact:,} estimate(s) have a sampling variance of 0, and count as exact.")
     if panel.spec.census_time is not None:
         notes.append(f"The series starts from a census in {panel.times[0]}.")
-    if panel.spec.transform is not None:
+    if sizes := panel.sizes:
+        notes.append(f"The median effective sample size is {np.nanmedian(sizes.n):.4g}.")
+        if sizes.design_effect is not None:
+            notes[-1] += f" The median smoothed design effect is {sizes.design_effect:.3g}."
+        if filled := sizes.from_periods + sizes.from_areas:
+            notes.append(
+                f"{filled:,} effective size(s) were filled in, where the estimate or its variance "
+                f"is 0: {sizes.from_periods:,} from the area's other periods, and "
+                f"{sizes.from_areas:,} from like areas."
+            )
+    if panel.family is not None:
         notes.append(
-            f"Coefficients, parameters and likelihood are on the {panel.spec.transform} scale."
+            f"Coefficients and parameters are on the {panel.spec.scale} scale. The likelihood is a "
+            "variational approximation."
+        )
+    elif panel.spec.scale is not None:
+        notes.append(
+            f"Coefficients, parameters and likelihood are on the {panel.spec.scale} scale."
         )
     return [line for note in notes for line in textwrap.wrap(note, _WIDTH, subsequent_indent="  ")]
 

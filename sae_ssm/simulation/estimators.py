@@ -12,16 +12,19 @@ import numpy as np
 import pandas as pd
 
 from sae_ssm import survey
-from sae_ssm.core import fitting
+from sae_ssm.core import fitting, working
 from sae_ssm.core.blocks import BlockEngine, Predictor
 from sae_ssm.core.coefficients import Coefficients
 from sae_ssm.core.effects import EFFECTS
+from sae_ssm.core.families import FAMILIES
 from sae_ssm.core.linalg import Array
 from sae_ssm.core.mse import estimation_error
 from sae_ssm.core.system import System
 from sae_ssm.data import columns
 from sae_ssm.data.overlap import correlation_from_acf
+from sae_ssm.data.sizes import effective_sizes
 from sae_ssm.data.specification import Specification, named_vector
+from sae_ssm.data.transforms import Transform
 from sae_ssm.exceptions import (
     DataError,
     IdentificationError,
@@ -103,6 +106,9 @@ class ModelBased(Estimator):
     The covariates are an intercept and the population's auxiliary total, if it has one. With a
     census that total is ratio-adjusted, and a time series starts from the coefficients (0, 1).
 
+    Under a family the covariate goes through the link, the realised sample sizes are ``n=``, and
+    "binomial" models the area's share of its units, so the study variable must be 0 or 1.
+
     Parameters
     ----------
     model : class
@@ -116,7 +122,8 @@ class ModelBased(Estimator):
     effect_scale : Series, optional
         By area.
     **options
-        ``case``, ``dynamic``, ``coefficients``, ``effects``, ``known_coef`` or ``error_acf``.
+        ``case``, ``dynamic``, ``coefficients``, ``effects``, ``known_coef``, ``error_acf`` or
+        ``family``.
     """
 
     def __init__(
@@ -131,7 +138,7 @@ class ModelBased(Estimator):
     ) -> None:
         for name in options:
             allowed = ("case", "dynamic", "coefficients", "effects", "known_coef", "error_acf")
-            check_choice("option", name, allowed)
+            check_choice("option", name, (*allowed, "family"))
         names = {name: name for name in ("estimate", "area", "time", "variance")}
         self.spec = Specification.from_options(**model._parts({**options, **names}))
         self.method = method or fitting.default_method(EFFECTS[self.spec.effects]())
@@ -172,9 +179,45 @@ class ModelBased(Estimator):
         y, variance, exog = (np.ascontiguousarray(cells[..., i]) for i in (0, 1, slice(2, None)))
         return samples.shared.setdefault(key, (y, variance, exog))
 
-    def _system(self, samples: Samples) -> System:
-        setting, spec = samples.setting, self.spec
+    def _units(self, samples: Samples) -> Array:
+        """What turns a direct estimate into the family's mu, by area: for a rate, a count."""
+        counts = np.bincount(samples.setting.area).astype(float)
+        means = self.direct is not None and self.direct.function is survey.hajek
+        return counts if self.spec.family == "binomial" and not means else np.ones(len(counts))
+
+    def _under_family(self, samples: Samples) -> tuple[Array, Array, Array]:
+        """`_data` as a family takes them: with 1 / n for the variances."""
+        setting, family = samples.setting, FAMILIES[self.spec.family]
         y, variance, exog = self._data(samples)
+        assert family is not None
+        link, units = Transform(family.link), self._units(samples)[:, None]
+        if setting.y.min() < 0 or setting.y.max() > link.limits[1]:
+            raise SpecificationError(
+                f"family={family.name!r} needs a study variable from 0 to {link.limits[1]:g}."
+            )
+        y, variance, x = y / units, variance / units**2, exog[..., 1:]
+        if np.nanmax(y) > link.limits[1] + 1e-9:
+            raise DataError("A direct estimate is above its area's count. Use survey.hajek.")
+        y = np.minimum(y, link.limits[1])
+        if x.size:
+            counts = np.bincount(setting.area)[:, None, None]
+            if np.min(x) <= 0:
+                raise DataError("A family needs an auxiliary total that is positive in each area.")
+            rate = family.name == "binomial"
+            x = np.log(x / counts if rate else x)
+            if rate and x.max() < 0:
+                x = link.forward(np.exp(x))
+        exog = np.concatenate([exog[..., :1], x], axis=-1)
+        records = (samples.last if self.cross_section else samples.every).records
+        drawn = records.areas.n.reshape(samples.count, -1, len(units)).swapaxes(1, 2)
+        drawn = np.pad(drawn, [(0, 0), (0, 0), (y.shape[2] - drawn.shape[2], 0)]).astype(float)
+        cells = zip(y, variance, drawn, exog, strict=True)
+        n = np.stack([effective_sizes(family, *replicate).n for replicate in cells])
+        return np.where(np.isnan(n), np.nan, y), 1 / n, exog
+
+    def _system(self, samples: Samples) -> System:
+        setting, spec, family = samples.setting, self.spec, FAMILIES[self.spec.family]
+        y, variance, exog = self._under_family(samples) if family else self._data(samples)
         census = setting.census and not self.cross_section and spec.effects != "rao_yu"
         steps = (
             np.arange(1)
@@ -196,7 +239,9 @@ class ModelBased(Estimator):
             correlation = correlation[:, steps][:, :, steps]
         coefficients = Coefficients(kind, np.array([0.0, 1.0]) if census else None, known)
         effects = EFFECTS[spec.effects](census)
-        return System.build(coefficients, effects, y, variance, exog, steps, scale, correlation)
+        return System.build(
+            coefficients, effects, y, variance, exog, steps, scale, correlation, family=family
+        )
 
     def __call__(self, samples: Samples) -> Array:
         system = self._system(samples)
@@ -205,17 +250,23 @@ class ModelBased(Estimator):
                 "The last period has no direct estimate to determine its beta."
             )
         free = np.ones(system.n_params, bool)
-        params, converged = fitting.estimate(system, self.method, np.full(len(free), np.nan))
-        if not converged.all():
+        peak = fitting.estimate(system, self.method, np.full(len(free), np.nan))
+        if not peak.converged.all():
             raise NumericalError("The fit did not converge.")
-        engine = BlockEngine(system, params)
+        engine = BlockEngine(working.settle(system, peak.params)[0], peak.params)
         predictor = Predictor(engine, "smoothed")
         error = predictor.theta.error
         if self.mse == "second_order":
             error += estimation_error(
                 predictor, fitting.uncertainty_for_mse(engine, self.method, free)
             )
-        return _paired(predictor.theta.mean[..., -1], error.variance[..., -1])
+        centre, naive = predictor.theta.mean[..., -1], predictor.theta.error.variance[..., -1]
+        scale, units = Transform(self.spec.scale), self._units(samples)
+        estimate, mse = (
+            scale.moments(centre, naive)[0],
+            scale.moments(centre, error.variance[..., -1])[1],
+        )
+        return _paired(units * estimate, units**2 * mse)
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from sae_ssm.survey.sample import Sample
 from sae_ssm.survey.source import Source
 
 ZERO_VARIANCE = (
-    "A model would take those estimates as exact: unless they are, use smooth_variances, or make "
-    "the variances missing."
+    "A model with no family= would take those estimates as exact. For a rate, a total or an "
+    "amount, give it family= and n=; otherwise use smooth_variances."
 )
 
 

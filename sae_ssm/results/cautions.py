@@ -1,0 +1,142 @@
+"""What is wrong with a fit. `fit` warns of each, and the summary repeats it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import chi2
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from sae_ssm.core import fitting
+from sae_ssm.core.linalg import apply, cross_product, row_dot
+from sae_ssm.data.panel import Panel
+from sae_ssm.exceptions import EstimationWarning, SAEError
+from sae_ssm.results.solution import Fit, Solution
+
+
+class Caution(NamedTuple):
+    message: str
+    category: type[Warning] = EstimationWarning
+
+
+def about(solution: Solution) -> list[Caution]:
+    fit, system, found = solution.fit, solution.system, []
+    if not fit.retvals.get("converged", True) or not solution.settled:
+        advice = "Raise maxiter."
+        if system.responses is not None:
+            advice = (
+                "A coefficient runs away if all its estimates are 0 (or all 1): merge that "
+                "category or period with another. Otherwise raise maxiter, or use method='reml'."
+            )
+        what = "working data" if fit.method == "given" else f"{fit.method} fit"
+        found.append(Caution(f"The {what} did not converge. {advice}", ConvergenceWarning))
+    if fit.method == "ml" and system.nugget(solution.blocks.effect_covariance).any():
+        found.append(
+            Caution(
+                "With exact values the ML likelihood has no bound as a variance goes to 0, and the "
+                "fit ended there. Use method='reml'."
+            )
+        )
+    if bias := _bias(solution):
+        found.append(Caution(bias))
+    return found
+
+
+def level_gap(solution: Solution) -> tuple[float, float, float]:
+    """The mean of estimate less direct estimate, its standard error, and the mean naive SE.
+
+    To first order the sum is s' R P y, with s the slopes of the inverse link, R the sampling
+    covariance and P the projection of the restricted likelihood, so its variance is s' R P R s.
+    What that expansion misses in each cell is added as independent noise.
+    """
+    panel, system, engine = solution.panel, solution.system, solution.blocks
+    theta, seen = solution.smoothed, system.observed[0]
+    centre, variance = theta.mean[0] * seen, theta.error.variance[0] * seen
+    estimate, mse = panel.transform.moments(centre, variance)
+    slope = panel.transform.inverse_slope(centre) * seen
+    gap = (estimate - panel.direct)[seen]
+    missed = gap - (slope * (centre - system.baseline[0] - system.response[0]))[seen]
+    whitened = apply(engine.whitener, system.errors.times(slope[None]))
+    fitted = cross_product(whitened[..., None], engine.design) @ engine.posterior.root()
+    spread = row_dot(whitened, whitened).sum() - np.sum(fitted**2) + len(gap) * np.var(missed)
+    return gap.mean(), np.sqrt(max(spread, 0)) / len(gap), np.sqrt(mse[seen]).mean()
+
+
+def _bias(solution: Solution) -> str | None:
+    """The plain sum of the direct estimates is design-unbiased, which makes it a check."""
+    panel = solution.panel
+    if solution.system.coefficients.kind == "known":
+        return None
+    direct, (gap, se, typical) = panel.direct[panel.observed], level_gap(solution)
+    level = np.abs(direct).mean()
+    matters = abs(gap) > min(0.02 * level, 0.5 * typical) + 1e-9 * level
+    edge = (direct == 0) | (direct == (1 if direct.max() <= 1 else 100))
+    exact = int(np.sum(edge & (panel.variance[panel.observed] == 0)))
+    many = exact >= max(3, 0.02 * len(direct)) and direct.min() >= 0 and level > 0
+    if not many and not (matters and abs(gap) > 3.3 * se):
+        return None
+    size = f"{abs(gap):.3g}" if direct.min() < 0 else f"{100 * abs(gap) / level:.1f}%"
+    message = (
+        f"The estimates are {size} {'above' if gap > 0 else 'below'} the direct ones on average "
+        f"({direct.mean() + gap:.4g} against {direct.mean():.4g})"
+    )
+    if many:
+        values = " or ".join(f"{value:g}" for value in np.unique(direct[edge]))
+        message += (
+            f", and {exact:,} direct estimates of {values} count as exact, which they are not if "
+            "they come from a sample."
+        )
+    else:
+        message += ", more than chance explains, so they and their totals may be biased."
+    return f"{message} {_remedy(panel)}"
+
+
+def _remedy(panel: Panel) -> str:
+    spec, direct = panel.spec, panel.direct[panel.observed]
+    informative = (
+        "If the areas with the smallest samples differ from the rest, add a covariate that tells "
+        "them apart, such as the logarithm of their size."
+    )
+    if spec.census_time is not None:
+        informative = f"Check that census_coef is right. {informative}"
+    if panel.family is not None and spec.n is None:
+        return (
+            "If the standard errors are noisy or were smoothed, give the sample sizes as n= too. "
+            + informative
+        )
+    if panel.family is not None or direct.min() < 0:
+        return informative
+    if spec.transform in ("logit", "arcsin") or direct.max() <= 1:
+        option = "family='binomial'"
+    else:
+        option = "family='binomial' for percentages, " * bool(direct.max() <= 100)
+        option += "family='poisson' for totals of people or family='gamma' for amounts"
+    return (
+        f"When a variance follows its estimate, use {option}"
+        f"{' in place of transform=' * bool(spec.transform)}, with the standard errors as "
+        f"published or n=. {informative}"
+    )
+
+
+def moments_shortfall(solution: Solution) -> str | None:
+    """A note if REML is decisively better than this moment fit. It costs a REML fit."""
+    fit = solution.fit
+    if fit.method != "moments" or fit.carried is not None or not fit.free.any():
+        return None
+    try:
+        peak = fitting.estimate(solution.unsettled, "reml", fit.fixed)
+        better = Solution(solution.panel, solution.unsettled, Fit(peak.params[0], "reml", fit.free))
+        gain = better.loglike(True) - solution.loglike(True)
+    except SAEError:
+        return None
+    degenerate = better.system.nugget(better.blocks.effect_covariance).any()
+    if degenerate or not peak.converged[0] or 2 * gain < chi2.isf(1e-4, fit.free.sum()):
+        return None
+    spread = np.sqrt(np.diag(better.params_covariance))
+    worst = np.argmax(np.abs(fit.params - peak.params[0]) / np.where(spread > 0, spread, np.inf))
+    return (
+        f"REML is decisively better: its log-likelihood is {gain:,.1f} higher, and it puts "
+        f"{solution.panel.param_names[worst]} at {peak.params[0, worst]:.3g}, not "
+        f"{fit.params[worst]:.3g}. Use fit(method='reml')."
+    )
