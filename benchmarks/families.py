@@ -74,7 +74,7 @@ def one_panel(family, level, method, seed):
 
 
 if __name__ == "__main__":
-    count, rows = int(sys.argv[1]) if len(sys.argv) > 1 else 500, {}
+    count, rows = int(sys.argv[1]) if len(sys.argv) > 1 else 300, {}
     for label, case in CASES.items():
         for method in ("moments", "reml"):
             tasks = (delayed(one_panel)(*case, method, seed) for seed in range(count))

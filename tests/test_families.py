@@ -12,6 +12,7 @@ from scipy import stats
 from scipy.special import expit
 from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
+from statsmodels.stats.proportion import proportion_confint
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import sae_ssm
@@ -285,7 +286,40 @@ def test_a_category_of_zeros_does_not_converge_and_says_so(family):
         warnings.simplefilter("ignore", SAEWarning)
         with pytest.warns(ConvergenceWarning, match="all its estimates are 0"):
             results = build(data, family, sae_ssm.EBLUP2, "y ~ kind").fit()
+    assert results.estimates()["estimate"].iloc[:6].max() < 1e-6
     assert not results.converged and "did not converge" in results.summary().as_text()
+
+
+@pytest.mark.parametrize("options", [{"se": "se"}, {"se": "se", "n": "n"}])
+def test_a_census_year_is_kept_and_lends_no_precision_to_zeros(options):
+    data = drawn("binomial", level=-3)
+    census = (data["time"] == 2001).to_numpy()
+    data.loc[census, "y"], data.loc[census, "se"] = data["truth"], 1e-6
+    table = build(data, "binomial", sae_ssm.EBLUP2, **options).fit(method="reml").estimates()
+    assert_allclose(table["estimate"][census], data["truth"][census], rtol=1e-4)
+    assert np.abs(np.log(table["estimate"].to_numpy() / data["truth"])).max() < 0.8
+
+
+def test_wilson_limits_give_back_the_sample_size():
+    data = drawn("binomial", 60, level=-3.3)
+    data["low"], data["high"] = proportion_confint(data.y * data.n, data.n, method="wilson")
+    data = data[data["y"] > 0]
+    limits = build(data, "binomial", lower="low", upper="high", moe_level=0.95)
+    expected = smooth(build(data, "binomial")).estimates()["estimate"]
+    assert_allclose(smooth(limits).estimates()["estimate"], expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("family", "change", "options", "message"),
+    [
+        ("binomial", "y = 100 * y", {"se": "se", "n": "n"}, "design effect of 0.0001"),
+        ("poisson", "y = 1e4 * y", {"n": "n"}, "1 over the weight"),
+        ("binomial", "n = 100 * n", {"n": "n"}, "percent=True"),
+    ],
+)
+def test_mixed_units_warn(family, change, options, message):
+    with pytest.warns(SAEWarning, match=message):
+        build(drawn(family).eval(change), family, **options)
 
 
 def test_a_benchmark_stops_rates_at_the_edge():
@@ -320,7 +354,7 @@ def test_sound_gaussian_fits_are_quiet():
         for seed in range(200):
             data = panel(12, 3, seed).eval("estimate = estimate - 16")
             sae_ssm.EBLUP2.from_formula("estimate ~ x", data, se="se").fit()
-    assert len(caught) <= 1
+    assert len(caught) < 2
 
 
 def test_overlapping_spans_warn_unless_the_overlap_is_modelled():
@@ -360,7 +394,7 @@ def test_a_study_judges_a_family(family):
     population = simulation.Population(units, y="y", area="area")
     study = simulation.Study(population, simulation.SimpleRandom(600), estimators)
     sample, estimates, _ = study.replicate(0)
-    unit = 400 if family == "binomial" else 1
+    unit = 400
     direct = survey.poststratified(sample).eval(f"y = estimate / {unit}\nv = variance / {unit**2}")
     public = build(direct, family, sae_ssm.FayHerriot, "y ~ 1", variance="v", n="n")
     expected = unit * public.fit(method="reml").estimates()["estimate"]

@@ -26,6 +26,8 @@ from sae_ssm.core.linalg import Array, take_replicates
 
 #: Where the working data stop following a prediction that runs away, as one of all zeros does.
 _FARTHEST = 30.0
+#: A variance of eta that only such a prediction has.
+RUNAWAY = 50.0
 
 
 def normal_points(mean: Array, variance: Array) -> Iterator[tuple[Array, float]]:
@@ -56,6 +58,13 @@ class Family(ABC):
         return self.variance(mean) + self.square * variance
 
     @abstractmethod
+    def half_width(self, lower: Array, upper: Array) -> Array:
+        """z / sqrt(n) from lopsided limits.
+
+        It is exact for score intervals (logarithmic ones for gamma), and close for the other kinds.
+        """
+
+    @abstractmethod
     def working(self, y: Array, n: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
         """z and v, given eta ~ N(mean, variance)."""
 
@@ -79,6 +88,9 @@ class Family(ABC):
 class Binomial(Family):
     name, link = "binomial", "logit"
     linear, square = 1, -1
+
+    def half_width(self, lower: Array, upper: Array) -> Array:
+        return np.tan(np.arcsin(np.sqrt(upper)) - np.arcsin(np.sqrt(lower)))
 
     def working(self, y: Array, n: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
         # Mirrored to the rarer outcome, whose probability keeps its digits.
@@ -117,6 +129,9 @@ class Poisson(Family):
     name, link = "poisson", "log"
     linear, square = 1, 0
 
+    def half_width(self, lower: Array, upper: Array) -> Array:
+        return np.sqrt(upper) - np.sqrt(lower)
+
     def working(self, y: Array, n: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
         events = np.exp(np.clip(mean + variance / 2 + np.log(n), -_FARTHEST, 2 * _FARTHEST))
         return mean + n * y / events - 1, 1 / events
@@ -141,6 +156,9 @@ class Poisson(Family):
 class Gamma(Family):
     name, link = "gamma", "log"
     linear, square = 0, 1
+
+    def half_width(self, lower: Array, upper: Array) -> Array:
+        return np.log(upper / lower) / 2
 
     def working(self, y: Array, n: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
         return mean + y * np.exp(np.minimum(variance / 2 - mean, 300)) - 1, 1 / n

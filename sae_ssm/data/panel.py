@@ -17,7 +17,7 @@ from sae_ssm.core.memory import require_memory
 from sae_ssm.core.system import System, working_size
 from sae_ssm.data import columns, overlap
 from sae_ssm.data.formula import Formula, PlainColumns
-from sae_ssm.data.sizes import Sizes, effective_sizes
+from sae_ssm.data.sizes import Sizes, doubts, effective_sizes
 from sae_ssm.data.specification import Specification, named_vector
 from sae_ssm.data.timegrid import TimeGrid
 from sae_ssm.data.transforms import Transform
@@ -228,7 +228,17 @@ class Panel:
         )
         top = np.max(upper, initial=-np.inf, where=~np.isnan(upper))
         cut = (lower == 0) | ((upper == top) & (top in (1, 100))) | np.isnan(lower + upper)
-        return np.where(cut, np.fmax(below, above), (upper - lower) / 2)
+        margin = np.where(cut, np.fmax(below, above), (upper - lower) / 2)
+        whole_rows = ~cut & (margin > 0)
+        if self.family is None or not whole_rows.any():
+            return margin
+        if abs(np.mean((above - below)[whole_rows] / margin[whole_rows])) < 0.06:
+            return margin
+        whole = self._choose_transform(whole_rows, closed=True).whole
+        with np.errstate(invalid="ignore", divide="ignore"):
+            width = self.family.half_width(lower / whole, upper / whole)
+            even = whole * np.sqrt(self.family.variance(self.direct / whole)) * width
+        return np.where(np.isfinite(even), even, margin)
 
     def _report_left_out(self, cells: Array, first_new: int) -> None:
         rows = cells[self.row_area, self.row_time] & (np.arange(len(self.table)) >= first_new)
@@ -267,6 +277,9 @@ class Panel:
                 f"the intervals will be too short. Pass error_acf=multiyear_acf({years}{step}), "
                 "or error_acf=[0] if the samples are independent."
             )
+        if self.family is not None and self.sizes is not None:
+            alone = spec.precision is spec.error_cov is None
+            self.cautions += doubts(self.family, self.y, self.sizes, alone, bool(spec.percent))
         for message in self.cautions * (not quiet):
             warn(message, SAEWarning)
 

@@ -33,11 +33,17 @@ def effective_sizes(
     telling = (spread > 0) & (variance > NOISE * y**2)
     own = np.divide(spread, variance, out=np.full(y.shape, np.nan), where=telling)
     counted, design_effect = ~np.isnan(y) & (sample_size > 0), None
+    if (both := counted & telling).any():
+        # A census figure among survey estimates is far more precise than noise could make it look.
+        ratio = sample_size / own
+        counted &= ~((sample_size >= 10) & (ratio < np.median(ratio[both]) / 100))
     n = np.where(counted, sample_size, own)
     if (counted & telling).any():
         # A total's variance over its size is the survey's weight, which varies with the area.
         terms = predictors if family.name == "poisson" else predictors[..., :0]
-        effect = _design_effects(sample_size / own, np.where(counted, sample_size, 1), terms)
+        effect = _design_effects(
+            np.where(counted, ratio, 0), np.where(counted, sample_size, 1), terms
+        )
         n, design_effect = np.where(counted, n / effect, n), float(np.median(effect[counted]))
 
     lacking = np.isnan(n) & ((spread == 0) | (~np.isnan(y) & (variance >= 0))) & (sample_size != 0)
@@ -47,7 +53,8 @@ def effective_sizes(
             "No row has both an estimate inside the range and a positive sampling variance, so "
             "no sample size can be worked out. Give n=, a column of effective sample sizes."
         )
-    nearby = lacking & known.any(axis=1, keepdims=True)
+    ordinary = n < 300 * np.quantile(n[known], 0.25) if lacking.any() else known
+    nearby = lacking & ordinary.any(axis=1, keepdims=True)
     if nearby.any():
         n = np.where(nearby, _from_other_periods(n), n)
     if (alone := lacking & ~nearby).any():
@@ -81,11 +88,10 @@ def _design_effects(observed: Array, sample_size: Array, terms: Array) -> Array:
 
 
 def _from_other_periods(n: Array) -> Array:
-    """Each area's geometric mean, with the weight falling as the square of the lag."""
+    """Each area's harmonic mean, which a census cannot sway, weighted towards the near periods."""
     known, periods = ~np.isnan(n), np.arange(n.shape[1])
     weights = 1 / (1 + np.subtract.outer(periods, periods) ** 2)
-    logs = np.log(np.where(known, n, 1)) @ weights
-    return np.asarray(np.exp(logs / np.maximum(known @ weights, 1e-300)))
+    return np.asarray(known @ weights / np.maximum(np.where(known, 1 / n, 0) @ weights, 1e-300))
 
 
 def _size_behind_zeros(family: Family, y: Array, n: Array, zeros: int) -> float:
@@ -100,3 +106,24 @@ def _size_behind_zeros(family: Family, y: Array, n: Array, zeros: int) -> float:
         return 1 / np.expm1(np.minimum(np.exp(log_c) * events / events.min(), 600))
 
     return float(np.average(n, weights=odds(brentq(lambda c: odds(c).sum() - zeros, -40, 5))))
+
+
+def doubts(family: Family, y: Array, sizes: Sizes, alone: bool, percent: bool) -> list[str]:
+    """Signs that the estimates, their errors and the sample sizes are in different units."""
+    seen, effect = ~np.isnan(sizes.n), sizes.design_effect
+    y, n, found = y[seen], sizes.n[seen], []
+    if effect is not None and family.name != "poisson" and not 0.02 < effect < 100:
+        found.append(
+            f"The standard errors and n= imply a design effect of {effect:.2g}. Check that the "
+            "errors are in the units of the estimates, and that n= counts the sample."
+        )
+    if alone and family.name == "poisson" and np.median(y) > np.median(n) > 1:
+        found.append(
+            "Under family='poisson', n= alone says that the variance is the total over n, so for a "
+            "survey it is 1 over the weight. If it is the sample size, give se= too."
+        )
+    events = (n * y / 100)[(y > 0) & (y < 1)]
+    whole = np.abs(events - np.round(events)) < np.minimum(0.02 * events, 0.1)
+    if alone and family.name == "binomial" and not percent and len(events) > 9 and whole.all():
+        found.append("These rates look like percentages of n=. If they are, pass percent=True.")
+    return found

@@ -9,9 +9,10 @@ from scipy.stats import chi2
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from sae_ssm.core import fitting
+from sae_ssm.core.families import RUNAWAY
 from sae_ssm.core.linalg import apply, cross_product, row_dot
 from sae_ssm.data.panel import Panel
-from sae_ssm.exceptions import EstimationWarning, SAEError
+from sae_ssm.exceptions import EstimationWarning, SAEError, first_few
 from sae_ssm.results.solution import Fit, Solution
 
 
@@ -24,11 +25,15 @@ def about(solution: Solution) -> list[Caution]:
     fit, system, found = solution.fit, solution.system, []
     if not fit.retvals.get("converged", True) or not solution.settled:
         advice = "Raise maxiter."
-        if system.responses is not None:
+        lost = system.observed[0] & (solution.smoothed.error.variance[0] > RUNAWAY)
+        if system.responses is not None and lost.any():
             advice = (
-                "A coefficient runs away if all its estimates are 0 (or all 1): merge that "
-                "category or period with another. Otherwise raise maxiter, or use method='reml'."
+                "A coefficient runs away if all its estimates are 0 (or all 1), as at "
+                f"{first_few(solution.panel.index(lost), 3)}: merge that category or period with "
+                "another."
             )
+        elif system.responses is not None:
+            advice = "Check the units of the standard errors, n= and offset=, or raise maxiter."
         what = "working data" if fit.method == "given" else f"{fit.method} fit"
         found.append(Caution(f"The {what} did not converge. {advice}", ConvergenceWarning))
     if fit.method == "ml" and system.nugget(solution.blocks.effect_covariance).any():
@@ -38,7 +43,7 @@ def about(solution: Solution) -> list[Caution]:
                 "fit ended there. Use method='reml'."
             )
         )
-    if bias := _bias(solution):
+    if not found and (bias := _bias(solution)):
         found.append(Caution(bias))
     return found
 
@@ -74,7 +79,7 @@ def _bias(solution: Solution) -> str | None:
     edge = (direct == 0) | (direct == (1 if direct.max() <= 1 else 100))
     exact = int(np.sum(edge & (panel.variance[panel.observed] == 0)))
     many = exact >= max(3, 0.02 * len(direct)) and direct.min() >= 0 and level > 0
-    if not many and not (matters and abs(gap) > 3.3 * se):
+    if not many and not (matters and abs(gap) > 3 * se):
         return None
     size = f"{abs(gap):.3g}" if direct.min() < 0 else f"{100 * abs(gap) / level:.1f}%"
     message = (
@@ -98,6 +103,8 @@ def _remedy(panel: Panel) -> str:
         "If the areas with the smallest samples differ from the rest, add a covariate that tells "
         "them apart, such as the logarithm of their size."
     )
+    if spec.family == "binomial" and not spec.percent and np.median(direct) > 0.1:
+        informative = f"If these are percentages under 1, pass percent=True. {informative}"
     if spec.census_time is not None:
         informative = f"Check that census_coef is right. {informative}"
     if panel.family is not None and spec.n is None:

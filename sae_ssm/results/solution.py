@@ -11,6 +11,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from sae_ssm.core import fitting, kalman, working
 from sae_ssm.core.blocks import BlockEngine, Predictor
+from sae_ssm.core.families import RUNAWAY
 from sae_ssm.core.linalg import Array
 from sae_ssm.core.mse import Uncertainty, estimation_error
 from sae_ssm.core.prediction import INFORMATION_SETS, ErrorCovariance, Prediction
@@ -227,6 +228,8 @@ class Solution:
             naive = predicted.error.variance
             if scale.name == "arcsin" and panel.sizes is not None:  # with beta known, as in emdi
                 naive = self._predictor(information_set).theta.error.local
+            if panel.family is not None:  # the mean of so vague a law would be far from its data
+                naive = np.where(naive > RUNAWAY, 0, naive)
             estimate = scale.moments(centre, uncertain * naive[0])[0]
             original = scale.moments(centre, variance)[1]
         if covariance is not None and (scale.name is not None or exact.any()):

@@ -106,8 +106,8 @@ class ModelBased(Estimator):
     The covariates are an intercept and the population's auxiliary total, if it has one. With a
     census that total is ratio-adjusted, and a time series starts from the coefficients (0, 1).
 
-    Under a family the covariate goes through the link, the realised sample sizes are ``n=``, and
-    "binomial" models the area's share of its units, so the study variable must be 0 or 1.
+    A family models the area's mean per unit, on the link of the auxiliary mean, with the realised
+    sample sizes as ``n=``. For "binomial" the study variable must be 0 or 1.
 
     Parameters
     ----------
@@ -180,10 +180,10 @@ class ModelBased(Estimator):
         return samples.shared.setdefault(key, (y, variance, exog))
 
     def _units(self, samples: Samples) -> Array:
-        """What turns a direct estimate into the family's mu, by area: for a rate, a count."""
+        """What turns a direct estimate into the family's mu, by area: a total's count of units."""
         counts = np.bincount(samples.setting.area).astype(float)
         means = self.direct is not None and self.direct.function is survey.hajek
-        return counts if self.spec.family == "binomial" and not means else np.ones(len(counts))
+        return np.ones(len(counts)) if means or self.spec.family == "gaussian" else counts
 
     def _under_family(self, samples: Samples) -> tuple[Array, Array, Array]:
         """`_data` as a family takes them: with 1 / n for the variances."""
@@ -203,10 +203,11 @@ class ModelBased(Estimator):
             counts = np.bincount(setting.area)[:, None, None]
             if np.min(x) <= 0:
                 raise DataError("A family needs an auxiliary total that is positive in each area.")
-            rate = family.name == "binomial"
-            x = np.log(x / counts if rate else x)
-            if rate and x.max() < 0:
-                x = link.forward(np.exp(x))
+            x = (
+                link.forward(x / counts)
+                if np.max(x / counts) < link.limits[1]
+                else np.log(x / counts)
+            )
         exog = np.concatenate([exog[..., :1], x], axis=-1)
         records = (samples.last if self.cross_section else samples.every).records
         drawn = records.areas.n.reshape(samples.count, -1, len(units)).swapaxes(1, 2)
