@@ -11,14 +11,16 @@ from common import markdown
 from joblib import Parallel, delayed
 
 from sae_ssm import rotation_acf
-from sae_ssm.core import fitting
-from sae_ssm.core.blocks import BlockEngine, Predictor
-from sae_ssm.core.coefficients import Coefficients
-from sae_ssm.core.effects import EFFECTS
-from sae_ssm.core.linalg import semidefinite_factor
-from sae_ssm.core.mse import estimation_error
-from sae_ssm.core.system import System
+from sae_ssm.components.sums import EFFECTS, resolve
 from sae_ssm.data.overlap import correlation_from_acf
+from sae_ssm.engines.blocks import BlockEngine
+from sae_ssm.engines.coefficients import Coefficients
+from sae_ssm.engines.prediction import Predictor
+from sae_ssm.engines.structure import Effects
+from sae_ssm.engines.system import System
+from sae_ssm.estimation import fitting
+from sae_ssm.estimation.mse import EstimationError
+from sae_ssm.linalg import semidefinite_factor
 
 MODELS = {
     "FayHerriot": ("common", "independent", [1.0]),
@@ -44,17 +46,20 @@ def make_system(name, areas, periods, acf=None, centre=0.0, wobble=0.3):
     y[..., total - ahead :] = np.nan
     correlation = None if acf is None else correlation_from_acf(acf, total, np.ones(total, bool))
     exog = np.stack([np.ones_like(x), x], axis=-1)[None]
-    parts = Coefficients(coefficients), EFFECTS[effects]()
-    return System.build(*parts, y, variance[None], exog, np.arange(total), None, correlation)
+    parts = (
+        Coefficients(coefficients),
+        Effects(resolve(EFFECTS[effects], False), {}, np.ones(areas)),
+    )
+    return System.build(*parts, y, variance[None], exog, np.arange(total), correlation)
 
 
 def draw(system, params, skewed, rng):
-    gamma = np.zeros((1, system.design.shape[-1]))
+    gamma = np.zeros((1, system.loadings.size))
     if not skewed:
         return system.draw(params, gamma, BATCH, rng)
-    no_effects = np.where(np.arange(system.n_params) < system.n_effect_params, 0.0, params)
+    no_effects = np.where(system.structure.is_own, 0.0, params)
     theta, y = system.draw(no_effects, gamma, BATCH, rng)
-    factor = semidefinite_factor(system.effect_covariance(params))[0]
+    factor = semidefinite_factor(system.structure.own_covariance(params))[0]
     effect = (rng.exponential(size=theta.shape) - 1) @ factor.T
     return theta + effect, y + effect
 
@@ -66,9 +71,11 @@ def errors(params, method, truth, assumed, skewed, seed):
     params = fitting.estimate(sample, method, np.full(len(free), np.nan)).params
     engine = BlockEngine(sample, params)
     predictor = Predictor(engine, "smoothed")
-    naive = predictor.theta.error
-    full = naive + estimation_error(predictor, fitting.uncertainty_for_mse(engine, method, free))
-    return np.stack([(predictor.theta.mean - theta) ** 2, full.variance, naive.variance])
+    naive = predictor.theta.variance
+    full = naive + EstimationError(engine, fitting.uncertainty_for_mse(engine, method, free)).of(
+        predictor
+    )
+    return np.stack([(predictor.theta.mean - theta) ** 2, full, naive])
 
 
 def simulate(name, method, truth, assumed, replicates, skewed=False, params=None):

@@ -1,9 +1,9 @@
 """Small area estimation over time, on statsmodels' state-space models."""
 
-from sae_ssm import datasets, exceptions, plots, simulation, survey
+from sae_ssm import components, datasets, exceptions, plots, simulation, survey
 from sae_ssm.comparison import compare
-from sae_ssm.data.gvf import smooth_variances
 from sae_ssm.data.overlap import multiyear_acf, rotation_acf
+from sae_ssm.data.variance_function import smooth_variances
 from sae_ssm.files.read import read_table
 from sae_ssm.files.write import write_tables
 from sae_ssm.models.base import TimeSeriesEBLUP
@@ -24,6 +24,7 @@ __all__ = [
     "RaoYu",
     "TimeSeriesEBLUP",
     "compare",
+    "components",
     "datasets",
     "exceptions",
     "load",

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sae_ssm.exceptions import DataError, SpecificationError
+from sae_ssm.results.inference import comparable
 from sae_ssm.results.results import EBLUPResults
 
 
@@ -53,9 +54,7 @@ def compare(
     table = table.join(pd.DataFrame([fit.params for fit in results], index))
     for name in ("llf", "aic", "bic"):
         table[name] = [getattr(fit, name) for fit in results]
-    groups = [
-        next(j for j, b in enumerate(results) if a is b or _comparable(a, b)) for a in results
-    ]
+    groups = [next(j for j, b in enumerate(results) if a is b or comparable(a, b)) for a in results]
     table["likelihood_group"] = pd.factorize(np.array(groups))[0] + 1
     within = table["aic"].round(6).groupby(table["likelihood_group"])
     table["aic_rank"] = (
@@ -76,6 +75,8 @@ def _identity(fit: EBLUPResults) -> dict[str, Any]:
     name, spec = type(fit.model).__name__, fit._solution.panel.spec
     if name == "TimeSeriesEBLUP":
         name += f"({spec.coefficients}, {spec.effects})"
+    elif fit._origin._has_own_matrices():
+        name += " (own matrices)"
     elif spec.coefficients == "free":
         name += "(case=2)"
     elif spec.effects == "dynamic":
@@ -90,43 +91,6 @@ def _gap(estimate: pd.Series, baseline: pd.Series) -> pd.Series:
     if estimate.index.nlevels != baseline.index.nlevels:
         return pd.Series([np.nan])
     return estimate - baseline.reindex(estimate.index)
-
-
-def _comparable(a: EBLUPResults, b: EBLUPResults) -> bool:
-    one, two = a._solution.system, b._solution.system
-    first, second = a._solution.panel, b._solution.panel
-    same_data = np.array_equal(first.y[first.observed], second.y[second.observed])
-    if not same_data or a._periods != b._periods or (a.method == "ml") != (b.method == "ml"):
-        return False
-    if first.family is not second.family:
-        return False
-    if first.family is not None:
-        # The likelihood is of n y events, and is approximate in the errors' correlation.
-        if not np.allclose(
-            first.variance[first.observed], second.variance[second.observed], 1e-9, 0
-        ):
-            return False
-        if not np.array_equal(first.correlation, second.correlation):  # type: ignore[arg-type]
-            return False
-    if any(
-        fit._solution.system.nugget(fit._solution.blocks.effect_covariance).any() for fit in (a, b)
-    ):
-        return False
-    if a.method == "ml":
-        return True
-    # The restricted likelihood depends on the span of the fixed covariates and on their volume.
-    left, right = (s.design[s.observed][:, : s.path.n_diffuse] for s in (one, two))
-    if left.shape != right.shape:
-        return False
-    if left.shape[1] == 0:
-        return True
-    mapping = np.linalg.lstsq(left, right, rcond=None)[0]
-    volume = (
-        np.linalg.slogdet(mapping)[1] + one.path.log_jacobian.sum() - two.path.log_jacobian.sum()
-    )
-    return bool(
-        np.abs(left @ mapping - right).max() <= 1e-7 * np.abs(right).max() and abs(volume) < 1e-6
-    )
 
 
 def _backtests(results: list[EBLUPResults], periods: int) -> pd.DataFrame:

@@ -14,8 +14,8 @@ from joblib import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
-from sae_ssm.core.linalg import Array
 from sae_ssm.exceptions import SAEError, SpecificationError
+from sae_ssm.linalg import Array
 
 Result = TypeVar("Result")
 Seed = int | np.random.Generator | None

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from sae_ssm.core.linalg import Array
 from sae_ssm.exceptions import DataError, SpecificationError, check_choice, suggestion
+from sae_ssm.linalg import Array
 
 _MODEL, _DIRECT, _FORECAST = "#1f5fa8", "#555555", "#d9730d"
 _MARKERS = "os^Dv<>PX*hp"

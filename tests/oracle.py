@@ -44,7 +44,9 @@ class Oracle:
         census = census_time is not None
         t = time - (census_time if census else time.min())
         same = area[:, None] == area
-        prior = same * effect_covariance(effects, params, t, census)
+        prior = effects  # the name of a sum, or the effects' covariance between all the rows
+        if isinstance(effects, str):
+            prior = same * effect_covariance(effects, params, t, census)
         if effect_scale is not None:
             prior = prior * data[effect_scale].to_numpy()
         offset, fixed = np.zeros(len(t)), x * ((t > 0) | (not census))[:, None]

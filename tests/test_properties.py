@@ -79,7 +79,7 @@ def test_given_parameters_match_the_oracle(case, engine):
         assert engine == "kalman"
         return
     assert np.isfinite(table.iloc[:, 2:]).all(axis=None) and (table["mse"] >= 0).all()
-    if res._solution.system.nugget(res._solution.blocks.effect_covariance).any():
+    if res._solution.degenerate:
         return  # the covariance is singular, so the oracle has no answer
     oracle = Oracle(
         case.data, case.covariates, params, case.coefficients, case.effects, **case.options

@@ -10,7 +10,7 @@ import pandas as pd
 
 import sae_ssm
 from sae_ssm.cli import common, models
-from sae_ssm.core.fitting import METHODS
+from sae_ssm.estimation.fitting import METHODS
 from sae_ssm.exceptions import DataError, SpecificationError, check_choice, first_few
 from sae_ssm.files.write import check_outputs, replacing, table_paths
 from sae_ssm.results.solution import MSE_METHODS

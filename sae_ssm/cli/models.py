@@ -10,12 +10,12 @@ import pandas as pd
 
 import sae_ssm
 from sae_ssm.cli.common import read
-from sae_ssm.core.coefficients import COEFFICIENTS
-from sae_ssm.core.effects import EFFECTS
-from sae_ssm.core.families import FAMILIES
+from sae_ssm.components.sums import EFFECTS
 from sae_ssm.data import columns
 from sae_ssm.data.transforms import TRANSFORMS
+from sae_ssm.engines.coefficients import COEFFICIENTS
 from sae_ssm.exceptions import SpecificationError
+from sae_ssm.families import FAMILIES
 
 MODELS: dict[str, tuple[type[sae_ssm.TimeSeriesEBLUP], dict[str, Any]]] = {
     "fay-herriot": (sae_ssm.FayHerriot, {}),

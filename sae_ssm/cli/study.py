@@ -8,7 +8,7 @@ from typing import Any
 import sae_ssm
 from sae_ssm import simulation
 from sae_ssm.cli import common
-from sae_ssm.core.fitting import METHODS
+from sae_ssm.estimation.fitting import METHODS
 from sae_ssm.exceptions import SpecificationError
 from sae_ssm.files.write import check_outputs, table_paths
 from sae_ssm.simulation.measures import TABLE_2, format_measures

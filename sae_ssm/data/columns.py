@@ -8,14 +8,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_ssm.core.linalg import Array
 from sae_ssm.exceptions import DataError, first_few, suggestion
+from sae_ssm.linalg import Array
+
+
+def as_pandas(data: Any) -> Any:
+    """A dict of columns or a Polars table as a DataFrame; anything else as it is."""
+    if type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
+        data = data.lazy().collect()
+        return pd.DataFrame({column.name: _from_polars(column) for column in data})
+    return pd.DataFrame(data) if isinstance(data, Mapping) else data
+
+
+def _from_polars(column: Any) -> Any:
+    if (categories := getattr(column.dtype, "categories", None)) is not None and type(
+        column.dtype
+    ).__name__ == "Enum":
+        return pd.Categorical(column.to_list(), categories.to_list(), ordered=True)
+    return column.to_numpy()
 
 
 def own_copy(data: Any, argument: str = "data") -> pd.DataFrame:
     """A private copy of a table, in which named index levels are columns too."""
-    if isinstance(data, Mapping):
-        data = pd.DataFrame(data)
+    data = as_pandas(data)
     if not isinstance(data, pd.DataFrame):
         raise DataError(f"{argument} must be a pandas DataFrame, not {type(data).__name__}.")
     if data.empty:

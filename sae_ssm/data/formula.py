@@ -18,10 +18,10 @@ import patsy
 import patsy.builtins
 from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
-from sae_ssm.core.linalg import Array
-from sae_ssm.core.memory import require_memory
 from sae_ssm.data import columns
 from sae_ssm.exceptions import DataError, SpecificationError, first_few
+from sae_ssm.linalg import Array
+from sae_ssm.memory import require_memory
 
 _ALWAYS = {"np": np, "log": np.log, "exp": np.exp, "sqrt": np.sqrt}
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 from typing import Any
 
@@ -9,26 +10,28 @@ import numpy as np
 import pandas as pd
 from scipy.stats import norm
 
-from sae_ssm.core.coefficients import Coefficients
-from sae_ssm.core.effects import EFFECTS
-from sae_ssm.core.families import FAMILIES, Binomial
-from sae_ssm.core.linalg import Array, diagonal
-from sae_ssm.core.memory import require_memory
-from sae_ssm.core.system import System, working_size
+from sae_ssm.components.sums import parameter_names
 from sae_ssm.data import columns, overlap
 from sae_ssm.data.formula import Formula, PlainColumns
 from sae_ssm.data.sizes import Sizes, doubts, effective_sizes
 from sae_ssm.data.specification import Specification, named_vector
 from sae_ssm.data.timegrid import TimeGrid
 from sae_ssm.data.transforms import Transform
+from sae_ssm.engines.coefficients import Coefficients
+from sae_ssm.engines.structure import Effects
+from sae_ssm.engines.system import System, working_size
 from sae_ssm.exceptions import (
     DataError,
     IdentificationError,
     MissingDataWarning,
     SAEWarning,
+    check_choice,
     first_few,
     warn,
 )
+from sae_ssm.families import FAMILIES, Binomial
+from sae_ssm.linalg import Array, diagonal
+from sae_ssm.memory import require_memory
 
 
 class Panel:
@@ -51,6 +54,8 @@ class Panel:
     ) -> None:
         self.table, self.spec, self.covariates = table, spec, covariates
         self._place_rows(step)
+        #: A free beta's values in the last periods, which a forecast assumes.
+        self.future_coef: Array | None = None
         self.family = FAMILIES[spec.family]
         #: What has been said of these data in warnings, other than of rows left out.
         self.cautions: list[str] = []
@@ -87,6 +92,10 @@ class Panel:
         self._report_left_out(surveyed & ~self.observed, first_new)
         self.correlation = self._correlation(covariance, stated & self.observed)
         self.effect_scale = self._effect_scale()
+        #: For each column that a component is shared by: each area's code, and the labels.
+        self.regions = {
+            by: self._regions(by) for by in {part.by for part in spec.components} - {None}
+        }
         self._check_sampling(quiet=first_new > 0)
 
     def _cells_of(self, option: str, default: float = np.nan) -> Array:
@@ -179,7 +188,7 @@ class Panel:
     def columns_in_use(self) -> list[Any]:
         """The table's columns, less those that were only the user's spelling of another."""
         table, spec = self.table, self.spec
-        named = [spec.area, spec.time, spec.estimate, *spec.row_columns.values()]
+        named = [spec.area, spec.time, spec.estimate, *spec.row_columns.values(), *self.regions]
         twins = {str(name).strip().lower(): name for name in named + self.covariates.columns}
         return [
             name
@@ -187,6 +196,30 @@ class Panel:
             if (twin := twins.get(str(name).strip().lower(), name)) == name
             or not table[name].equals(table[twin])
         ]
+
+    def keeping(self, cells: Array, vintage: Panel | None = None) -> Panel:
+        """This panel with only the estimates in `cells`, or with those of an earlier `vintage`."""
+        other, names = (
+            copy.copy(self),
+            ("y", "variance", "direct", "direct_variance", "exog", "offset"),
+        )
+        other.observed = self.observed & cells
+        if vintage is not None:
+            areas = self.areas.get_indexer(vintage.areas)
+            times = (
+                self.grid.positions(vintage.times, "time") if self.spec.time else np.zeros(1, int)
+            )
+            if min(areas.min(), times.min()) < 0 or times.max() >= len(self.times):
+                raise DataError(
+                    "The later data must have all the areas and periods of the earlier."
+                )
+            area, time = np.nonzero(vintage.observed)
+            for name in (*names, "observed"):
+                setattr(other, name, getattr(other, name).copy())
+                getattr(other, name)[areas[area], times[time]] = getattr(vintage, name)[area, time]
+        for name in names[:4]:
+            setattr(other, name, np.where(other.observed, getattr(other, name), np.nan))
+        return other
 
     def to_cells(self, values: Array, fill: Any = np.nan) -> Array:
         """Spread a value per row over the grid."""
@@ -339,9 +372,34 @@ class Panel:
             )
         return np.asarray(low)
 
-    def system(self, future_coef: Array | None = None) -> System:
-        """The model's parts, bound to these data."""
+    def _regions(self, name: Any) -> tuple[Array, pd.Index]:
+        values = columns.column(self.table, name, "by=")
+        given = values.notna().to_numpy()
+        codes, labels = columns.sorted_codes(values[given])
+        low, high = np.full(len(self.areas), len(labels)), np.full(len(self.areas), -1)
+        np.minimum.at(low, self.row_area[given], codes)
+        np.maximum.at(high, self.row_area[given], codes)
+        for faulty, problem in ((high < 0, "is empty"), (low != high, "changes over time")):
+            if faulty.any():
+                raise DataError(
+                    f"{name!r} {problem} for area {first_few(self.areas[faulty])}. Give each area "
+                    "one region for all its periods."
+                )
+        return low, labels
+
+    @property
+    def moving(self) -> list[str]:
+        """The covariates whose coefficients are random walks."""
         spec, names = self.spec, self.covariates.names
+        for name in spec.moving or ():
+            check_choice("moving", name, names)
+        if spec.coefficients != "random_walk" or spec.known_coef is not None:
+            return []
+        return [name for name in names if spec.moving is None or name in spec.moving]
+
+    def system(self) -> System:
+        """The model's parts, bound to these data."""
+        spec, names, future_coef = self.spec, self.covariates.names, self.future_coef
         census, known = (
             None if getattr(spec, name) is None else named_vector(getattr(spec, name), names, name)
             for name in ("census_coef", "known_coef")
@@ -355,14 +413,18 @@ class Panel:
             )
         elif kind != "known":
             self._check_rank(self.exog[self.observed], "")
+        moving = np.flatnonzero([name in self.moving for name in names])
+        regions: dict[object, Array] = {
+            ("by", by): codes for by, (codes, _) in self.regions.items()
+        }
+        regions["shared",] = np.zeros(len(self.areas), int)
         return System.build(
-            Coefficients(kind, census, known, future_coef),
-            EFFECTS[spec.effects](census is not None),
+            Coefficients(kind, census, known, future_coef, moving),
+            Effects(spec.components, regions, self.effect_scale, census is not None),
             self.y[None],
             self.variance[None],
             self.exog[None],
             np.arange(len(self.times)),
-            self.effect_scale,
             self.correlation,
             self.offset[None],
             self.family,
@@ -370,10 +432,8 @@ class Panel:
 
     @property
     def param_names(self) -> list[str]:
-        spec = self.spec
-        moving = spec.coefficients == "random_walk" and spec.known_coef is None
-        walks = [f"sigma2.coef.{name}" for name in self.covariates.names] * moving
-        return EFFECTS[spec.effects](spec.census_coef is not None).names + walks
+        names = [name for part in self.spec.components for name in parameter_names(part)]
+        return names + [f"sigma2.coef.{name}" for name in self.moving]
 
     def _check_census(self, coef: Array) -> None:
         implied = self.transform.inverse(self.offset[:, :1] + self.exog[:, :1] @ coef)

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from sae_ssm.core.families import Family
-from sae_ssm.core.linalg import Array
-from sae_ssm.data.gvf import NOISE, mean_function
+from sae_ssm.data.variance_function import NOISE, mean_function
 from sae_ssm.exceptions import DataError
+from sae_ssm.families import Family
+from sae_ssm.linalg import Array
 
 
 class Sizes(NamedTuple):

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sae_ssm.core.coefficients import COEFFICIENTS
-from sae_ssm.core.effects import EFFECTS
-from sae_ssm.core.families import FAMILIES
+from sae_ssm.components import Component
+from sae_ssm.components.sums import as_sum, resolve
 from sae_ssm.data.overlap import as_matrices
 from sae_ssm.data.transforms import TRANSFORMS
+from sae_ssm.engines.coefficients import COEFFICIENTS
 from sae_ssm.exceptions import SpecificationError, check_choice, suggestion
+from sae_ssm.families import FAMILIES
 
 PRECISIONS = ("variance", "se", "cv", "moe", "lower")
 #: The options that give a value for each row.
@@ -39,7 +41,8 @@ class Specification:
     offset: Any = None
     family: str = "gaussian"
     coefficients: str = "common"
-    effects: str = "random_walk"
+    effects: Any = "random_walk"
+    moving: Any = None
     census_time: Any = None
     census_coef: Any = None
     known_coef: Any = None
@@ -66,13 +69,16 @@ class Specification:
             link = type(getattr(family, "link", None)).__name__.lower()
             if family is None or link == getattr(FAMILIES.get(name), "link", "identity"):
                 options["family"] = name
+        if not isinstance(options.get("effects", ""), str):
+            options["effects"] = as_sum(options["effects"])
+        if (moving := options.get("moving")) is not None:
+            options["moving"] = [moving] if isinstance(moving, str) else list(moving)
         if options.get("error_cov") is not None:
             options["error_cov"] = as_matrices(options["error_cov"])
         return cls(**options)
 
     def __post_init__(self) -> None:
         check_choice("coefficients", self.coefficients, COEFFICIENTS)
-        check_choice("effects", self.effects, EFFECTS)
         check_choice("transform", self.transform, TRANSFORMS)
         check_choice("family", self.family, FAMILIES)
         check_choice("missing", self.missing, ("drop", "raise"))
@@ -104,6 +110,9 @@ class Specification:
             "A Rao-Yu effect is stationary, so it cannot be 0 at a census. Use dynamic=True.": (
                 census and self.effects == "rao_yu"
             ),
+            "moving= is for coefficients='random_walk', as in EBLUP1 and EBLUP3.": (
+                self.moving is not None and self.coefficients != "random_walk"
+            ),
             "Give error_acf= or error_cov=, not both.": (
                 self.error_acf is not None and self.error_cov is not None
             ),
@@ -118,6 +127,15 @@ class Specification:
         for message, applies in faults.items():
             if applies:
                 raise SpecificationError(message)
+        if self.coefficients == "free" and any(part.shared for part in self.components):
+            raise SpecificationError(
+                "With free coefficients each period has its own level, which leaves nothing for a "
+                "component that all areas share. Drop it, or use other coefficients."
+            )
+
+    @cached_property
+    def components(self) -> list[Component]:
+        return resolve(as_sum(self.effects), self.census_time is not None)
 
     @property
     def scale(self) -> str | None:

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_ssm.core.linalg import Array
 from sae_ssm.exceptions import DataError, SpecificationError, first_few
+from sae_ssm.linalg import Array
 
 _MONTH_NAMES = (
     "january february march april may june july august september october november december"

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit
 
-from sae_ssm.core.linalg import Array
+from sae_ssm.linalg import Array
 
 TRANSFORMS = (None, "log", "logit", "arcsin")
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_ssm.core.linalg import Array
 from sae_ssm.data.columns import match_labels
 from sae_ssm.exceptions import DataError
+from sae_ssm.linalg import Array
 
 
 def axes_of(endog: Any, cross_section: bool) -> tuple[pd.Index, pd.Index]:

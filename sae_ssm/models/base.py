@@ -1,39 +1,74 @@
-"""The general time series EBLUP."""
+"""The general time series EBLUP: an `MLEModel` over a panel."""
 
 from __future__ import annotations
 
+import copy
+import functools
+import inspect
 import sys
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import pandas as pd
-from statsmodels.base.optimizer import Optimizer
-from statsmodels.tools.numdiff import approx_fprime
+from statsmodels.tsa.statespace.mlemodel import MLEModel
 
-from sae_ssm.core import fitting, likelihood
-from sae_ssm.core.linalg import Array
-from sae_ssm.data import columns, later, overlap, wide
-from sae_ssm.data.formula import Formula, PlainColumns, response_column
+from sae_ssm.data import columns, new_rows, overlap
 from sae_ssm.data.panel import Panel
-from sae_ssm.data.specification import PER_ROW, Specification
+from sae_ssm.data.sources import LongTable, wide_panel
+from sae_ssm.data.specification import Specification, named_vector
+from sae_ssm.engines import conditioned, statespace
+from sae_ssm.estimation import scores, starts, working
 from sae_ssm.exceptions import (
     DataError,
     SpecificationError,
     UnsupportedError,
-    check_choice,
+    suggestion,
     warn,
 )
-from sae_ssm.models.inherited import InheritedModel
+from sae_ssm.linalg import Array
+from sae_ssm.models import fitting
+from sae_ssm.models.overrides import Overrides, Watched
+from sae_ssm.refusals import refused, refused_attribute
 from sae_ssm.results import cautions
+from sae_ssm.results.own_matrices import MatrixSolution
 from sae_ssm.results.results import EBLUPResults
-from sae_ssm.results.solution import Fit, Solution
+from sae_ssm.results.solution import Fit, Solution, choose_engine, solve
 
-_OPTIMISERS = ("lbfgs", "bfgs", "nm", "powell", "cg", "ncg", "newton", "basinhopping", "minimize")
+_OWN_FILTER = "the filter is set up to be exact at any scale. Use engine= to choose an engine."
+_FEW_SCORES = "it rests on one score per period, which is too few. Use information()."
+_OPTIONS = {field.name for field in fields(Specification)} | {"exog", "endog", "regions"}
 
 
-class TimeSeriesEBLUP(InheritedModel):
+class _Areas(list[Any]):
+    def __init__(self, areas: Any, response: str) -> None:
+        super().__init__(areas)
+        self._response = response
+
+    def __str__(self) -> str:
+        return self._response
+
+
+def _tracked(update: Callable[..., Any]) -> Callable[..., Any]:
+    """Tell what an `update` writes, which lasts until the next, from what is written outside one."""
+
+    @functools.wraps(update)
+    def tracked(self: TimeSeriesEBLUP, *args: Any, **kwargs: Any) -> Any:
+        if self._updating:
+            return update(self, *args, **kwargs)
+        self._standing, self._watched, self._updating = self._standing | self._written(), None, True
+        try:
+            return update(self, *args, **kwargs)
+        finally:
+            self._own_matrices |= bool(self._standing or self._written())
+            self._updating = False
+            if self._watched is not None:
+                self._watched.reset()
+
+    return tracked
+
+
+class TimeSeriesEBLUP(MLEModel):
     """A small area model over time, with any pairing of coefficients and effects.
 
     Most users start from a long table, with `from_formula`.
@@ -63,8 +98,12 @@ class TimeSeriesEBLUP(InheritedModel):
         A known term on the model's scale, such as the logarithm of a population.
     coefficients : {"common", "random_walk", "free"}
         One beta throughout, a random walk, or an unrelated beta in each period.
-    effects : {"random_walk", "independent", "rao_yu", "dynamic"}
-        How an area's effect moves through time.
+    moving : list of str, optional
+        With random walks, the coefficients that move. The others stay fixed.
+    effects : sum of components, or {"random_walk", "independent", "rao_yu", "dynamic"}
+        How an area's effect moves through time; see `sae_ssm.components`.
+    regions : dict, optional
+        In the constructor only: for each ``by=`` of the components, a Series of regions by area.
     census_time, census_coef : optional
         A known start: in that first period beta is `census_coef` and every effect is 0.
     known_coef : sequence or dict, optional
@@ -93,21 +132,50 @@ class TimeSeriesEBLUP(InheritedModel):
     .. math:: y_{kt} = \\theta_{kt} + e_{kt}, \\qquad \\theta_{kt} = F_{kt}'\\beta_t + a_{kt}.
 
     The state is (beta_t, a_t), and the first beta is diffuse.
+
+    A subclass may set ``self["design"]``, ``self["transition"]``, ``self["state_cov"]`` or any other
+    matrix in `update`, and add parameters through `param_names`, `start_params` and the two
+    transforms, as in statsmodels. It then runs on statsmodels' filter, and is fitted by REML. Its
+    constructor must pass `endog` and `exog` on unchanged.
     """
 
     _cross_section: ClassVar[bool] = False
+    _arguments: tuple[tuple[Any, ...], dict[str, Any]]
+    _updating = _own_matrices = False
+
+    # Making a model
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        model = super().__new__(cls)
+        # A subclass's own arguments, to make it again on other data.
+        model._arguments = args[2:], {k: v for k, v in kwargs.items() if k not in _OPTIONS}
+        return model
+
+    def __init_subclass__(cls) -> None:
+        if not hasattr(cls.update, "_is_tracked"):
+            cls.update = _tracked(cls.update)  # type: ignore[method-assign]
+            cls.update._is_tracked = True  # type: ignore[attr-defined]
 
     def __init__(self, endog: Any, exog: Any = None, **options: Any) -> None:
-        times, areas = wide.axes_of(endog, self._cross_section)
-        values = {name: options.pop(name) for name in PER_ROW if options.get(name) is not None}
-        covariates = wide.split_exog(exog, self._cross_section)
-        for name in values.keys() & covariates.keys():
-            raise DataError(f"With {name}=, a covariate cannot be named {name!r}. Rename it.")
-        table = wide.long_table(times, areas, {"estimate": endog, **values, **covariates})
-        names = {name: name for name in ("estimate", "area", *values)}
-        time = None if self._cross_section else "time"
-        spec = Specification.from_options(**self._parts({**options, **names, "time": time}))
-        self._bind(Panel(table, spec, PlainColumns(list(covariates))))
+        if isinstance(endog, Panel):
+            panel = endog
+        elif isinstance(endog, LongTable):
+            panel = endog.panel(self._parts(options), self._cross_section)
+        else:
+            panel = wide_panel(endog, exog, self._parts(options), self._cross_section)
+        self._panel, self._system = panel, panel.system()
+        self._engine, states = (
+            choose_engine(panel.spec.engine, self._system),
+            statespace.count_states(self._system),
+        )
+        if self._engine == "kalman":
+            conditioned.check_size(states, len(panel.times))
+        self._base_names, self._param_names = panel.param_names, panel.param_names
+        self._current, self._standing = np.clip(0.0, *self._system.structure.bounds), Overrides()
+        self._watched: Watched | None = None
+        whole = panel.transform.whole if panel.family else 1
+        super().__init__(panel.wide(panel.y * whole), states)
+        self.exog, self.k_exog = panel.exog.swapaxes(0, 1).copy(), len(panel.covariates.names)
 
     @classmethod
     def _parts(cls, options: dict[str, Any]) -> dict[str, Any]:
@@ -115,10 +183,31 @@ class TimeSeriesEBLUP(InheritedModel):
         return options
 
     @classmethod
-    def _from_panel(cls, panel: Panel) -> Self:
-        model = cls.__new__(cls)
-        model._bind(panel)
-        return model
+    def _from_panel(cls, panel: Panel, arguments: tuple[Any, dict[str, Any]] = ((), {})) -> Self:
+        (extra, named), asked = arguments, inspect.signature(cls.__init__).parameters
+        options = {name: getattr(panel.spec, name) for name in asked if name in vars(panel.spec)}
+        if extra:
+            return cls(panel, None, *extra, **named)
+        return cls(panel, exog=None, **options, **named)
+
+    def _on(self, panel: Panel) -> Self:
+        """This model on another panel, with any matrices that were set outside `update`."""
+        other, standing = self._from_panel(panel, self._arguments), self._standing | self._written()
+        remade, same_areas = other._written(), panel.areas.equals(self._panel.areas)
+        lasting = {
+            name: entry
+            for name, entry in standing.entries.items()
+            if same_areas and entry[0].shape[-1] == 1
+        }
+        start = standing.initialization if same_areas and remade.initialization is None else None
+        lost = standing.entries.keys() - lasting.keys() - remade.entries.keys()
+        if lost or (standing.initialization and not (start or remade.initialization)):
+            raise UnsupportedError(
+                f"The {', '.join(lost) or 'initialization'} that was set on this model does not fit "
+                "other periods or areas. Set it in a subclass's update, from self.nobs and self.exog."
+            )
+        other._standing, other._watched = remade | Overrides(lasting, start), None
+        return other
 
     @classmethod
     def from_formula(
@@ -150,36 +239,13 @@ class TimeSeriesEBLUP(InheritedModel):
             Those of the constructor. The sampling errors, ``n``, ``offset`` and ``effect_scale``
             name a column, or are a Series on the index of `data` (or, the last, by area).
         """
+        data = columns.as_pandas(data)
         if subset is not None:
             data = data.loc[subset]
-        table = columns.own_copy(data)
-        scale = options.get("effect_scale")
-        if isinstance(scale, pd.Series) and len(scale) != len(table):  # by area, not by row
-            areas = pd.Index(columns.labels(table, area or "area", "area="))
-            options["effect_scale"] = columns.along_index(scale, areas, "effect_scale")
-        for name in PER_ROW:
-            if np.ndim(values := options.get(name, "")) == 1:
-                options[name] = _add_column(table, values, data, name)
-        named = [area or "area", time or "time", *(options.get(name) for name in PER_ROW)]
-        columns.adopt_spelling(table, named)
-        if cls._cross_section:
-            _check_one_period(table, time)
-            time = None
-            if area is None and "area" not in table.columns:
-                table["area"] = pd.DataFrame(data).index
-        elif time is None:
-            time = "time"
-        area = "area" if area is None else area
-        estimate = response_column(formula, table)
-        labels = {"estimate": estimate, "area": area, "time": time}
-        spec = Specification.from_options(**cls._parts({**options, **labels}))
         if eval_env is None:
             caller = sys._getframe(1)
             eval_env = {**caller.f_globals, **caller.f_locals}
-        columns.name_rows_by(table, [name for name in (area, time) if name in table.columns])
-        return cls._from_panel(
-            Panel(table, spec, Formula.learn(formula, table, eval_env, [area, time]))
-        )
+        return cls(LongTable(formula, data, area, time, eval_env), exog=None, **options)
 
     @property
     def formula(self) -> str | None:
@@ -195,9 +261,9 @@ class TimeSeriesEBLUP(InheritedModel):
             spec = replace(spec, error_cov=overlap.as_matrices(error_cov))
         if joined and spec.time is None:
             raise UnsupportedError("A cross-section has no next period. Use apply for other data.")
-        table = later.new_rows(panel, endog, exog, given, joined)
+        table = new_rows.as_table(panel, endog, exog, given, joined)
         if joined:
-            table = later.joined(panel, table)
+            table = new_rows.joined(panel, table)
         # Kept parameters and given coefficients belong to the old centring, levels and time step.
         if refit and spec.census_coef is None and spec.known_coef is None:
             covariates = covariates.relearned(table)
@@ -209,16 +275,375 @@ class TimeSeriesEBLUP(InheritedModel):
                     f"The new rows begin in {new.times[0]}, before the fit did, which changes what "
                     "the parameters mean. Pass refit=True."
                 )
-            later.check_old_rows_unchanged(panel, new)
-        return self._from_panel(new)
+            new_rows.check_old_rows_unchanged(panel, new)
+        return self._on(new)
 
     def clone(self, endog: Any, exog: Any = None, **kwargs: Any) -> Self:
         """The same specification on other data, given as to `EBLUPResults.apply`."""
         return self._with_data(endog, exog, kwargs, False, False)
 
+    def __repr__(self) -> str:
+        panel, spec = self._panel, self._panel.spec
+        about = [repr(self.formula)] * bool(self.formula) + [f"{len(panel.areas):,} areas"]
+        about += [f"{len(panel.times):,} periods"] * (spec.time is not None)
+        about += [f"family={spec.family!r}"] * bool(panel.family)
+        return (
+            f"<{type(self).__name__}: {', '.join(about)}; parameters {', '.join(self.param_names)}>"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_standing": self._standing | self._written(), "_watched": None}
+
+    # The matrices, which are K x K and so are built only when asked for
+
+    def _init_dates(self, dates: Any = None, freq: Any = None) -> None:
+        """The panel owns the time labels, of which statsmodels accepts fewer kinds."""
+        self._index = self._panel.times
+
+    def initialize_statespace(self, **kwargs: Any) -> None:
+        """Put off the representation until `ssm` is used."""
+        self.k_endog = len(self._panel.areas)
+
+    @property
+    def ssm(self) -> Any:
+        """The papers' matrices in the user's units, at the parameters last used.
+
+        Its filter and smoother give the fit's own numbers; under a family, for the working data.
+        """
+        if self._watched is None:
+            system = working.settle(self._system, self._current[None])[0]
+            ssm = statespace.representation(system, self._current)
+            self._standing.write(ssm)
+            self._watched = Watched(ssm)
+        return self._watched.ssm
+
+    def _written(self) -> Overrides:
+        return Overrides() if self._watched is None else self._watched.written()
+
+    @property
+    def engine(self) -> str:
+        """ "blocks" or "kalman"."""
+        return "kalman" if self._has_own_matrices() else self._engine
+
+    @classmethod
+    def _overrides(cls, *names: str) -> bool:
+        return any(getattr(cls, name) is not getattr(TimeSeriesEBLUP, name) for name in names)
+
+    @classmethod
+    def _is_adapted(cls) -> bool:
+        """Whether a subclass does more than rename a model."""
+        return cls._overrides("__init__", "update", "loglike", "param_names", "transform_params")
+
+    def _has_own_likelihood(self) -> bool:
+        return self._overrides("loglike")
+
+    def _has_own_matrices(self) -> bool:
+        """Whether anything but the components sets the matrices."""
+        self._own_matrices |= bool(self._standing or self._written())
+        self._own_matrices |= self.param_names != self._base_names
+        if not self._own_matrices and self._overrides("update") and not vars(self).get("_probed"):
+            probe, self._probed = copy.copy(self), True
+            probe._set_params(np.array(self.start_params, float))
+            self._own_matrices = probe._own_matrices
+        return self._own_matrices
+
+    @_tracked
+    def update(
+        self,
+        params: Any,
+        transformed: bool = True,
+        includes_fixed: bool = False,
+        complex_step: bool = False,
+    ) -> Array:
+        """Write the components' parameters into the matrices, and return all the parameters."""
+        if complex_step:
+            raise UnsupportedError("There is no complex step: use score() and hessian().")
+        names, written = self._names_for(params), self._written()
+        if names == self.param_names:
+            values = self.handle_params(params, transformed, includes_fixed)
+        else:  # a subclass has passed on these alone
+            values = named_vector(params, names, "params")
+            values = values if transformed else TimeSeriesEBLUP.transform_params(self, values)
+            self._check_range(values, names)
+        ours, theirs = self._positions(names)
+        self._current, self._watched = np.clip(0.0, *self._system.structure.bounds), None
+        self._current[ours] = values[theirs]
+        if written:
+            self._own_matrices = True
+            written.write(self.ssm)
+        return values
+
+    update._is_tracked = True  # type: ignore[attr-defined]
+
+    def _set_params(self, values: Array) -> None:
+        """Call `update`, which may be the user's, with all the parameters as they are."""
+        fixed, self._fixed_params = self._fixed_params, None
+        try:
+            self.update(values.copy())
+        finally:
+            self._fixed_params = fixed
+        self._own_matrices |= not np.array_equal(values, self._current)
+
+    def simulation_smoother(self, *, rng: Any = None, random_state: Any = None) -> Any:
+        """A sampler of the states given the data; see also `EBLUPResults.draws`."""
+        return conditioned.StateSampler(lambda: self.ssm, random_state if rng is None else rng)
+
+    # The parameters
+
+    @property
+    def param_names(self) -> list[str]:
+        return list(self._param_names)
+
+    @property
+    def endog_names(self) -> list[Any]:
+        """The areas. As text, which heads a column of ``summary_col``, it is the response."""
+        return _Areas(self._panel.areas, str(self._panel.spec.estimate))
+
+    @property
+    def exog_names(self) -> list[str]:
+        return list(self._panel.covariates.names)
+
+    @property
+    def state_names(self) -> list[str]:
+        regions = {("by", by): labels for by, (_, labels) in self._panel.regions.items()}
+        return statespace.state_names(self._system, self.exog_names, self._panel.areas, regions)
+
+    @property
+    def start_params(self) -> Array:
+        """Rough moment estimates, kept away from 0."""
+        if (given := getattr(self, "_start_params", None)) is not None:
+            return np.array(given, float)
+        fixed = self._fixed_params or {}
+        held = np.array([fixed.get(name, np.nan) for name in self._base_names], float)
+        return starts.starting_points(self._system.gaussian, held)[0][0][0]
+
+    def _names_for(self, params: Any) -> list[str]:
+        """The names of a vector that holds all the parameters, or only the components' own."""
+        size, names = len(params) if np.iterable(params) else 1, list(self.param_names)
+        free = len(names) - len(self._fixed_params or {})
+        own = size == len(self._base_names) and size not in (len(names), free)
+        return self._base_names if own else names
+
+    def _positions(self, names: list[str]) -> tuple[list[int], list[int]]:
+        """Where the components' parameters are among their own, and among `names`."""
+        ours = [i for i, name in enumerate(self._base_names) if name in names]
+        return ours, [names.index(self._base_names[i]) for i in ours]
+
+    def _ranges(self, names: list[str] | None = None) -> tuple[Array, Array, Array]:
+        """For each parameter: the search's box, the valid range, and a variance's typical size.
+
+        A subclass's own parameters have no bounds, and a size of NaN like any but a variance.
+        """
+        names, structure = names or list(self.param_names), self._system.structure
+        ours, theirs = self._positions(names)
+        box, valid = np.tile([[-np.inf], [np.inf]], (2, 1, len(names)))
+        box[:, theirs], valid[:, theirs] = structure.bounds[:, ours], structure.valid[:, ours]
+        scale = np.full(len(names), np.nan)
+        scale[theirs] = np.where(structure.is_variance, self._system.param_scale[0], np.nan)[ours]
+        return box, valid, scale
+
+    def _fixed_values(self) -> Array:
+        """The values under `fix_params`, and NaN for the free parameters."""
+        fixed = self._fixed_params or {}
+        if fixed:
+            self._check_range(np.array(list(fixed.values()), float), list(fixed))
+        return np.array([fixed.get(name, np.nan) for name in self.param_names], float)
+
+    def _validate_can_fix_params(self, param_names: Any) -> None:
+        for name in set(param_names) - set(self.param_names):
+            raise SpecificationError(
+                f"There is no parameter {name!r}. {suggestion(name, self.param_names)}"
+            )
+
+    def _check_range(self, params: Array, names: list[str]) -> None:
+        _, (lower, upper), scale = self._ranges(names)
+        valid = np.where(scale > 0, params >= 0, params > lower) & (params < upper)
+        for i in np.flatnonzero(~valid):
+            rule = "0 or more" if scale[i] > 0 else f"inside {lower[i]:g} to {upper[i]:g}"
+            rule += " (or use dynamic=True)" * (
+                self._panel.spec.effects == "rao_yu" and not scale[i] > 0
+            )
+            raise SpecificationError(f"{names[i]} is {params[i]:g}, but must be {rule}.")
+
+    def _squashing(self, names: list[str]) -> tuple[Array, Array, Array, Array]:
+        (lower, upper), _, scale = self._ranges(names)
+        bounded = np.isfinite(upper)
+        lower, upper = np.where(bounded, lower, -1), np.where(bounded, upper, 1)
+        return scale, bounded, (upper + lower) / 2, (upper - lower) / 2
+
+    def transform_params(self, unconstrained: Any) -> Array:
+        """Variances are squares on the data's own scale; the rest are squashed into their ranges.
+
+        A subclass's own parameters pass through unchanged.
+        """
+        values = np.array(unconstrained, dtype=float, ndmin=1)
+        scale, bounded, middle, half = self._squashing(self._whole_or_own(values))
+        squashed = np.where(bounded, middle + half * np.tanh(values), values)
+        return np.where(scale > 0, scale * values**2, squashed)
+
+    def untransform_params(self, constrained: Any) -> Array:
+        values = np.array(constrained, dtype=float, ndmin=1)
+        self._check_range(values, names := self._whole_or_own(values))
+        scale, bounded, middle, half = self._squashing(names)
+        share = np.clip((values - middle) / half, -1 + 1e-15, 1 - 1e-15)
+        return np.where(
+            scale > 0, np.sqrt(abs(values) / scale), np.where(bounded, np.arctanh(share), values)
+        )
+
+    def _whole_or_own(self, values: Array) -> list[str]:
+        return list(self.param_names) if len(values) == len(self.param_names) else self._base_names
+
+    def handle_params(
+        self, params: Any, transformed: bool = True, includes_fixed: bool = False
+    ) -> Array:
+        """All the parameters in the user's units, checked. A Series or dict is matched by name."""
+        fixed, names = self._fixed_values(), list(self.param_names)
+        wanted = np.isnan(fixed)
+        if includes_fixed or np.size(
+            list(params) if isinstance(params, Mapping) else params
+        ) == len(fixed):
+            wanted = np.ones(len(fixed), bool)
+        values = np.zeros(len(fixed))
+        values[wanted] = named_vector(params, list(np.array(names, object)[wanted]), "params")
+        if not transformed:
+            values = np.array(self.transform_params(values), float)
+        if not includes_fixed:
+            values = np.where(np.isnan(fixed), values, fixed)
+        self._check_range(values, names)
+        return values
+
+    # The likelihood and its derivatives
+
+    def _solution(self, fit: Fit) -> Solution:
+        """This model at a fit's parameters."""
+        self._set_params(fit.params)
+        if not self._has_own_matrices():
+            return solve(self._panel, self._system, fit)
+        if self._panel.family is not None:
+            raise UnsupportedError(
+                "family= does not work with matrices of your own. Write the law as a "
+                "sae_ssm.components.Component, or use transform=."
+            )
+        return MatrixSolution(self._panel, self._system, fit, copy.copy(self))
+
+    def _solution_on(self, panel: Panel, fit: Fit) -> Solution:
+        if not self._has_own_matrices():
+            return solve(panel, panel.system(), fit)
+        return self._on(panel)._solution(fit)
+
+    def _solve(
+        self, params: Any, transformed: bool = True, includes_fixed: bool = False
+    ) -> Solution:
+        values = self.handle_params(params, transformed, includes_fixed)
+        return self._solution(Fit(values, "given", np.zeros(len(values), bool)))
+
+    def loglike(self, params: Any, transformed: bool = True, includes_fixed: bool = False) -> float:
+        """The restricted log-likelihood, which is that of the exact diffuse filter.
+
+        Under a family it is the variational approximation to it.
+        """
+        return self._solve(params, transformed, includes_fixed).loglike(True)
+
+    def _loglike_of_all(self, values: Array) -> float:
+        """`loglike`, which may be the user's, with all the parameters as they are."""
+        fixed, self._fixed_params = self._fixed_params, None
+        try:
+            return float(self.loglike(values.copy()))
+        finally:
+            self._fixed_params = fixed
+
+    def loglikeobs(
+        self, params: Any, transformed: bool = True, includes_fixed: bool = False
+    ) -> Array:
+        """Each period's share of `loglike`."""
+        return self._solve(params, transformed, includes_fixed).loglike_by_period()
+
+    def _has_exact_score(self) -> bool:
+        panel = self._panel
+        if panel.family and (panel.family.name == "gamma" or panel.correlation is not None):
+            return False
+        return not (self._has_own_likelihood() or self._has_own_matrices())
+
+    def _wanted(self, includes_fixed: bool) -> Array:
+        return np.flatnonzero(np.isnan(self._fixed_values()) | includes_fixed)
+
+    def _exact_derivatives(self, values: Array) -> scores.Derivatives:
+        return scores.derivatives(self._solve(values, True, True).blocks, True)
+
+    def _difference_steps(self, values: Array, size: float = 1e-6) -> Array:
+        """A small step in each parameter, towards the inside of its range."""
+        (lower, upper), _, scale = self._ranges()
+        steps = np.where(scale > 0, values + 0.01 * scale, (upper - lower) / 20)
+        steps = np.where(np.isfinite(upper) & (values + steps > upper), -steps, steps)
+        if (theirs := np.isinf(steps)).any():
+            start = np.array(self.start_params, float)
+            own = np.maximum(np.abs(values), 0.1 * np.abs(start))
+            own = np.where(own > 0, own, 0.1) * np.where(values > start, -1, 1)
+            steps = np.where(theirs, own, steps)
+        return size * steps
+
+    def _differences(self, function: Callable[[Array], Any], values: Array, size: float) -> Array:
+        """The derivative in each parameter, by three points that stay in range."""
+        steps, here = self._difference_steps(values, size), function(values)
+        rows = [
+            (4 * function(values + shift) - function(values + 2 * shift) - 3 * here) / (2 * step)
+            for step, shift in zip(steps, np.diag(steps), strict=True)
+        ]
+        self._set_params(values)
+        return np.array(rows)
+
+    def _second_differences(self, function: Callable[[Array], float], values: Array) -> Array:
+        slopes = self._differences(lambda at: self._differences(function, at, 2e-3), values, 2e-3)
+        return np.asarray(slopes + slopes.T) / 2
+
+    def score(self, params: Any, transformed: bool = True, includes_fixed: bool = False) -> Array:
+        """The gradient of `loglike`."""
+        values, wanted = (
+            self.handle_params(params, transformed, includes_fixed),
+            self._wanted(includes_fixed),
+        )
+        if self._has_exact_score():
+            slope = self._exact_derivatives(values).score[0]
+        else:
+            slope = self._differences(self._loglike_of_all, values, 1e-4)
+        if transformed:
+            return np.asarray(slope[wanted])
+        raw = np.zeros(len(values))
+        raw[wanted if np.size(params) < len(raw) else slice(None)] = params
+        return np.asarray((slope @ self.transform_jacobian(raw, approx_centered=True))[wanted])
+
+    def hessian(self, params: Any, *, includes_fixed: bool = False) -> Array:
+        """The Hessian of `loglike`. Unlike `MLEModel`'s, it is not divided by the periods."""
+        values, wanted = (
+            self.handle_params(params, True, includes_fixed),
+            self._wanted(includes_fixed),
+        )
+        if not self._has_exact_score():
+            whole = self._second_differences(self._loglike_of_all, values)
+        elif self._panel.family is not None:  # the working data move with the parameters
+            whole = self._differences(lambda at: self._exact_derivatives(at).score[0], values, 1e-3)
+            whole = (whole + whole.T) / 2
+        else:
+            whole = -self._exact_derivatives(values).observed[0]
+        return np.asarray(whole[np.ix_(wanted, wanted)])
+
+    def information(self, params: Any, *, includes_fixed: bool = False) -> Array:
+        """The expected information of the model's restricted likelihood."""
+        values, wanted = (
+            self.handle_params(params, True, includes_fixed),
+            self._wanted(includes_fixed),
+        )
+        solution = self._solution(Fit(values, "reml", np.ones(len(values), bool)))
+        return np.asarray(solution.information()[np.ix_(wanted, wanted)])
+
+    def observed_information_matrix(self, params: Any, *, includes_fixed: bool = False) -> Array:
+        """Minus `hessian`."""
+        return -self.hessian(params, includes_fixed=includes_fixed)
+
+    # Results
+
     def _results(self, fit: Fit, first: int = 0) -> EBLUPResults:
-        self.update(fit.params, includes_fixed=True)
-        results = EBLUPResults(self, Solution(self._panel, self._system, fit), first)
+        results = EBLUPResults(self, self._solution(fit), first)
         # Parameters that the user gave are their own affair, unless nothing converged.
         if fit.method != "given" or not results.converged:
             for caution in cautions.about(results._solution):
@@ -235,18 +660,26 @@ class TimeSeriesEBLUP(InheritedModel):
     ) -> EBLUPResults:
         """Results at given parameters, in the order of `param_names` or by name.
 
-        Such results have no estimation error to add to the MSE.
+        Such results have no estimation error to add to the MSE. With ``cov_type="oim"`` or
+        ``"approx"`` the parameters get the standard errors of the observed information there.
         """
-        check_choice("cov_type", cov_type, (None, "none"))
-        return self._results(self._solve(params, transformed, includes_fixed).fit)
+        values = self.handle_params(params, transformed, includes_fixed)
+        cov_type = fitting.checked_cov_type(cov_type)
+        return self._results(Fit(values, "given", np.zeros(len(values), bool), cov_type=cov_type))
 
     def filter(self, params: Any, *args: Any, **kwargs: Any) -> EBLUPResults:
         """The same as `smooth`: results compute filtered or smoothed values when asked."""
         return self.smooth(params, *args, **kwargs)
 
-    def simulate(self, params: Any, nsimulations: int | None = None, **kwargs: Any) -> pd.DataFrame:
+    def simulate(self, params: Any, nsimulations: int | None = None, **kwargs: Any) -> Any:
         """Draw from the model at given parameters; see `EBLUPResults.simulate`."""
         return self.smooth(params).simulate(nsimulations, **kwargs)
+
+    def impulse_responses(
+        self, params: Any, steps: int = 1, impulse: Any = 0, **kwargs: Any
+    ) -> Any:
+        """See `EBLUPResults.impulse_responses`."""
+        return self.smooth(params).impulse_responses(steps, impulse, **kwargs)
 
     def fit(
         self,
@@ -259,6 +692,7 @@ class TimeSeriesEBLUP(InheritedModel):
         transformed: bool = True,
         includes_fixed: bool = False,
         full_output: Any = True,
+        cov_type: str | None = None,
         **kwargs: Any,
     ) -> Any:
         """Estimate the variance parameters.
@@ -268,7 +702,7 @@ class TimeSeriesEBLUP(InheritedModel):
         start_params : array_like, optional
             A start for the likelihood methods, beside their own.
         method : {"moments", "reml", "ml"} or the name of a statsmodels optimiser
-            The default is "moments", or "reml" for a model with an autoregression. "reml" and
+            The default is "moments", or "reml" where those have no equations. "reml" and
             "ml" climb from several starts and keep the highest peak. An optimiser, such as
             "lbfgs", maximises `loglike`, which is REML; unless `maxiter` stopped it, its answer is
             then checked against the other peaks.
@@ -276,6 +710,9 @@ class TimeSeriesEBLUP(InheritedModel):
             The most iterations of each climb.
         disp, **kwargs
             Passed to a statsmodels optimiser.
+        cov_type : {"oim", "approx", "none"}, optional
+            Standard errors of the parameters from the observed information, or none. By default
+            they come from the expected information, which the MSE uses in any case.
         return_params : bool
             Return only the parameters.
         transformed, includes_fixed, full_output
@@ -285,96 +722,26 @@ class TimeSeriesEBLUP(InheritedModel):
         -------
         EBLUPResults
         """
-        system, fixed = self._system, self._fixed_values()
         if isinstance(start_params, str):
             raise SpecificationError(f"Name the method: fit(method={start_params!r}).")
         if start_params is not None:
             start_params = self.handle_params(start_params, transformed, includes_fixed)
-        method = (method or fitting.default_method(system.effects)).lower()
-        check_choice("method", method, fitting.METHODS + _OPTIMISERS)
-        if kwargs.keys() & {"cov_type", "cov_kwds"}:
-            raise UnsupportedError(
-                "cov_type is not a choice here: statsmodels' default rests on one score per "
-                "period, which is too few. See the results' cov_params() and cov_params_oim."
-            )
-        if method in fitting.METHODS and kwargs:
-            raise SpecificationError(f"fit(method={method!r}) does not take {', '.join(kwargs)}.")
-        if method == "moments":
-            if start_params is not None:
-                raise SpecificationError("The method of moments needs no start_params.")
-            peak = fitting.estimate(system, method, fixed, maxiter=maxiter or 200)
-            fit = Fit(
-                peak.params[0], method, np.isnan(fixed), {"converged": bool(peak.converged[0])}
-            )
-        else:
-            fit = self._maximise(method, fixed, start_params, maxiter, {"disp": disp, **kwargs})
+        if kwargs.pop("cov_kwds", None):
+            raise UnsupportedError("No cov_type here takes cov_kwds.")
+        fit = fitting.fit(
+            self, method, start_params, maxiter, fitting.checked_cov_type(cov_type), disp, kwargs
+        )
         results = self._results(fit)
         return fit.params if return_params else results
 
-    def _maximise(
-        self,
-        method: str,
-        fixed: Array,
-        start: Array | None,
-        maxiter: int | None,
-        settings: dict[str, Any],
-    ) -> Fit:
-        free, retvals = np.isnan(fixed), dict[str, Any]()
-        likelihood.check_identified(self._system.gaussian, fixed, self.param_names)
-        if method in _OPTIMISERS:
-            if free.any():
-                start, retvals = self._run_optimiser(method, free, start, maxiter or 500, settings)
-                if maxiter is not None and not retvals["converged"]:
-                    return Fit(start, "reml", free, retvals)
-            method, maxiter = "reml", None
-        first = None if start is None else start[None]
-        peak = fitting.estimate(
-            self._system, method, fixed, first, 200 if maxiter is None else maxiter
-        )
-        found = {"converged": bool(peak.converged[0]), "iterations": int(peak.iterations[0])}
-        return Fit(peak.params[0], method, free, {**retvals, **found})
-
-    def _run_optimiser(
-        self, method: str, free: Array, start: Array | None, maxiter: int, settings: dict[str, Any]
-    ) -> tuple[Array, dict[str, Any]]:
-        cells = self._system.observed.sum()
-        first = self.untransform_params(self.start_params if start is None else start)[free]
-        level = self.loglike(first, transformed=False)  # the units of y then cannot sway a test
-
-        def gradient(values: Array) -> Array:
-            return -self.score(values, transformed=False) / cells
-
-        callback: Callable[..., Any] | None = settings.pop("callback", None)
-        end, retvals, _ = Optimizer()._fit(
-            lambda values: (level - self.loglike(values, transformed=False)) / cells,
-            gradient,
-            first,
-            (),
-            settings,
-            hessian=lambda values: np.atleast_2d(approx_fprime(values, gradient, centered=True)),
-            method=method,
-            maxiter=maxiter,
-            disp=settings.pop("disp"),
-            callback=callback,
-        )
-        kept = {"optimizer": method, "converged": bool(retvals["converged"])}
-        return self.handle_params(np.ravel(end), transformed=False), kept
-
-
-def _add_column(table: pd.DataFrame, values: Any, data: Any, argument: str) -> str:
-    """Store a value for each row of `data` (a Series by label), and return the column's name."""
-    # A Series computed from a column keeps that column's name, and must not pass for it.
-    name = str(getattr(values, "name", None) or argument)
-    values = pd.Series(columns.along_rows(values, pd.DataFrame(data).index, argument))
-    while name in table.columns and not table[name].equals(values):
-        name = f"{name}_" if name.startswith("given_") else f"given_{argument}"
-    table[name] = values
-    return name
-
-
-def _check_one_period(table: pd.DataFrame, time: Any) -> None:
-    if time is not None and (count := columns.column(table, time, "time=").nunique()) > 1:
-        raise DataError(
-            f"FayHerriot is for one period, and {time!r} has {count}. Choose one period's rows, or "
-            "use a time series model such as EBLUP2."
-        )
+    score_obs = refused("score_obs", _FEW_SCORES)
+    opg_information_matrix = refused("opg_information_matrix", _FEW_SCORES)
+    predict = refused("predict", "use smooth(params).predict().")
+    set_filter_method = refused("set_filter_method", _OWN_FILTER)
+    set_inversion_method = refused("set_inversion_method", _OWN_FILTER)
+    set_stability_method = refused("set_stability_method", _OWN_FILTER)
+    set_conserve_memory = refused("set_conserve_memory", _OWN_FILTER)
+    set_smoother_output = refused("set_smoother_output", _OWN_FILTER)
+    initial_variance = refused_attribute("initial_variance", _OWN_FILTER)
+    tolerance = refused_attribute("tolerance", _OWN_FILTER)
+    loglikelihood_burn = property(lambda self: 0, refused("loglikelihood_burn", _OWN_FILTER))

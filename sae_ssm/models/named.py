@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from sae_ssm.components.sums import EFFECTS, as_sum
 from sae_ssm.exceptions import SpecificationError, check_choice
 from sae_ssm.models.base import TimeSeriesEBLUP
 
@@ -11,7 +12,8 @@ from sae_ssm.models.base import TimeSeriesEBLUP
 def _with_parts(options: dict[str, Any], coefficients: str, effects: str) -> dict[str, Any]:
     parts = {"coefficients": coefficients, "effects": effects}
     for name, kind in parts.items():
-        if options.get(name, kind) != kind:
+        given = options.get(name, kind)
+        if (given if name == "coefficients" else as_sum(given)) not in (kind, EFFECTS.get(kind)):
             raise SpecificationError(
                 f"This model has {name}={kind!r}. Use TimeSeriesEBLUP for another pairing."
             )

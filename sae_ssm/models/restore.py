@@ -19,7 +19,8 @@ def load(path: str | os.PathLike[str], eval_env: Mapping[str, Any] | None = None
     ----------
     path : path
     eval_env : dict, optional
-        Any function of your own that the formula calls, by name.
+        By name: any function of your own that the formula calls, and any component or model class
+        of your own.
 
     Returns
     -------
@@ -33,4 +34,8 @@ def load(path: str | os.PathLike[str], eval_env: Mapping[str, Any] | None = None
     stored = saved.read(path, eval_env or {})
     if stored.model not in MODELS:
         raise FileFormatError(f"{path} holds a model of the unknown class {stored.model!r}.")
-    return MODELS[stored.model]._from_panel(stored.panel)._results(stored.fit, stored.first_period)
+    kind = MODELS[stored.model]
+    if stored.subclass is not None:
+        kind = saved.users_class(stored.subclass, kind, eval_env or {})
+    model = kind._from_panel(stored.panel, stored.arguments)
+    return model._results(stored.fit, stored.first_period)

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from sae_ssm.core import fitting, working
-from sae_ssm.core.blocks import BlockEngine, Predictor
-from sae_ssm.core.linalg import Array, row_dot
-from sae_ssm.core.mse import estimation_error
-from sae_ssm.core.system import System
+from sae_ssm.engines.blocks import BlockEngine
+from sae_ssm.engines.prediction import Predictor
+from sae_ssm.engines.system import System
+from sae_ssm.estimation import fitting, working
+from sae_ssm.estimation.mse import EstimationError
 from sae_ssm.exceptions import (
     EstimationWarning,
     IdentificationError,
@@ -20,6 +20,7 @@ from sae_ssm.exceptions import (
     check_count,
     warn,
 )
+from sae_ssm.linalg import Array, row_dot
 from sae_ssm.results.cells import critical_value
 from sae_ssm.results.solution import Solution
 
@@ -27,7 +28,7 @@ from sae_ssm.results.solution import Solution
 def backtest(solution: Solution, periods: int, refit: bool, alpha: float) -> pd.DataFrame:
     """See `EBLUPResults.backtest`."""
     check_count("periods", periods)
-    panel = solution.panel
+    panel = solution.blocks and solution.panel
     sampled = np.flatnonzero(panel.observed.any(axis=0))
     if periods >= len(sampled):
         raise SpecificationError(
@@ -69,12 +70,12 @@ def _score(solution: Solution, t: int, refit: bool, critical: float) -> dict[str
         fitting.uncertainty_for_mse(engine, fit.method, fit.free) if refit else solution.uncertainty
     )
     if system.coefficients.kind == "free":
-        beta = engine.predict_coefficients("smoothed").mean[0].T[system.path.defined]
+        beta = Predictor(engine).beta.mean[0].T[system.path.defined]
         engine = BlockEngine(working.settle(_history(solution, t, beta[-1:]), params)[0], params)
     predictor, seen = Predictor(engine, "smoothed"), panel.observed[:, t]
-    naive = predictor.theta.error
+    naive = predictor.theta
     centre = predictor.theta.mean[0, seen, t]
-    variance = (naive + estimation_error(predictor, uncertainty)).variance[0, seen, t]
+    variance = (naive.variance + EstimationError(engine, uncertainty).of(predictor))[0, seen, t]
 
     direct, scale = panel.direct[seen, t], panel.transform
     forecast = scale.moments(centre, naive.variance[0, seen, t])[0]
@@ -83,9 +84,10 @@ def _score(solution: Solution, t: int, refit: bool, critical: float) -> dict[str
     # Overlapping samples make the new sampling error covary with the forecast.
     echo = np.zeros(len(centre))  # their covariance, over that error's standard deviation
     if panel.correlation is not None:
-        weights = (predictor.targets - predictor.remainder[0])[:, t] * system.errors.variance[
-            0
-        ] ** 0.5
+        weights = (
+            predictor.shrinkage(predictor.targets[None, None, [t]], slice(None)).gain[0, :, 0]
+            * system.errors.variance[0] ** 0.5
+        )
         echo = row_dot(weights, panel.correlation[:, t, : t + 1])[seen]
     own = panel.variance[seen, t]
     if panel.family is None:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_ssm.core.linalg import Array
 from sae_ssm.data import columns
 from sae_ssm.data.panel import Panel
 from sae_ssm.exceptions import (
@@ -19,6 +18,7 @@ from sae_ssm.exceptions import (
     first_few,
     warn,
 )
+from sae_ssm.linalg import Array
 from sae_ssm.results.cells import Cells, publishable
 from sae_ssm.results.combine import Groups
 

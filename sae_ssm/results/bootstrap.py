@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from sae_ssm.core import fitting, working
-from sae_ssm.core.blocks import BlockEngine
-from sae_ssm.core.linalg import Array
-from sae_ssm.core.system import System
+from sae_ssm.engines.blocks import BlockEngine
+from sae_ssm.engines.prediction import Predictor
+from sae_ssm.engines.system import System
+from sae_ssm.estimation import fitting, working
 from sae_ssm.exceptions import EstimationWarning, NumericalError, check_choice, check_count, warn
+from sae_ssm.linalg import Array
 from sae_ssm.parallel import Seed, isolate_failures, run_batches
 
 
@@ -62,7 +63,7 @@ def _require(converged: Array) -> None:
 
 def _predictions(system: System, params: Array, information_set: str) -> Array:
     if system.responses is None:
-        return BlockEngine(system, params).predict(information_set).mean
+        return Predictor(BlockEngine(system, params), information_set).mean
     settled = (
         [working.settle(system, params, 1e-5)]
         if information_set == "smoothed"
@@ -71,7 +72,7 @@ def _predictions(system: System, params: Array, information_set: str) -> Array:
     means = np.empty(system.response.shape)
     for t, (cut, converged) in enumerate(settled):
         _require(converged)
-        means[..., t:] = BlockEngine(cut, params).predict("smoothed").mean[..., t:]
+        means[..., t:] = Predictor(BlockEngine(cut, params)).mean[..., t:]
     return means
 
 

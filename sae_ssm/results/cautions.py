@@ -8,12 +8,11 @@ import numpy as np
 from scipy.stats import chi2
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from sae_ssm.core import fitting
-from sae_ssm.core.families import RUNAWAY
-from sae_ssm.core.linalg import apply, cross_product, row_dot
 from sae_ssm.data.panel import Panel
+from sae_ssm.estimation import fitting
 from sae_ssm.exceptions import EstimationWarning, SAEError, first_few
-from sae_ssm.results.solution import Fit, Solution
+from sae_ssm.families import RUNAWAY
+from sae_ssm.results.solution import Fit, Solution, solve
 
 
 class Caution(NamedTuple):
@@ -25,7 +24,7 @@ def about(solution: Solution) -> list[Caution]:
     fit, system, found = solution.fit, solution.system, []
     if not fit.retvals.get("converged", True) or not solution.settled:
         advice = "Raise maxiter."
-        lost = system.observed[0] & (solution.smoothed.error.variance[0] > RUNAWAY)
+        lost = system.observed[0] & (solution.rough_theta().variance[0] > RUNAWAY)
         if system.responses is not None and lost.any():
             advice = (
                 "A coefficient runs away if all its estimates are 0 (or all 1), as at "
@@ -36,7 +35,7 @@ def about(solution: Solution) -> list[Caution]:
             advice = "Check the units of the standard errors, n= and offset=, or raise maxiter."
         what = "working data" if fit.method == "given" else f"{fit.method} fit"
         found.append(Caution(f"The {what} did not converge. {advice}", ConvergenceWarning))
-    if fit.method == "ml" and system.nugget(solution.blocks.effect_covariance).any():
+    if fit.method == "ml" and solution.degenerate:
         found.append(
             Caution(
                 "With exact values the ML likelihood has no bound as a variance goes to 0, and the "
@@ -55,17 +54,15 @@ def level_gap(solution: Solution) -> tuple[float, float, float]:
     covariance and P the projection of the restricted likelihood, so its variance is s' R P R s.
     What that expansion misses in each cell is added as independent noise.
     """
-    panel, system, engine = solution.panel, solution.system, solution.blocks
-    theta, seen = solution.smoothed, system.observed[0]
-    centre, variance = theta.mean[0] * seen, theta.error.variance[0] * seen
+    panel, system = solution.panel, solution.system
+    theta, seen = solution.rough_theta(), system.observed[0]
+    centre, variance = theta.mean[0] * seen, theta.variance[0] * seen
     estimate, mse = panel.transform.moments(centre, variance)
     slope = panel.transform.inverse_slope(centre) * seen
     gap = (estimate - panel.direct)[seen]
     missed = gap - (slope * (centre - system.baseline[0] - system.response[0]))[seen]
-    whitened = apply(engine.whitener, system.errors.times(slope[None]))
-    fitted = cross_product(whitened[..., None], engine.design) @ engine.posterior.root()
-    spread = row_dot(whitened, whitened).sum() - np.sum(fitted**2) + len(gap) * np.var(missed)
-    return gap.mean(), np.sqrt(max(spread, 0)) / len(gap), np.sqrt(mse[seen]).mean()
+    spread = solution.residual_sum_variance(slope) + len(gap) * np.var(missed)
+    return gap.mean(), np.sqrt(spread) / len(gap), np.sqrt(mse[seen]).mean()
 
 
 def _bias(solution: Solution) -> str | None:
@@ -75,8 +72,10 @@ def _bias(solution: Solution) -> str | None:
         return None
     direct, (gap, se, typical) = panel.direct[panel.observed], level_gap(solution)
     level = np.abs(direct).mean()
-    matters = abs(gap) > min(0.02 * level, 0.5 * typical) + 1e-9 * level
-    edge = (direct == 0) | (direct == (1 if direct.max() <= 1 else 100))
+    top = 1 if direct.max() <= 1 else 100
+    rarer = min(level, top - level) if direct.max() <= top else level  # if these are rates
+    matters = abs(gap) > min(0.02 * rarer, typical) + 1e-9 * level
+    edge = (direct == 0) | (direct == top)
     exact = int(np.sum(edge & (panel.variance[panel.observed] == 0)))
     many = exact >= max(3, 0.02 * len(direct)) and direct.min() >= 0 and level > 0
     if not many and not (matters and abs(gap) > 3 * se):
@@ -133,12 +132,11 @@ def moments_shortfall(solution: Solution) -> str | None:
         return None
     try:
         peak = fitting.estimate(solution.unsettled, "reml", fit.fixed)
-        better = Solution(solution.panel, solution.unsettled, Fit(peak.params[0], "reml", fit.free))
+        better = solve(solution.panel, solution.unsettled, Fit(peak.params[0], "reml", fit.free))
         gain = better.loglike(True) - solution.loglike(True)
     except SAEError:
         return None
-    degenerate = better.system.nugget(better.blocks.effect_covariance).any()
-    if degenerate or not peak.converged[0] or 2 * gain < chi2.isf(1e-4, fit.free.sum()):
+    if better.degenerate or not peak.converged[0] or 2 * gain < chi2.isf(1e-4, fit.free.sum()):
         return None
     spread = np.sqrt(np.diag(better.params_covariance))
     worst = np.argmax(np.abs(fit.params - peak.params[0]) / np.where(spread > 0, spread, np.inf))

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from sae_ssm.core.linalg import Array
-from sae_ssm.core.prediction import ErrorCovariance
 from sae_ssm.data.panel import Panel
+from sae_ssm.engines.prediction import Prediction
+from sae_ssm.estimation.totals import Totals
 from sae_ssm.exceptions import SpecificationError
+from sae_ssm.linalg import Array
 
 
 def critical_value(alpha: float) -> float:
@@ -52,7 +54,42 @@ class Cells:
     mse: Array
     centre: Array  # the prediction on the model's scale
     spread: Array  # its standard error on the model's scale
-    error: ErrorCovariance | None  # between areas, on the user's scale; the bootstrap has none
+    slope: Array  # the ratio of the two standard errors, which carries covariances across
+    #: Each cell's covariance with its sum, on the model's scale. The bootstrap has none.
+    covariances: Callable[[Totals], Array] | None
+
+    @classmethod
+    def of(
+        cls,
+        panel: Panel,
+        periods: slice,
+        predicted: Prediction,
+        naive: Array,
+        variance: Array,
+        exact: Array,
+        covariances: Callable[[Totals], Array] | None,
+    ) -> Cells:
+        """From the model's scale. The estimate rests on the `naive` variance, so that the choice of
+        MSE does not move it, and an `exact` cell is its direct estimate."""
+        scale, known = panel.transform, predicted.known[0] | exact
+        uncertain = known & ~exact & panel.has_covariates
+        centre = np.where(uncertain, predicted.mean[0], np.where(exact, panel.y, 0.0))
+        variance = uncertain * variance
+        estimate, mse = (
+            scale.moments(centre, uncertain * naive)[0],
+            scale.moments(centre, variance)[1],
+        )
+        slope = np.sqrt(np.divide(mse, variance, out=np.zeros_like(mse), where=variance > 0))
+        return cls(
+            panel,
+            periods,
+            np.where(known, np.where(exact, panel.direct, estimate), np.nan),
+            np.where(known, mse, np.inf),
+            np.where(known, centre, np.nan),
+            np.sqrt(variance),
+            slope,
+            covariances,
+        )
 
     @property
     def shown(self) -> Array:
@@ -60,13 +97,14 @@ class Cells:
         in_range[self.periods] = True
         return self.panel.has_covariates & in_range
 
-    def covariance(self) -> ErrorCovariance:
-        if self.error is None:
+    def with_total(self, group: Array, weight: Array) -> Array:
+        """Each cell's error covariance with the weighted sum of its group, on the user's scale."""
+        if self.covariances is None:
             raise SpecificationError(
                 "The bootstrap gives the MSE of single cells only. Totals, changes and external "
                 "benchmarks need covariances: use mse='second_order'."
             )
-        return self.error
+        return self.slope * self.covariances(Totals(group, weight * self.slope))
 
     def interval(self, alpha: float) -> tuple[Array, Array]:
         margin, inverse = critical_value(alpha) * self.spread, self.panel.transform.inverse

@@ -11,10 +11,10 @@ import pandas as pd
 from scipy import sparse
 from scipy.stats import norm
 
-from sae_ssm.core.linalg import Array, row_dot
 from sae_ssm.data import columns
 from sae_ssm.data.panel import Panel
 from sae_ssm.exceptions import DataError, MissingDataWarning, first_few, warn
+from sae_ssm.linalg import Array
 from sae_ssm.results.cells import Cells, publishable
 
 
@@ -62,6 +62,7 @@ class Groups:
     index: pd.Index
     member: Array  # for each shown cell, its sum
     weight: Array  # for each shown cell
+    region: Array  # for each shown cell
 
     @classmethod
     def of(cls, cells: Cells, by: Any, weights: Any, mean: bool) -> Groups:
@@ -95,7 +96,7 @@ class Groups:
                 f"{first_few(panel.index(absent))}. Sums over different areas are not comparable.",
                 MissingDataWarning,
             )
-        return cls(index, member, weight)
+        return cls(index, member, weight, region)
 
     def sum(self, values: Array) -> Array:
         cells = np.arange(len(self.member))
@@ -110,9 +111,10 @@ class Groups:
 
     def error(self, cells: Cells) -> tuple[Array, Array]:
         """Each sum's MSE, and each cell's error covariance with its own sum."""
-        error, shown = cells.covariance(), cells.shown
-        shared = self.sum(error.right[0][shown])[self.member]
-        with_sum = self.weight * error.local[0][shown] + row_dot(error.left[0][shown], shared)
+        shown = cells.shown
+        region, weight = np.zeros(shown.shape, int), np.zeros(shown.shape)
+        region[shown], weight[shown] = self.region, self.weight
+        with_sum = cells.with_total(region, weight)[shown]
         return np.maximum(self.sum(with_sum), 0), with_sum
 
 
@@ -130,14 +132,17 @@ def _within(table: pd.DataFrame, low: Any, high: Any) -> pd.DataFrame:
     return table.assign(**limits)
 
 
-def change(cells: Cells, correlation: Array, lag: int, alpha: float) -> pd.DataFrame:
+def change(cells: Cells, variance: Array, lag: int, alpha: float) -> pd.DataFrame:
+    """`variance` is that of each change on the model's scale."""
+
     def earlier(values: Array) -> Array:
         return np.roll(values, lag, axis=1)
 
     both = cells.shown & earlier(cells.panel.has_covariates)
     both[:, :lag] = False
-    now, before = cells.mse[both], earlier(cells.mse)[both]
-    mse = np.maximum(now + before - 2 * correlation[both] * np.sqrt(now * before), 0)
+    twice_covariance = cells.spread**2 + earlier(cells.spread) ** 2 - variance
+    shared = cells.slope * earlier(cells.slope) * twice_covariance
+    mse = np.maximum(cells.mse + earlier(cells.mse) - shared, 0)[both]
     estimate = (cells.estimate - earlier(cells.estimate))[both]
     low, high = cells.panel.transform.limits
     table = publishable(cells.panel.index(both), estimate, mse, alpha)

@@ -10,10 +10,9 @@ from scipy import stats
 from statsmodels.regression.linear_model import OLS
 from statsmodels.stats.stattools import jarque_bera
 
-from sae_ssm.core.blocks import BlockEngine
-from sae_ssm.core.families import Binomial
-from sae_ssm.core.linalg import Array, row_dot, times_shared
 from sae_ssm.exceptions import check_count
+from sae_ssm.families import Binomial
+from sae_ssm.linalg import Array
 from sae_ssm.parallel import Seed
 from sae_ssm.results.cells import Cells, relative
 from sae_ssm.results.solution import Solution
@@ -57,24 +56,8 @@ class Diagnostics:
 
 
 def standardised_residuals(solution: Solution, shown: Array, rng: Seed = 0) -> Array:
-    """Each cell's innovation given its area's past and the estimated betas, (K, T).
-
-    The usual one-step errors all share the surprise in beta_t, and do not exist when beta is
-    free; these are nearly independent in every model. A cell that only fits a coefficient is NaN.
-
-    Few events make a family's working errors skewed and discrete, so each is first replaced by
-    its normal score, in which `rng` breaks the ties.
-    """
-    engine, system = solution.blocks, solution.system
-    if system.responses is not None:
-        eta = solution.smoothed.mean * system.observed
-        scores = system.responses.normal_scores(eta, np.random.default_rng(rng))
-        normal = system.gaussian.with_estimates(eta + np.sqrt(system.errors.variance) * scores)
-        engine = BlockEngine(normal, engine.params)
-    hat = times_shared(engine.design, engine.posterior.root())
-    variance = 1 - row_dot(hat, hat)[0]
-    usable = shown & solution.system.observed[0] & (variance > 1e-6)
-    return engine.residual[0] / np.sqrt(np.where(usable, variance, np.nan))
+    """`Solution.residuals`, with NaN outside the cells `shown`."""
+    return np.where(shown, solution.residuals(np.random.default_rng(rng)), np.nan)
 
 
 def normality(residuals: Array) -> tuple[float, float, float, float]:

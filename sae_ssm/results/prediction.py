@@ -23,6 +23,12 @@ class PredictionResults:
     def __init__(self, cells: Cells) -> None:
         self._cells = cells
 
+    def __repr__(self) -> str:
+        table = self.summary_frame()
+        times = self.predicted_mean.index
+        span = f"{times[0]} to {times[-1]}" if len(times) > 1 else times[0]
+        return f"<Predictions for {span}; {len(table):,} rows in summary_frame()>\n{table.head()}"
+
     @property
     def predicted_mean(self) -> pd.DataFrame:
         return self._cells.wide(self._cells.estimate)

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+import copy
 import os
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from statsmodels.iolib.summary import Summary
+from statsmodels.tools import eval_measures
+from statsmodels.tsa.statespace.mlemodel import MLEResults
 
 from sae_ssm import plots
-from sae_ssm.core.prediction import INFORMATION_SETS
+from sae_ssm.engines.conditioned import FilterOutput
+from sae_ssm.engines.prediction import INFORMATION_SETS, Part
 from sae_ssm.exceptions import (
     DataError,
     SpecificationError,
@@ -18,15 +24,36 @@ from sae_ssm.exceptions import (
     check_choice,
     check_count,
 )
+from sae_ssm.linalg import Array
+from sae_ssm.memory import require_memory
 from sae_ssm.parallel import Seed
-from sae_ssm.results import backtest, benchmark, combine, diagnostics, saved
+from sae_ssm.refusals import refused, refused_attribute
+from sae_ssm.reporting.summary import summarise
+from sae_ssm.results import (
+    backtest,
+    benchmark,
+    cautions,
+    combine,
+    diagnostics,
+    forecasting,
+    impacts,
+    inference,
+    saved,
+)
 from sae_ssm.results.bootstrap import Bootstrap
-from sae_ssm.results.cells import publishable
-from sae_ssm.results.forecasting import ForecastingResults
-from sae_ssm.results.summary import summarise
+from sae_ssm.results.cells import critical_value, publishable
+from sae_ssm.results.prediction import PredictionResults
+from sae_ssm.results.solution import Solution
+from sae_ssm.results.states import States
+
+_FEW_SCORES = "it rests on one score per period, which is too few. Use cov_params()."
 
 
-class EBLUPResults(ForecastingResults):
+def _from_filter(name: str) -> property:
+    return property(lambda self: getattr(self.filter_results, name), doc="See `filter_results`.")
+
+
+class EBLUPResults(MLEResults):
     """A fitted small area model. It does not change when its model is used again.
 
     Attributes
@@ -43,9 +70,54 @@ class EBLUPResults(ForecastingResults):
         The number of direct estimates in the fit.
     """
 
+    def __init__(self, model: Any, solution: Solution, first: int = 0) -> None:
+        # statsmodels' constructor counts periods where a panel has cells, and builds K x K arrays.
+        fit = solution.fit
+        self.model, self.data, self._solution = model, model.data, solution
+        #: The model as it is now, whatever is set on it later.
+        self._origin = copy.copy(model)
+        model.data.param_names = list(model.param_names)
+        self._periods = slice(first, None)
+        self.scale, self._use_t, self._cache = 1.0, False, {}  # type: ignore[var-annotated]
+        self.method = fit.method
+        self.mle_retvals = dict(fit.retvals)
+        self.mle_settings = {"optimizer": fit.retvals.get("optimizer", fit.method)}
+        self.converged = bool(fit.retvals.get("converged", True)) and solution.settled
+        held = ~fit.free & (fit.method != "given")
+        self.fixed_params = [name for name, h in zip(model.param_names, held, strict=True) if h]
+        self.param_names = [
+            f"{name} (fixed)" if name in self.fixed_params else name for name in model.param_names
+        ]
+        self.cov_type = fit.cov_type or {"moments": "sandwich", "given": "none"}.get(
+            fit.method, "information"
+        )
+        self.nobs = self.nobs_effective = int(solution.system.observed[..., first:].sum())
+        self.k_diffuse_states = solution.n_diffuse
+        self.df_model = int((~held).sum()) + self.k_diffuse_states
+        self.df_resid = self.nobs - self.df_model
+
+    def __repr__(self) -> str:
+        values = ", ".join(f"{name}={value:.4g}" for name, value in self.params.items())
+        how = "at given parameters" if self.method == "given" else f"by {self.method}"
+        how += "" if self.converged else ", not converged"
+        size = f"{self.nobs:,} estimates in {self.model.k_endog:,} areas"
+        return f"<{type(self.model).__name__} results {how}: {size}; {values}>"
+
+    # Tables to publish
+
     def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:
         """The coefficients, the variance components and the gain in precision."""
         return summarise(self, self._solution, alpha, title)
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """What this fit and its data were warned of. The summary repeats it."""
+        found = cautions.about(self._solution)
+        return [caution.message for caution in found] + self._solution.panel.cautions
+
+    def _advice(self) -> list[str]:
+        """Better fits than this one, which are costly to look for."""
+        return list(filter(None, [cautions.moments_shortfall(self._solution)]))
 
     def estimates(
         self,
@@ -93,15 +165,16 @@ class EBLUPResults(ForecastingResults):
         Returns
         -------
         DataFrame
-            ``estimate, se, lower, upper``, by coefficient where one beta holds throughout, and
-            otherwise by (time, coefficient).
+            ``estimate, se, lower, upper, z, pvalue``, by coefficient where one beta holds
+            throughout, and otherwise by (time, coefficient).
         """
         check_choice("information_set", information_set, INFORMATION_SETS)
         solution, names = self._solution, pd.Index(self.model.exog_names, name="coefficient")
-        beta = solution.predict_coefficients(information_set)
+        beta = solution.beta(information_set)
         mean = np.where(beta.known, beta.mean, np.nan)[0].T
-        variance = np.where(beta.known, beta.error.variance, np.inf)[0].T
+        variance = np.where(beta.known, beta.variance, np.inf)[0].T
         constant = solution.system.coefficients.kind in ("common", "known")
+        constant &= not self._origin._has_own_matrices() or np.allclose(mean, mean[-1], 1e-8, 0)
         if (constant and information_set == "smoothed") or solution.panel.spec.time is None:
             table = publishable(names, mean[-1], variance[-1], alpha)
         else:
@@ -109,7 +182,31 @@ class EBLUPResults(ForecastingResults):
             periods = periods[periods >= self._periods.start]
             index = pd.MultiIndex.from_product([solution.panel.times[periods], names])
             table = publishable(index, mean[periods].ravel(), variance[periods].ravel(), alpha)
-        return table.drop(columns=["mse", "cv"])
+        z = table["estimate"] / table["se"].where(table["se"] > 0)
+        return table.drop(columns=["mse", "cv"]).assign(z=z, pvalue=2 * stats.norm.sf(z.abs()))
+
+    def components(self, alpha: float = 0.05) -> pd.DataFrame:
+        """What the regression and each component add to the smoothed estimates.
+
+        They are on the model's scale, where they sum to its prediction. As in `coefficients`, the
+        errors treat the parameters as known.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate, mse, se, lower, upper`` by (component, area, time).
+        """
+        solution, panel = self._solution, self._solution.panel
+        shown = panel.has_covariates & (np.arange(len(panel.times)) >= self._periods.start)
+        parts = {"regression": Part((), regression=True)}
+        parts |= {str(c.name): Part((str(c.name),)) for c in panel.spec.components}
+        tables = {}
+        for name, part in parts.items():
+            theta = solution.part(part).theta
+            tables[name] = publishable(
+                panel.index(shown), theta.mean[0, shown], theta.variance[0, shown], alpha
+            )
+        return pd.concat(tables, names=["component"]).drop(columns="cv")
 
     def aggregate(
         self,
@@ -162,7 +259,7 @@ class EBLUPResults(ForecastingResults):
                 f"lag={lag} needs more than the {len(solution.panel.times)} period(s) of the data."
             )
         cells = solution.cells("smoothed", mse, self._periods)
-        return combine.change(cells, solution.change_correlation(lag, mse), lag, alpha)
+        return combine.change(cells, solution.change_variance(lag, mse), lag, alpha)
 
     def benchmark(
         self,
@@ -287,12 +384,12 @@ class EBLUPResults(ForecastingResults):
             ``error_cov=`` that covers the new periods too, if the model has one.
         """
         return self._reuse(
-            self.model._with_data(endog, exog, kwargs, True, refit), refit, fit_kwargs
+            self._origin._with_data(endog, exog, kwargs, True, refit), refit, fit_kwargs
         )
 
     def extend(self, endog: Any, exog: Any = None, **kwargs: Any) -> EBLUPResults:
         """As `append` with the same parameters, but the results cover the new periods only."""
-        model, periods = self.model._with_data(endog, exog, kwargs, True, False), self.model.nobs
+        model, periods = self._origin._with_data(endog, exog, kwargs, True, False), self.model.nobs
         panel = model._panel
         if panel.row_time[len(self._solution.panel.table) :].min() < periods:
             raise DataError(f"extend takes periods after {panel.times[periods - 1]}. Use append.")
@@ -308,18 +405,13 @@ class EBLUPResults(ForecastingResults):
     ) -> EBLUPResults:
         """This model and its parameters on other data; the arguments are those of `append`."""
         return self._reuse(
-            self.model._with_data(endog, exog, kwargs, False, refit), refit, fit_kwargs
+            self._origin._with_data(endog, exog, kwargs, False, refit), refit, fit_kwargs
         )
 
     def save(self, fname: str | os.PathLike[str]) -> None:
         """Write the specification, data and parameters to a file for `sae_ssm.load`."""
-        # A user's subclass is code, so it is stored as the package's class that it extends.
-        name = next(
-            c.__name__ for c in type(self.model).__mro__ if c.__module__.startswith("sae_ssm.")
-        )
-        solution = self._solution
         saved.write(
-            fname, saved.SavedModel(name, solution.panel, solution.fit, self._periods.start)
+            fname, saved.SavedModel.of(self._origin, self._solution.fit, self._periods.start)
         )
 
     @classmethod
@@ -332,3 +424,499 @@ class EBLUPResults(ForecastingResults):
         residuals, times = self._residuals(), self._solution.panel.times
         correlations = diagnostics.autocorrelations(residuals, min(lags, len(times) - 1))
         return plots.residual_panels(residuals, times, correlations, fig, figsize)
+
+    # Predictions and draws
+
+    def get_prediction(
+        self,
+        start: Any = None,
+        end: Any = None,
+        dynamic: Any = False,
+        information_set: str = "predicted",
+        signal_only: bool = True,
+        *,
+        exog: Any = None,
+        coef: Any = None,
+        offset: Any = None,
+        mse: str = "second_order",
+        **bootstrap: Any,
+    ) -> PredictionResults:
+        """Predictions of the true values, in and beyond the sample.
+
+        Parameters
+        ----------
+        start, end : label or int, optional
+            The first and last period. By default, those of the data.
+        dynamic : bool or label
+            Use no direct estimate from this period on; True means from `start`.
+        information_set : {"predicted", "filtered", "smoothed"}
+            The data before each period, up to it, or all. A period whose coefficients the earlier
+            data do not determine, such as the first, is predicted as NaN.
+        signal_only : True
+            Sampling error is never added.
+        exog, coef, offset, mse, **bootstrap
+            As in `get_forecast`.
+        """
+        periods = len(self._solution.panel.times)
+        first = (
+            self._periods.start
+            if start is None
+            else forecasting.position(self._solution.panel, start, "start")
+        )
+        last = (
+            max(periods - 1, first)
+            if end is None
+            else forecasting.position(self._solution.panel, end, "end")
+        )
+        if last < first:
+            raise SpecificationError(f"end={end!r} is before start={start!r}.")
+        forecasting.check_signal_only(signal_only)
+        solution = (
+            self._solution
+            if last < periods
+            else forecasting.ahead(self, last + 1 - periods, exog, coef, offset)
+        )
+        if dynamic is not False:
+            check_choice("With dynamic, information_set", information_set, ("predicted",))
+            cut = (
+                first
+                if dynamic is True
+                else forecasting.position(self._solution.panel, dynamic, "dynamic")
+            )
+            if mse == "bootstrap":
+                raise UnsupportedError("Dynamic predictions have no bootstrap; use another mse.")
+            solution = solution.before(cut)
+        elif first >= periods:
+            information_set = "smoothed"  # the same beyond the sample, and cheaper
+        window, settings = slice(first, last + 1), Bootstrap.from_options(bootstrap)
+        quiet = information_set == "predicted"
+        return PredictionResults(solution.cells(information_set, mse, window, settings, quiet))
+
+    def get_forecast(
+        self,
+        steps: Any = 1,
+        signal_only: bool = True,
+        *,
+        exog: Any = None,
+        coef: Any = None,
+        offset: Any = None,
+        mse: str = "second_order",
+        **bootstrap: Any,
+    ) -> PredictionResults:
+        """Forecast the true values of every area.
+
+        Parameters
+        ----------
+        steps : int or label
+            How many periods ahead, or a last period that is not an integer.
+        signal_only : True
+            Sampling error is never added.
+        exog : DataFrame, optional
+            A long table of future covariates, matched by area and time. A model made from arrays
+            also takes them in the form that it was given.
+        coef : sequence, Series or DataFrame, optional
+            With free coefficients only: the future beta, taken as exact.
+        offset : optional
+            The future offset for each row of `exog`, unless that has the model's offset column.
+            With no long `exog`: periods by areas, or a Series by area.
+        mse, **bootstrap
+            As in `estimates`.
+        """
+        periods = len(self._solution.panel.times)
+        if not isinstance(steps, int | float | np.number):
+            steps = forecasting.position(self._solution.panel, steps, "steps") + 1 - periods
+        check_count("steps", steps)
+        last = self._solution.panel.times[-1]
+        if isinstance(last, int | np.integer) and steps > last > 1000:
+            raise SpecificationError(
+                f"steps counts periods: {steps} looks like a year. Give 1, 2, ..."
+            )
+        forecasting.check_signal_only(signal_only)
+        solution = forecasting.ahead(self, steps, exog, coef, offset)
+        window = slice(periods, None)
+        return PredictionResults(
+            solution.cells("smoothed", mse, window, Bootstrap.from_options(bootstrap))
+        )
+
+    def predict(self, *args: Any, **kwargs: Any) -> pd.DataFrame:
+        """The means of `get_prediction`, periods by areas."""
+        return self.get_prediction(*args, **{"mse": "naive", **kwargs}).predicted_mean
+
+    def forecast(self, *args: Any, **kwargs: Any) -> pd.DataFrame:
+        """The means of `get_forecast`, periods by areas."""
+        return self.get_forecast(*args, **{"mse": "naive", **kwargs}).predicted_mean
+
+    def simulate(
+        self,
+        nsimulations: int | None = None,
+        *,
+        anchor: str | None = None,
+        repetitions: int | None = None,
+        exog: Any = None,
+        coef: Any = None,
+        offset: Any = None,
+        rng: Seed = None,
+        random_state: Seed = None,
+    ) -> pd.DataFrame:
+        """Draw from the fitted model.
+
+        Parameters
+        ----------
+        nsimulations : int, optional
+            The number of periods; by default, those of the data.
+        anchor : {"start", "end"}
+            From the start: a new panel, with the unknown coefficients at their estimates. From the
+            end: the future, given the data.
+        repetitions : int, optional
+            Draw several, with the columns (area, repetition).
+        exog, coef, offset
+            As in `get_forecast`, for periods beyond the data.
+        rng, random_state : int or Generator, optional
+            The seed, under either of statsmodels' names.
+
+        Returns
+        -------
+        DataFrame
+            Periods by areas. A cell that was observed has a direct estimate, with its sampling
+            error; any other has its true value.
+        """
+        check_choice("anchor", anchor, (None, "start", "end"))
+        periods = len(self._solution.panel.times)
+        first = periods if anchor == "end" else 0
+        count, length = 1 if repetitions is None else repetitions, nsimulations or periods
+        check_count("repetitions", count)
+        check_count("nsimulations", length)
+        beyond = first + length - periods
+        solution = (
+            forecasting.ahead(self, beyond, exog, coef, offset) if beyond > 0 else self._solution
+        )
+        panel, generator = (
+            solution.panel,
+            np.random.default_rng(random_state if rng is None else rng),
+        )
+        scale = panel.transform
+        if anchor == "end":
+            values = scale.inverse(solution.draw_given_data(count, generator))
+        else:
+            theta, y = solution.draw(count, generator)
+            direct = scale.inverse(y) if panel.family is None else y * scale.whole
+            values = np.where(np.isnan(y), scale.inverse(theta), direct)
+        values = np.where(panel.has_covariates, values, np.nan)[..., first : first + length]
+        columns = panel.areas
+        if repetitions is not None:
+            columns = pd.MultiIndex.from_product([columns, range(count)], names=["area", "draw"])
+        return pd.DataFrame(
+            values.T.reshape(length, -1), panel.times[first : first + length], columns
+        )
+
+    def draws(self, count: int = 1000, *, rng: Seed = None) -> pd.DataFrame:
+        """Draws of the true values given the data, for ranks and for chances of exceeding a level.
+
+        The cost is linear in the areas. The parameters are treated as known.
+
+        Returns
+        -------
+        DataFrame
+            The rows of `estimates`, with a column per draw.
+        """
+        check_count("count", count)
+        solution, generator = self._solution, np.random.default_rng(rng)
+        cells, panel = solution.cells("smoothed", "naive", self._periods), solution.panel
+        require_memory(2 * count * panel.y.size, f"{count:,} draws of every cell", "Ask for fewer.")
+        batch, shown = max(2_000_000 // panel.y.size, 1), cells.shown
+        sizes = np.diff([*range(0, count, batch), count])
+        theta = np.concatenate([solution.draw_given_data(n, generator)[:, shown] for n in sizes])
+        values = np.where(
+            cells.mse[shown] == 0, cells.estimate[shown], panel.transform.inverse(theta)
+        )
+        return pd.DataFrame(values.T, panel.index(shown)).rename_axis(columns="draw")
+
+    def impulse_responses(
+        self,
+        steps: int = 1,
+        impulse: Any = 0,
+        orthogonalized: bool = False,
+        cumulative: bool = False,
+        *,
+        anchor: Any = None,
+    ) -> pd.DataFrame:
+        """How a shock to one state moves each area's theta, on the model's scale.
+
+        Parameters
+        ----------
+        steps : int
+            The response is given for the shock's own period and this many more.
+        impulse : int, str or array_like
+            A state's position or its name in ``model.state_names``, or a vector over the states.
+        orthogonalized, cumulative : bool
+            As in statsmodels.
+        anchor : label or int, optional
+            The period of the shock; by default, the first. Beyond the data the last period's
+            matrices, and so its covariates, stay in force.
+        """
+        return impacts.impulse_responses(self, steps, impulse, orthogonalized, cumulative, anchor)
+
+    def news(
+        self,
+        comparison: Any,
+        impact_date: Any = None,
+        impacted_variable: Any = None,
+        start: Any = None,
+        end: Any = None,
+        *,
+        exog: Any = None,
+        comparison_type: str | None = None,
+    ) -> impacts.News:
+        """How new and revised direct estimates moved the estimates, at the earlier fit's parameters.
+
+        Parameters
+        ----------
+        comparison : EBLUPResults or DataFrame
+            Results on earlier or later data, or such data as `apply` takes them.
+        impact_date, start, end : label or int, optional
+            The periods to report. By default, the last of the later data.
+        impacted_variable : label or list, optional
+            The areas to report. By default, all.
+        exog : DataFrame, optional
+            Covariates for periods beyond the later data.
+        comparison_type : {"previous", "updated"}, optional
+            Which `comparison` is. By default, the one with more estimates is the later.
+        """
+        periods = (start, end) if impact_date is None else (impact_date, impact_date)
+        return impacts.news(self, comparison, periods, impacted_variable, exog, comparison_type)
+
+    # statsmodels' own members, made right for a panel
+
+    @property
+    def _results(self) -> EBLUPResults:
+        """statsmodels' own code unwraps results through this name."""
+        return self
+
+    def _named(self, values: Any) -> pd.Series:
+        return pd.Series(values, self.model.param_names, dtype=float, copy=True)
+
+    def _matrix(self, values: Array) -> pd.DataFrame:
+        # A variance of 0 marks a parameter that is fixed, or that the data say nothing about.
+        known, names = np.diag(values) > 0, self.model.param_names
+        return pd.DataFrame(np.where(np.outer(known, known), values, np.nan), names, names)
+
+    @property
+    def params(self) -> pd.Series:
+        """The variance parameters, in the user's units."""
+        return self._named(self._solution.fit.params)
+
+    @property
+    def at_boundary(self) -> list[str]:
+        """Names of the estimated parameters that lie on the edge of their range."""
+        fit, (lower, upper) = self._solution.fit, self.model._ranges()[0]
+        return list(self.params.index[fit.free & ((fit.params <= lower) | (fit.params >= upper))])
+
+    @cached_property
+    def llf(self) -> float:
+        """The log-likelihood: the full one for ML, and otherwise the restricted one."""
+        if self._periods.start:  # the new periods given the old, with beta integrated out
+            return float(self._solution.loglike_by_period()[self._periods].sum())
+        if self._origin._has_own_likelihood():
+            return float(self._origin._loglike_of_all(self._solution.fit.params))
+        return self._solution.loglike(self.method != "ml")
+
+    @property
+    def llf_obs(self) -> pd.Series:
+        """Each period's share of the restricted log-likelihood."""
+        if self.method == "ml" and not self._periods.start:
+            raise UnsupportedError(
+                "The ML likelihood profiles out beta over all periods, so it has no share per "
+                "period. model.loglikeobs(params) gives those of the restricted likelihood."
+            )
+        shares = self._solution.loglike_by_period()
+        return pd.Series(shares, self._solution.panel.times).iloc[self._periods]
+
+    @property
+    def aicc(self) -> float:
+        enough = self.df_resid > 1
+        return eval_measures.aicc(self.llf, self.nobs, self.df_model) if enough else np.inf
+
+    loglikelihood_burn = 0
+
+    def info_criteria(self, criteria: str, method: str = "standard") -> float:
+        """The "aic", "aicc", "bic" or "hqic", with the observed cells as the sample size."""
+        check_choice("criteria", criteria.lower(), ("aic", "aicc", "bic", "hqic"))
+        check_choice("method", method, ("standard",))
+        return float(getattr(self, criteria.lower()))
+
+    @property
+    def cov_params_default(self) -> pd.DataFrame:
+        return self._matrix(self._covariance)
+
+    @cached_property
+    def _covariance(self) -> Array:
+        fit = self._solution.fit
+        if fit.cov_type == "none":
+            return np.zeros((len(fit.params), len(fit.params)))
+        if fit.cov_type is None or fit.carried is not None:
+            return self._solution.params_covariance
+        # On the boundary the likelihood has no peak to measure.
+        inside = (fit.free | (fit.method == "given")) & ~self.params.index.isin(self.at_boundary)
+        return inference.inverse_observed(self._origin, self._solution, inside, strict=False)
+
+    @property
+    def cov_params_oim(self) -> pd.DataFrame:
+        """The inverse of the observed information, for a fit by REML or ML."""
+        if self.method not in ("reml", "ml") or self._solution.fit.carried is not None:
+            raise UnsupportedError("These parameters are not a peak of this likelihood.")
+        free = self._solution.fit.free
+        return self._matrix(inference.inverse_observed(self._origin, self._solution, free))
+
+    cov_params_approx = cov_params_oim
+
+    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
+        """The covariance of the parameters; NaN for those that were fixed or given."""
+        if args or kwargs:
+            plain = inference.plain_results(self, self._solution.fit.params, self._covariance)
+            return plain.cov_params(*args, **kwargs)
+        return self.cov_params_default
+
+    def t_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> Any:
+        """Test linear restrictions, as in statsmodels.
+
+        Text such as ``"x = 0"`` may name parameters or coefficients; moving coefficients are those
+        of the last period. A matrix is over `params`, or over the coefficients if only that fits.
+        """
+        plain, restriction = inference.restricted(self, r_matrix)
+        return plain.t_test(restriction, *args, **kwargs)
+
+    def wald_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> Any:
+        """Test linear restrictions jointly; they are written as for `t_test`."""
+        plain, restriction = inference.restricted(self, r_matrix)
+        return plain.wald_test(restriction, *args, **{"scalar": True, **kwargs})
+
+    def compare_lr_test(self, restricted: EBLUPResults) -> tuple[float, float, int]:
+        """The likelihood-ratio test of a fit that is nested in this one.
+
+        A variance that the nested fit lacks, or holds at 0, is on its boundary, so the p-value is
+        from a mixture of chi-squared laws (Self and Liang). Both fits must be by ML or, with the
+        same covariates, by REML.
+
+        Returns
+        -------
+        statistic, pvalue, df
+        """
+        return inference.likelihood_ratio(self, restricted)
+
+    @property
+    def bse(self) -> pd.Series:
+        return self._named(np.sqrt(np.diag(self.cov_params_default)))
+
+    @property
+    def zvalues(self) -> pd.Series:
+        return self.params / self.bse
+
+    tvalues = zvalues
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided Wald p-values. They are conservative for a variance, which has a boundary."""
+        return self._named(2 * stats.norm.sf(self.zvalues.abs()))
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald intervals for the parameters, cut to their valid range."""
+        (lower, upper), margin = self.model._ranges()[1], critical_value(alpha) * self.bse
+        ends = (self.params - margin).clip(lower=lower), (self.params + margin).clip(upper=upper)
+        return pd.DataFrame(dict(enumerate(ends)))
+
+    @property
+    def states(self) -> States:
+        """The coefficients and area effects by name; see `States`."""
+        return States(self._solution, self._periods)
+
+    def _state_covariance(self, name: str) -> Array:
+        table = getattr(self.states, name).to_numpy()
+        return np.asarray(table.reshape(-1, table.shape[1], table.shape[1]).transpose(1, 2, 0))
+
+    @cached_property
+    def filter_results(self) -> FilterOutput:
+        """The filter's and smoother's arrays for all the states, on the model's scale."""
+        return FilterOutput(self._solution.filter.run)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "filter_results"}
+
+    smoother_results = property(lambda self: self.filter_results)
+    predicted_state = _from_filter("predicted_state")
+    predicted_state_cov = _from_filter("predicted_state_cov")
+    predicted_diffuse_state_cov = _from_filter("predicted_diffuse_state_cov")
+    forecasts = _from_filter("forecasts")
+    forecasts_error = _from_filter("forecasts_error")
+    forecasts_error_cov = _from_filter("forecasts_error_cov")
+    standardized_forecasts_error = _from_filter("standardized_forecasts_error")
+    smoothed_measurement_disturbance = _from_filter("smoothed_measurement_disturbance")
+    smoothed_state_disturbance = _from_filter("smoothed_state_disturbance")
+    nobs_diffuse = _from_filter("nobs_diffuse")
+    smoothed_state = property(lambda self: self.states.smoothed.to_numpy().T)
+    filtered_state = property(lambda self: self.states.filtered.to_numpy().T)
+    smoothed_state_cov = property(lambda self: self._state_covariance("smoothed_cov"))
+    filtered_state_cov = property(lambda self: self._state_covariance("filtered_cov"))
+
+    @property
+    def fittedvalues(self) -> pd.DataFrame:
+        """One-step predictions, periods by areas; for a single period, the EBLUPs."""
+        solution = self._solution
+        information_set = "smoothed" if len(solution.panel.times) == 1 else "predicted"
+        if information_set == "predicted" and solution.system.coefficients.kind == "free":
+            raise UnsupportedError(
+                "A free beta cannot be predicted a step ahead, so there are no one-step fitted "
+                "values or errors. Use estimates() and diagnostics().residuals."
+            )
+        cells = solution.cells(information_set, "naive", self._periods, quiet=True)
+        return cells.wide(cells.estimate)
+
+    @property
+    def resid(self) -> pd.DataFrame:
+        """The direct estimates less `fittedvalues`."""
+        panel = self._solution.panel
+        return panel.wide(panel.direct, self._periods) - self.fittedvalues
+
+    sse = property(lambda self: float(np.nansum(self.resid.to_numpy() ** 2)))
+    mse = property(lambda self: float(np.nanmean(self.resid.to_numpy() ** 2)))
+    mae = property(lambda self: float(np.nanmean(np.abs(self.resid.to_numpy()))))
+
+    def _residuals(self) -> Array:
+        panel = self._solution.panel
+        shown = np.arange(len(panel.times)) >= self._periods.start
+        return diagnostics.standardised_residuals(self._solution, shown)
+
+    def test_normality(self, method: str | None = None) -> Array:
+        """Jarque-Bera, pooled over areas: one row of statistic, p-value, skewness, kurtosis."""
+        check_choice("method", method, (None, "jarquebera"))
+        return np.array([diagnostics.normality(self._residuals())])
+
+    def test_serial_correlation(self, method: str | None = None, lags: int = 2) -> Array:
+        """A portmanteau test pooled over areas: statistics and p-values, shaped (1, 2, lags)."""
+        check_choice("method", method, (None, "ljungbox", "boxpierce"))
+        statistic, degrees = diagnostics.serial_correlation(self._residuals(), lags)
+        return np.array([[statistic, stats.chi2.sf(statistic, degrees)]])
+
+    def test_heteroskedasticity(self, method: str | None = None) -> Array:
+        """Koenker's test for a variance that moves with time: one row of statistic, p-value."""
+        if method is not None:
+            raise UnsupportedError(
+                f"method={method!r} compares the ends of one long series. Pass method=None for "
+                "the test that is pooled over areas."
+            )
+        statistic = diagnostics.unequal_variance(self._residuals(), self._solution.system.steps)
+        return np.array([[statistic, stats.chi2.sf(statistic, 1)]])
+
+    cov_params_opg = refused_attribute("cov_params_opg", _FEW_SCORES)
+    cov_params_robust = refused_attribute("cov_params_robust", _FEW_SCORES)
+    cov_params_robust_oim = refused_attribute("cov_params_robust_oim", _FEW_SCORES)
+    cov_params_robust_approx = refused_attribute("cov_params_robust_approx", _FEW_SCORES)
+    get_smoothed_decomposition = refused(
+        "get_smoothed_decomposition", "use news() or components()."
+    )
+    normalized_cov_params = refused("normalized_cov_params", "there is no scale. Use cov_params().")
+    t_test_pairwise = refused("t_test_pairwise", "params are variances. Use coefficients().")
+    wald_test_terms = refused("wald_test_terms", "params are variances. Use coefficients().")
+    remove_data = refused(
+        "remove_data", "every result is computed from the data. Keep estimates()."
+    )
+    initialize = refused("initialize", "results do not change. Use model.smooth(params).")

@@ -14,15 +14,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_ssm.core.mse import Uncertainty
+from sae_ssm import components
+from sae_ssm.components import Component, Parameter, Sum
 from sae_ssm.data.formula import Formula, PlainColumns
 from sae_ssm.data.panel import Panel
 from sae_ssm.data.specification import Specification
+from sae_ssm.estimation.mse import Uncertainty
 from sae_ssm.exceptions import FileFormatError, SAEError, SpecificationError
 from sae_ssm.files.write import replacing
 from sae_ssm.results.solution import Fit
 
 FORMAT, VERSION = "sae_ssm model", 2
+_FIRST_OPTIONS = set(
+    "estimate area time variance se cv moe moe_level coefficients effects census_time census_coef "
+    "known_coef effect_scale error_acf error_cov transform percent freq missing engine".split()
+)
 #: A file may have its formula import these, and nothing else.
 _SAFE_MODULES = ("numpy", "math", "pandas", "scipy", "scipy.special", "scipy.stats")
 
@@ -33,15 +39,44 @@ class SavedModel:
     panel: Panel
     fit: Fit
     first_period: int
+    #: For a user's subclass: its name, and the arguments of its own.
+    subclass: str | None = None
+    arguments: tuple[Any, dict[str, Any]] = ((), {})
+
+    @classmethod
+    def of(cls, model: Any, fit: Fit, first_period: int) -> SavedModel:
+        kind, panel = type(model), model._panel
+        name = next(c.__name__ for c in kind.__mro__ if c.__module__.startswith("sae_ssm."))
+        if model._has_own_matrices():
+            remade = kind._from_panel(panel, model._arguments)
+            if not np.isclose(*(m._loglike_of_all(fit.params) for m in (model, remade)), 1e-12):
+                raise SpecificationError(
+                    "A file stores no matrices, and these were set outside the model's class. Set "
+                    "them in a subclass's update, so that load can make them again."
+                )
+        elif not kind._overrides("loglike", "transform_params"):
+            return cls(name, panel, fit, first_period)
+        return cls(name, panel, fit, first_period, kind.__name__, model._arguments)
 
 
 def write(path: str | os.PathLike[str], saved: SavedModel) -> None:
     panel, fit, covariates = saved.panel, saved.fit, saved.panel.covariates
+    options = {
+        field.name: _encode(value)
+        for field in fields(panel.spec)
+        if (value := getattr(panel.spec, field.name)) is not field.default
+    }
+    newer = {
+        "cov_type": fit.cov_type,
+        "subclass": saved.subclass and [saved.subclass, _encode(saved.arguments)],
+    }
+    is_first = options.keys() <= _FIRST_OPTIONS and isinstance(panel.spec.effects, str)
     record = {
         "format": FORMAT,
-        "version": VERSION,
+        # A model that an earlier release could hold stays open to it.
+        "version": 1 if is_first and not any(newer.values()) else VERSION,
         "model": saved.model,
-        "options": {f.name: _encode(getattr(panel.spec, f.name)) for f in fields(panel.spec)},
+        "options": options,
         "data": _encode(panel.table),
         "step": panel.grid.step,
         "covariates": covariates.names,
@@ -53,6 +88,7 @@ def write(path: str | os.PathLike[str], saved: SavedModel) -> None:
         "carried": fit.carried
         and [array.tolist() for array in (fit.carried[0], *vars(fit.carried[1]).values())],
         "first_period": saved.first_period,
+        **newer,
     }
     with replacing(path) as scratch:
         scratch.write_bytes(gzip.compress(json.dumps(record).encode(), 6, mtime=0))
@@ -87,7 +123,11 @@ def read(path: str | os.PathLike[str], scope: Mapping[str, Any]) -> SavedModel:
 
 def _restore(record: dict[str, Any], scope: Mapping[str, Any]) -> SavedModel:
     table = _decode(record["data"])
-    spec = Specification.from_options(**{k: _decode(v) for k, v in record["options"].items()})
+    options = {name: _decode(value) for name, value in record["options"].items()}
+    if isinstance(options.get("effects"), list):
+        options["effects"] = [_component(*stored, scope) for stored in options["effects"]]
+    spec = Specification.from_options(**options)
+    subclass, arguments = record.get("subclass") or (None, {"tuple": [[], {"dict": []}]})
     covariates: Formula | PlainColumns = PlainColumns(record["covariates"])
     if record["formula"] is not None:
         covariates = _decode_formula(record["formula"], scope)
@@ -104,9 +144,30 @@ def _restore(record: dict[str, Any], scope: Mapping[str, Any]) -> SavedModel:
     return SavedModel(
         record["model"],
         Panel(table, spec, covariates, record["step"], len(table)),
-        Fit(params, record["method"], free, record["retvals"], carried),
+        Fit(params, record["method"], free, record["retvals"], carried, record.get("cov_type")),
         record["first_period"],
+        subclass,
+        _decode(arguments),
     )
+
+
+def users_class(name: str, base: type, scope: Mapping[str, Any]) -> Any:
+    found = scope.get(name)
+    if not (isinstance(found, type) and issubclass(found, base)):
+        raise SpecificationError(
+            f"The model needs your class {name}, and a file stores no code. Pass it in: "
+            f"load(path, eval_env={{{name!r}: {name}}})."
+        )
+    return found
+
+
+def _component(
+    name: str, is_ours: bool, attributes: dict[str, Any], scope: Mapping[str, Any]
+) -> Component:
+    kind = users_class(name, Component, vars(components) if is_ours else scope)
+    component = kind.__new__(kind)
+    vars(component).update(attributes)
+    return component
 
 
 def _encode_formula(formula: Formula) -> dict[str, Any]:
@@ -149,6 +210,11 @@ def _encode(value: Any) -> Any:
         return value
     if isinstance(value, list | range):
         return [_encode(item) for item in value]
+    if isinstance(value, Sum):
+        kinds = [(type(c).__name__, type(c).__module__.startswith("sae_ssm.")) for c in value]
+        return [[*kind, _encode(vars(c))] for kind, c in zip(kinds, value, strict=True)]
+    if isinstance(value, Parameter):
+        return {"parameter": _encode(list(vars(value).values()))}
     if isinstance(value, tuple):
         return {"tuple": _encode(list(value))}
     if isinstance(value, np.ndarray):
@@ -198,6 +264,8 @@ def _decode(value: Any) -> Any:
         if index is not None:
             table = table.set_axis(pd.Index(_decode(index))) if columns else table.reindex(index)
         return table
+    if kind == "parameter":
+        return Parameter(*_decode(content))
     if kind == "period":
         return pd.Period(pd.Timestamp(content[0]), content[1])
     makers: dict[str, Any] = {"tuple": tuple, "array": np.array, "dict": dict, "date": pd.Timestamp}

@@ -2,26 +2,34 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from sae_ssm.core import fitting, kalman, working
-from sae_ssm.core.blocks import BlockEngine, Predictor
-from sae_ssm.core.families import RUNAWAY
-from sae_ssm.core.linalg import Array
-from sae_ssm.core.mse import Uncertainty, estimation_error
-from sae_ssm.core.prediction import INFORMATION_SETS, ErrorCovariance, Prediction
-from sae_ssm.core.system import System
 from sae_ssm.data.panel import Panel
+from sae_ssm.engines import kalman, statespace
+from sae_ssm.engines.blocks import EVERY, BlockEngine
+from sae_ssm.engines.prediction import INFORMATION_SETS, Part, Prediction, Predictor, smooth_vectors
+from sae_ssm.engines.sampling import SamplingErrors
+from sae_ssm.engines.system import System
+from sae_ssm.estimation import fitting, scores, working
+from sae_ssm.estimation.mse import EstimationError, Uncertainty
+from sae_ssm.estimation.totals import Totals, covariance_with_total
 from sae_ssm.exceptions import EstimationWarning, NumericalError, check_choice, first_few, warn
+from sae_ssm.families import RUNAWAY
+from sae_ssm.linalg import Array, diagonal, row_dot, transpose
 from sae_ssm.results.bootstrap import Bootstrap
 from sae_ssm.results.cells import Cells
 
 MSE_METHODS = ("second_order", "naive", "bootstrap")
+LOST_DIGITS = (
+    "The Kalman filter loses too many digits on these data, as it can when the first period's "
+    "variances differ by many orders of magnitude."
+)
 
 
 @dataclass(frozen=True)
@@ -34,6 +42,7 @@ class Fit:
     retvals: dict[str, Any] = field(default_factory=dict)
     #: For parameters fitted to other data: their covariance, and the uncertainty for the MSE.
     carried: tuple[Array, Uncertainty] | None = None
+    cov_type: str | None = None  # if the user chose one
 
     @property
     def fixed(self) -> Array:
@@ -46,58 +55,76 @@ def choose_engine(request: str, system: System) -> str:
     return "kalman" if kalman.is_cheaper(system) else "blocks"
 
 
+def solve(panel: Panel, system: System, fit: Fit) -> Solution:
+    return (Solution if system.responses is None else FamilySolution)(panel, system, fit)
+
+
 class Solution:
     """The chosen engine gives the likelihood, the predictions and their naive errors.
 
-    The second-order terms and covariances over time are formulas in the areas' blocks, whichever
-    engine is chosen. Under a family, `system` holds the working data at the fit's parameters.
+    The second-order terms and all covariances are formulas in the areas' blocks, whichever engine
+    is chosen. Unless it says otherwise, a method's arrays are (K, T), on the model's scale.
     """
 
+    #: Whether a family's working data converged.
+    settled = True
+
     def __init__(self, panel: Panel, system: System, fit: Fit) -> None:
-        self.panel, self.unsettled, self.fit = panel, system, fit
-        self.system, settled = working.settle(system, fit.params[None])
-        self.settled = bool(settled[0])
-        self._sequential: dict[str, tuple[Prediction, ...]] = {}
-        self.failed_refits = 0
-        self._predictors: dict[str, Predictor] = {}
+        self.panel, self.system, self.fit = panel, system, fit
+        self.unsettled, self.failed_refits = system, 0
+        self._memo: dict[tuple[str, Any], Any] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Solution, (self.panel, self.unsettled, self.fit)
+        return type(self), (self.panel, self.unsettled, self.fit)
+
+    def _remember(self, what: str, key: Any, compute: Callable[[], Any]) -> Any:
+        if (what, key) not in self._memo:
+            self._memo[what, key] = compute()
+        return self._memo[what, key]
+
+    def before(self, period: int) -> Solution:
+        """This fit with no direct estimate from `period` on."""
+        return solve(self.panel, self.unsettled.before(period), self.carried_fit())
 
     @cached_property
     def blocks(self) -> BlockEngine:
         return BlockEngine(self.system, self.fit.params[None])
 
     @cached_property
-    def engine(self) -> BlockEngine | kalman.KalmanEngine:
-        if choose_engine(self.panel.spec.engine, self.system) == "blocks":
-            return self.blocks
-        return kalman.KalmanEngine(self.system, self.fit.params[None])
-
-    def loglike(self, restricted: bool) -> float:
-        return float(self.engine.loglike(restricted)[0] + self._correction)
+    def filter(self) -> kalman.KalmanEngine:
+        ssm = statespace.representation(self.system, self.fit.params)
+        return kalman.KalmanEngine(self.system, ssm)
 
     @cached_property
-    def _correction(self) -> float:
-        if self.system.responses is None:
-            return 0.0
-        return float(working.loglike_correction(self.blocks)[0])
+    def engine(self) -> BlockEngine | kalman.KalmanEngine:
+        by_blocks = choose_engine(self.panel.spec.engine, self.system) == "blocks"
+        return self.blocks if by_blocks else self.filter
+
+    def predictor(self, information_set: str) -> Predictor:
+        make = partial(Predictor, self.blocks, information_set)
+        return self._remember("predictor", information_set, make)
+
+    def loglike(self, restricted: bool) -> float:
+        return float(self.engine.loglike(restricted)[0])
 
     def loglike_by_period(self) -> Array:
         """Each period's share of the restricted likelihood, given the periods before it."""
-        if self.system.responses is None:
-            return np.asarray(self.engine.loglike_by_period()[0])
-        params, running = self.fit.params[None], [0.0]
-        for t, (system, _) in enumerate(working.cuts(self.unsettled, params, 0)):
-            engine = BlockEngine(system, params)
-            so_far = engine.loglike_by_period()[0, : t + 1].sum()
-            running.append(so_far + working.loglike_correction(engine)[0])
-        return np.diff(running)
+        return np.asarray(self.engine.loglike_by_period()[0])
+
+    def constants(self) -> tuple[Array, float]:
+        """The unknown constants' orthonormal covariates by cell, and the log of their scaling."""
+        system = self.system
+        x = system.fixed.load(np.eye(system.fixed.size)[None], EVERY)[system.observed]
+        return x[:, x.any(axis=0)], float(system.path.log_jacobian.sum())
 
     @property
-    def smoothed(self) -> Prediction:
-        """theta by the blocks."""
-        return self._predictor("smoothed").theta
+    def n_diffuse(self) -> int:
+        return self.system.path.n_diffuse
+
+    @property
+    def degenerate(self) -> bool:
+        """Whether some values are exact where the effects have no variance."""
+        return bool(self.system.nugget(self.fit.params[None]).any())
 
     @cached_property
     def _asymptotic(self) -> Uncertainty:
@@ -108,92 +135,149 @@ class Solution:
         fit = self.fit
         if fit.carried is not None:
             return fit.carried[1]
-        known = vars(self).get("_asymptotic")  # only if it has been computed already
-        return fitting.uncertainty_for_mse(self.blocks, fit.method, fit.free, known)
+        return fitting.uncertainty_for_mse(
+            self.blocks, fit.method, fit.free, lambda: self._asymptotic
+        )
 
     @property
     def params_covariance(self) -> Array:
         return self._asymptotic.covariance[0] if self.fit.carried is None else self.fit.carried[0]
 
+    def information(self) -> Array:
+        return np.asarray(scores.derivatives(self.blocks, True).expected[0])
+
+    def observed_information(self) -> Array:
+        return np.asarray(scores.derivatives(self.blocks, self.fit.method != "ml").observed[0])
+
     def carried_fit(self) -> Fit:
         """The fit with its uncertainty, ready to be used on other data."""
-        fit = self.fit
-        carried = self.params_covariance, self.uncertainty
-        return Fit(fit.params, fit.method, fit.free, fit.retvals, carried)
+        return replace(self.fit, carried=(self.params_covariance, self.uncertainty))
 
-    def _predictor(self, information_set: str) -> Predictor:
-        return self._predictors.setdefault(information_set, Predictor(self.blocks, information_set))
-
-    def _sound_engine(self, information_set: str) -> BlockEngine | kalman.KalmanEngine:
-        """The chosen engine, once a Kalman filter's output has been checked against the blocks."""
-        if isinstance(self.engine, BlockEngine):
-            return self.engine
-        blocks = self._predictor(information_set).theta
-        # The smoother subtracts large covariances, and loses digits after a vague start.
-        predicted, variance = self.engine.predict(information_set), blocks.error.variance
-        unit = np.maximum(variance, 1e-4 * self.system.unit[0])
-        gap = np.maximum(
-            np.abs(predicted.mean - blocks.mean) / np.sqrt(unit),
-            np.abs(predicted.error.variance - variance) / unit,
-        )
-        if np.all((predicted.known == blocks.known) & (~blocks.known | (gap < 1e-5))):
-            return self.engine
-        if self.panel.spec.engine == "auto":
-            return self.blocks
-        raise NumericalError(
-            "The Kalman filter loses too many digits on these data, as it can when the first "
-            "period's variances differ by many orders of magnitude. Use engine='blocks'."
-        )
-
-    def predict(self, information_set: str) -> Prediction:
-        """theta on the model's scale, with its naive error."""
-        if self._is_sequential(information_set):
-            return self._period_by_period(information_set)[0]
-        if self._sound_engine(information_set) is self.blocks:
-            return self._predictor(information_set).theta
-        return self.engine.predict(information_set)
-
-    def predict_coefficients(self, information_set: str) -> Prediction:
-        if self._is_sequential(information_set):
-            return self._period_by_period(information_set)[2]
-        return self._sound_engine(information_set).predict_coefficients(information_set)
-
-    def _full_error(self, information_set: str, naive: ErrorCovariance) -> ErrorCovariance:
-        if self._is_sequential(information_set):
-            return self._period_by_period(information_set)[1].error
-        return self._error(naive, self._predictor(information_set), "second_order")
-
-    def _is_sequential(self, information_set: str) -> bool:
-        return self.system.responses is not None and information_set != "smoothed"
-
-    def _period_by_period(self, information_set: str) -> tuple[Prediction, ...]:
-        """theta with its naive and its full error, and beta, each from its own working data."""
-        if information_set not in self._sequential:
-            fit, periods, unsettled = self.carried_fit(), [], []
-            cuts = working.cuts(self.unsettled, fit.params[None], information_set == "predicted")
-            for t, (system, settled) in enumerate(cuts):
-                cut = Solution(self.panel, system.gaussian, fit)
-                # With the later data hidden the two are the same, and the blocks smooth faster.
-                same = "smoothed" if self.engine is self.blocks else information_set
-                theta = cut.predict(same)
-                full = replace(theta, error=cut._full_error(same, theta.error))
-                periods.append([p.period(t) for p in (theta, full, cut.predict_coefficients(same))])
-                unsettled += [self.panel.times[t]] * (not settled[0])
-            if unsettled:
-                warn(
-                    f"The {information_set} estimates of {first_few(unsettled)} did not converge: "
-                    "up to then, all the estimates behind a coefficient are 0 (or all 1). Use the "
-                    "smoothed estimates there.",
-                    ConvergenceWarning,
-                )
-            joined = (Prediction.join(list(part)) for part in zip(*periods, strict=True))
-            self._sequential[information_set] = tuple(joined)
-        return self._sequential[information_set]
-
-    def _error(self, naive: ErrorCovariance, predictor: Predictor, mse: str) -> ErrorCovariance:
+    def _estimation_error(self, mse: str) -> EstimationError | None:
         if mse != "second_order" or not self.fit.free.any():
-            return naive
-        return naive + estimation_error(predictor, self.uncertainty)
+            return None
+        return self._remember("error", mse, lambda: EstimationError(self.blocks, self.uncertainty))
+
+    def _filter_is_sound(self, information_set: str) -> bool:
+        """Whether the Kalman engine is chosen, and its output agrees with the blocks'."""
+        if isinstance(self.engine, BlockEngine):
+            return False
+        # The smoother subtracts large covariances, and loses digits after a vague start.
+        blocks, filtered = self.predictor(information_set).theta, self.filter.theta(information_set)
+        unit = np.maximum(blocks.variance, 1e-4 * self.system.unit[0])
+        gap = np.maximum(
+            np.abs(filtered.mean - blocks.mean) / np.sqrt(unit),
+            np.abs(filtered.variance - blocks.variance) / unit,
+        )
+        agree = (filtered.known == blocks.known) & (~blocks.known | (gap < 1e-5))
+        if agree[0, self.panel.has_covariates].all():
+            return True
+        if self.panel.spec.engine == "auto":
+            return False
+        raise NumericalError(f"{LOST_DIGITS} Use engine='blocks'.")
+
+    def theta(self, information_set: str = "smoothed") -> Prediction:
+        """theta with its naive error, (1, K, T)."""
+        if self._filter_is_sound(information_set):
+            return self.filter.theta(information_set)
+        return self.predictor(information_set).theta
+
+    def rough_theta(self) -> Prediction:
+        """The smoothed theta by whichever engine never refuses."""
+        return self.predictor("smoothed").theta
+
+    def beta(self, information_set: str) -> Prediction:
+        if self._filter_is_sound(information_set):
+            return self.filter.beta(information_set)
+        return self.predictor(information_set).beta
+
+    def extra(self, information_set: str) -> Array:
+        """What estimating the parameters adds to the naive MSE."""
+        if (error := self._estimation_error("second_order")) is None:
+            return np.zeros(self.panel.y.shape)
+        make = partial(error.of, self.predictor(information_set))
+        return np.asarray(self._remember("extra", information_set, make)[0])
+
+    def with_total(self, information_set: str, mse: str, totals: Totals) -> Array:
+        """Each cell's error covariance with its own sum."""
+        error = self._estimation_error(mse)
+        return covariance_with_total(self.predictor(information_set), error, totals)
+
+    def change_variance(self, lag: int, mse: str) -> Array:
+        """The MSE of each smoothed theta less that `lag` periods before."""
+        periods, error = len(self.panel.times), self._estimation_error(mse)
+        changes = Predictor(self.blocks, "smoothed", np.eye(periods) - np.eye(periods, k=-lag))
+        return np.asarray((changes.theta.variance + (error.of(changes) if error else 0))[0])
+
+    def part(self, part: Part) -> Predictor:
+        """The smoothed predictor of some of theta's components."""
+        system = self.system.with_effects(self.system.structure.effects, part.names)
+        same = system.loadings.size == self.system.loadings.size
+        return Predictor(
+            self.blocks if same else BlockEngine(system, self.blocks.params), part=part
+        )
+
+    def state_covariance(self, information_set: str) -> Array:
+        """The naive covariance of beta and each area's whole effect, (T, p + K, p + K)."""
+        predictor, exog, periods = self.predictor(information_set), self.panel.exog, []
+        for t, posterior, shrinkage, loading in predictor.steps():
+            beta = predictor.beta_loading(t)[0]
+            spread = np.vstack([beta, loading[0] - exog[:, t] @ beta]) @ posterior.root()[0]
+            periods.append(spread @ spread.T)
+            diagonal(periods[-1])[len(beta) :] += shrinkage.g1[0, :, 0]
+        return np.array(periods)
+
+    def beta_covariance(self, t: int) -> Array:
+        """The smoothed covariance of the coefficients in one period."""
+        spread = self.predictor("smoothed").beta_loading(t)[0] @ self.blocks.posterior.root()[0]
+        return np.asarray(spread @ spread.T)
+
+    def residuals(self, rng: np.random.Generator) -> Array:
+        """Each cell's innovation given its area's past and the estimate of all that is shared.
+
+        The usual one-step errors all share the surprise in beta_t, and do not exist when beta is
+        free; these are nearly independent in every model. A cell that only fits gamma is NaN.
+        """
+        engine, predictor = self.blocks, self.predictor("smoothed")
+        variance, identity = np.ones(self.panel.y.shape), np.eye(len(self.panel.times))[None, None]
+        for areas in self.system.area_chunks():
+            rows = engine.whitener.unwhiten(identity, areas)
+            variance[areas] -= predictor.through(engine.posterior.covariance, rows, areas)[0]
+        usable = self.system.observed[0] & (variance > 1e-6)
+        return np.asarray(engine.residual[0] / np.sqrt(np.where(usable, variance, np.nan)))
+
+    def residual_sum_variance(self, weights: Array) -> float:
+        """The variance of the sum of weights * (y - estimate), which is w' R P R w."""
+        engine, system = self.blocks, self.system
+        rows = system.errors.times(weights[None])[:, :, None]
+        solved = engine.whitener.solve(rows, EVERY)
+        fitted = transpose(system.loadings.gather(transpose(solved))) @ engine.posterior.root()
+        return max(float(row_dot(rows, solved).sum() - np.sum(fitted**2)), 0.0)
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """New panels of theta and of the direct estimates, (count, K, T)."""
+        return self.system.draw(self.blocks.params, self.blocks.posterior.mean, count, rng)
+
+    def draw_given_data(self, count: int, rng: np.random.Generator) -> Array:
+        """Draws of theta. A simulated panel's prediction error has the law of the real one."""
+        engine, system = self.blocks, self.system.gaussian
+        theta, y = system.draw(engine.params, engine.posterior.mean, count, rng)
+        return theta + smooth_vectors(engine, np.nan_to_num(system.y - y))
+
+    def response_to(self, impulses: Array) -> Array:
+        """What each change of the direct estimates, (n, K, T), adds to the smoothed theta."""
+        return smooth_vectors(self.blocks, impulses) if len(impulses) else impulses
+
+    def expected_estimates(self, errors: SamplingErrors) -> Array:
+        """The forecast of direct estimates with these errors, which may overlap the observed ones."""
+        return np.asarray((self.theta().mean + errors.times(self.blocks.pull))[0])
+
+    def bootstrap(self, settings: Bootstrap, information_set: str) -> Array:
+        fit = self.fit
+        squares, self.failed_refits = settings.mean_squares(
+            self.blocks, fit.method, fit.fixed, information_set
+        )
+        return squares
 
     def cells(
         self,
@@ -206,46 +290,20 @@ class Solution:
         """Predict theta, and bring it back to the user's scale."""
         check_choice("information_set", information_set, INFORMATION_SETS)
         check_choice("mse", mse, MSE_METHODS)
-        panel, scale = self.panel, self.panel.transform
-        predicted = self.predict(information_set)
-        error = predicted.error
-        if mse == "second_order" and self.fit.free.any():
-            error = self._full_error(information_set, error)
+        panel, predicted = self.panel, self.theta(information_set)
+        variance = naive = predicted.variance[0]
+        if mse == "second_order":
+            variance = np.maximum(naive + self.extra(information_set), 0)
+        elif mse == "bootstrap":
+            variance = self.bootstrap(bootstrap or Bootstrap(), information_set)
+        if panel.transform.name == "arcsin" and panel.sizes is not None:
+            naive = self._variance_given_beta(information_set)  # as in emdi
+        elif panel.family is not None:  # the mean of so vague a law would be far from its data
+            naive = np.where(naive > RUNAWAY, 0, naive)
         exact = self.system.observed[0] & (panel.variance == 0) & (information_set != "predicted")
-        known = predicted.known[0] | exact
-        uncertain = known & ~exact & panel.has_covariates
-        centre = np.where(uncertain, predicted.mean[0], np.where(exact, panel.y, 0.0))
-        variance, covariance = error.variance[0], None if mse == "bootstrap" else error
-        if mse == "bootstrap":
-            variance, self.failed_refits = (bootstrap or Bootstrap()).mean_squares(
-                self.blocks, self.fit.method, self.fit.fixed, information_set
-            )
-        variance = uncertain * variance
-
-        # The estimate rests on the naive variance, so that the choice of MSE does not move it.
-        estimate, original = centre, variance
-        if scale.name is not None:
-            naive = predicted.error.variance
-            if scale.name == "arcsin" and panel.sizes is not None:  # with beta known, as in emdi
-                naive = self._predictor(information_set).theta.error.local
-            if panel.family is not None:  # the mean of so vague a law would be far from its data
-                naive = np.where(naive > RUNAWAY, 0, naive)
-            estimate = scale.moments(centre, uncertain * naive[0])[0]
-            original = scale.moments(centre, variance)[1]
-        if covariance is not None and (scale.name is not None or exact.any()):
-            ratio = np.divide(original, variance, out=np.zeros_like(variance), where=variance > 0)
-            covariance = covariance.scaled(np.sqrt(ratio)[None])
-
-        cells = Cells(
-            panel,
-            periods,
-            np.where(known, np.where(exact, panel.direct, estimate), np.nan),
-            np.where(known, original, np.inf),
-            np.where(known, centre, np.nan),
-            np.sqrt(variance),
-            covariance,
-        )
-        if not quiet and (lost := cells.shown & ~known).any():
+        with_total = None if mse == "bootstrap" else partial(self.with_total, information_set, mse)
+        cells = Cells.of(panel, periods, predicted, naive, variance, exact, with_total)
+        if not quiet and (lost := cells.shown & np.isnan(cells.estimate)).any():
             warn(
                 f"The data up to {first_few(panel.times[lost.any(axis=0)])} do not determine the "
                 f"coefficients, so {lost.sum():,} {information_set} estimate(s) are NaN. The "
@@ -254,14 +312,103 @@ class Solution:
             )
         return cells
 
-    def change_correlation(self, lag: int, mse: str) -> Array:
-        """The correlation of each smoothed error with that `lag` periods before, (K, T)."""
-        periods = len(self.panel.times)
-        levels = self._predictor("smoothed")
-        changes = Predictor(self.blocks, "smoothed", np.eye(periods) - np.eye(periods, k=-lag))
-        level, change = (self._error(p.theta.error, p, mse).variance[0] for p in (levels, changes))
-        before = np.roll(level, lag, axis=1)
-        product = 2 * np.sqrt(level * before)
-        return np.divide(
-            level + before - change, product, out=np.zeros_like(level), where=product > 0
+    def _variance_given_beta(self, information_set: str) -> Array:
+        if not self.system.structure.is_own[: len(self.system.structure.names)].all():
+            return np.asarray(self.theta(information_set).variance[0])
+        return np.asarray(self.predictor(information_set).g1[0])
+
+
+class FamilySolution(Solution):
+    """`system` holds the working data at the fit's parameters.
+
+    Those depend on all the estimates, so each filtered or predicted period has working data of its
+    own, made from the estimates that it may see.
+    """
+
+    def __init__(self, panel: Panel, system: System, fit: Fit) -> None:
+        settled, converged = working.settle(system, fit.params[None])
+        super().__init__(panel, settled, fit)
+        self.unsettled, self.settled = system, bool(converged[0])
+
+    def loglike(self, restricted: bool) -> float:
+        correction = working.loglike_correction(self.predictor("smoothed"))
+        return super().loglike(restricted) + float(correction[0])
+
+    def loglike_by_period(self) -> Array:
+        params, running = self.fit.params[None], [0.0]
+        for t, (system, _) in enumerate(working.cuts(self.unsettled, params, 0)):
+            engine = BlockEngine(system, params)
+            so_far = engine.loglike_by_period()[0, : t + 1].sum()
+            running.append(so_far + working.loglike_correction(Predictor(engine))[0])
+        return np.diff(running)
+
+    def _cuts(self, information_set: str) -> list[System]:
+        cuts = list(
+            working.cuts(self.unsettled, self.fit.params[None], information_set == "predicted")
         )
+        if (unsettled := ~np.array([converged[0] for _, converged in cuts])).any():
+            warn(
+                f"The {information_set} estimates of {first_few(self.panel.times[unsettled])} did "
+                "not converge: up to then, all the estimates behind a coefficient are 0 (or all "
+                "1). Use the smoothed estimates there.",
+                ConvergenceWarning,
+            )
+        return [system.gaussian for system, _ in cuts]
+
+    def _each_period(
+        self, information_set: str, take: Callable[[Solution, str, int], Any]
+    ) -> list[Any]:
+        cuts = self._remember("cuts", information_set, partial(self._cuts, information_set))
+        # With the later data hidden the two are the same, and the blocks smooth faster.
+        same, fit = (
+            "smoothed" if self.engine is self.blocks else information_set,
+            self.carried_fit(),
+        )
+        return [take(Solution(self.panel, cut, fit), same, t) for t, cut in enumerate(cuts)]
+
+    def theta(self, information_set: str = "smoothed") -> Prediction:
+        if information_set == "smoothed":
+            return super().theta()
+        return Prediction.join(
+            self._each_period(information_set, lambda s, i, t: s.theta(i).period(t))
+        )
+
+    def beta(self, information_set: str) -> Prediction:
+        if information_set == "smoothed":
+            return super().beta(information_set)
+        return Prediction.join(
+            self._each_period(information_set, lambda s, i, t: s.beta(i).period(t))
+        )
+
+    def extra(self, information_set: str) -> Array:
+        if information_set == "smoothed":
+            return super().extra(information_set)
+        return np.transpose(self._each_period(information_set, lambda s, i, t: s.extra(i)[:, t]))
+
+    def with_total(self, information_set: str, mse: str, totals: Totals) -> Array:
+        if information_set == "smoothed":
+            return super().with_total(information_set, mse, totals)
+
+        def take(solution: Solution, same: str, t: int) -> Array:
+            now = replace(totals, weight=totals.weight * (np.arange(len(self.panel.times)) == t))
+            return solution.with_total(same, mse, now)[:, t]
+
+        return np.transpose(self._each_period(information_set, take))
+
+    def state_covariance(self, information_set: str) -> Array:
+        if information_set == "smoothed":
+            return super().state_covariance(information_set)
+        return np.array(
+            self._each_period(information_set, lambda s, i, t: s.state_covariance(i)[t].copy())
+        )
+
+    def residuals(self, rng: np.random.Generator) -> Array:
+        """Few events make the working errors skewed and discrete, so each is first replaced by its
+        normal score, in which `rng` breaks the ties."""
+        system = self.system
+        assert system.responses is not None
+        eta = self.rough_theta().mean * system.observed
+        errors = np.sqrt(system.errors.variance) * system.responses.normal_scores(eta, rng)
+        return Solution(
+            self.panel, system.gaussian.with_estimates(eta + errors), self.fit
+        ).residuals(rng)

@@ -5,9 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from sae_ssm.core.linalg import Array
-from sae_ssm.core.memory import require_memory
-from sae_ssm.core.prediction import ErrorCovariance
+from sae_ssm.memory import require_memory
 from sae_ssm.results.solution import Solution
 
 
@@ -19,15 +17,16 @@ class States:
     that the data do not yet determine is NaN.
     """
 
-    def __init__(self, solution: Solution, names: list[str], periods: slice) -> None:
+    def __init__(self, solution: Solution, periods: slice) -> None:
         self._solution, self._periods = solution, periods
-        self._names = names[: solution.system.exog.shape[-1] + len(solution.panel.areas)]
+        panel = solution.panel
+        self._names = panel.covariates.names + [f"effect.{area}" for area in panel.areas]
 
     def _mean(self, information_set: str) -> pd.DataFrame:
         solution, panel = self._solution, self._solution.panel
         beta, theta = (
-            solution.predict_coefficients(information_set),
-            solution.predict(information_set),
+            solution.beta(information_set),
+            solution.theta(information_set),
         )
         effect = theta.mean[0] - panel.offset - np.einsum("ktp,pt->kt", panel.exog, beta.mean[0])
         values = np.vstack([np.where(beta.known[0], beta.mean[0], np.nan), effect])
@@ -40,20 +39,10 @@ class States:
             f"The {size:,} x {size:,} state covariance of every period",
             "Use estimates() for the variances, and aggregate() or change() for combinations.",
         )
-        beta, theta = (
-            solution.predict_coefficients(information_set),
-            solution.predict(information_set),
+        covariance, beta = (
+            solution.state_covariance(information_set),
+            solution.beta(information_set),
         )
-
-        def stacked(of_beta: Array, of_theta: Array) -> Array:
-            of_effect = of_theta - np.einsum("ktp,rptq->rktq", panel.exog, of_beta)
-            return np.concatenate([of_beta, of_effect], axis=1)
-
-        covariance = ErrorCovariance(
-            np.concatenate([beta.error.local, theta.error.local], axis=1),
-            stacked(beta.error.left, theta.error.left),
-            stacked(beta.error.right, theta.error.right),
-        ).dense()[0]
         period, state = np.nonzero(~beta.known[0].T)
         covariance[period, state] = covariance[period, :, state] = np.nan
         index = pd.MultiIndex.from_product([panel.times[self._periods], self._names]).swaplevel()

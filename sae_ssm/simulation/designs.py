@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_ssm.core.linalg import Array
 from sae_ssm.data import columns
 from sae_ssm.data.overlap import rotation_pattern
 from sae_ssm.exceptions import DataError, SpecificationError, check_count, first_few
+from sae_ssm.linalg import Array
 from sae_ssm.simulation import drawing
 from sae_ssm.simulation.population import Population, apportion
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from sae_ssm.core.linalg import Array
+from sae_ssm.linalg import Array
 
 
 def distinct(first: Array, size: Array, rng: np.random.Generator) -> Array:

@@ -12,19 +12,20 @@ import numpy as np
 import pandas as pd
 
 from sae_ssm import survey
-from sae_ssm.core import fitting, working
-from sae_ssm.core.blocks import BlockEngine, Predictor
-from sae_ssm.core.coefficients import Coefficients
-from sae_ssm.core.effects import EFFECTS
-from sae_ssm.core.families import FAMILIES
-from sae_ssm.core.linalg import Array
-from sae_ssm.core.mse import estimation_error
-from sae_ssm.core.system import System
+from sae_ssm.components import Constant
+from sae_ssm.components.sums import as_sum, resolve
 from sae_ssm.data import columns
 from sae_ssm.data.overlap import correlation_from_acf
 from sae_ssm.data.sizes import effective_sizes
 from sae_ssm.data.specification import Specification, named_vector
 from sae_ssm.data.transforms import Transform
+from sae_ssm.engines.blocks import BlockEngine
+from sae_ssm.engines.coefficients import Coefficients
+from sae_ssm.engines.prediction import Predictor
+from sae_ssm.engines.structure import Effects
+from sae_ssm.engines.system import System
+from sae_ssm.estimation import fitting, working
+from sae_ssm.estimation.mse import EstimationError
 from sae_ssm.exceptions import (
     DataError,
     IdentificationError,
@@ -33,6 +34,8 @@ from sae_ssm.exceptions import (
     SpecificationError,
     check_choice,
 )
+from sae_ssm.families import FAMILIES
+from sae_ssm.linalg import Array
 from sae_ssm.models.base import TimeSeriesEBLUP
 from sae_ssm.simulation.samples import Samples
 from sae_ssm.survey.composites import blend, estimated_weight
@@ -141,8 +144,13 @@ class ModelBased(Estimator):
             check_choice("option", name, (*allowed, "family"))
         names = {name: name for name in ("estimate", "area", "time", "variance")}
         self.spec = Specification.from_options(**model._parts({**options, **names}))
-        self.method = method or fitting.default_method(EFFECTS[self.spec.effects]())
-        check_choice("method", self.method, fitting.METHODS)
+        if any(part.by is not None for part in self.spec.components) or model._is_adapted():
+            raise SpecificationError(
+                "ModelBased runs the package's own models, without regions. Fit any other inside "
+                "a function of your own, which Study takes too."
+            )
+        check_choice("method", method, (None, *fitting.METHODS))
+        self.method = method
         check_choice("mse", mse, ("second_order", "naive"))
         self.cross_section, self.mse = model._cross_section, mse
         self.direct, self.effect_scale = direct, effect_scale
@@ -219,7 +227,8 @@ class ModelBased(Estimator):
     def _system(self, samples: Samples) -> System:
         setting, spec, family = samples.setting, self.spec, FAMILIES[self.spec.family]
         y, variance, exog = self._under_family(samples) if family else self._data(samples)
-        census = setting.census and not self.cross_section and spec.effects != "rao_yu"
+        lasting = any(isinstance(part, Constant) for part in spec.components)
+        census = setting.census and not self.cross_section and not lasting
         steps = (
             np.arange(1)
             if self.cross_section
@@ -229,7 +238,7 @@ class ModelBased(Estimator):
         if known is not None:
             known = named_vector(known, ["Intercept", "X"][: exog.shape[-1]], "known_coef")
         kind = spec.coefficients if known is None else "known"
-        scale = correlation = None
+        scale, correlation = np.ones(len(setting.areas)), None
         if self.effect_scale is not None:
             scale = columns.along_index(self.effect_scale, setting.areas, "effect_scale")
             if not np.all(scale > 0):
@@ -239,9 +248,10 @@ class ModelBased(Estimator):
             correlation = correlation_from_acf(np.array(spec.error_acf), len(sampled), sampled)
             correlation = correlation[:, steps][:, :, steps]
         coefficients = Coefficients(kind, np.array([0.0, 1.0]) if census else None, known)
-        effects = EFFECTS[spec.effects](census)
+        everyone: dict[object, Array] = {("shared",): np.zeros(len(scale), int)}
+        effects = Effects(resolve(as_sum(spec.effects), census), everyone, scale, census)
         return System.build(
-            coefficients, effects, y, variance, exog, steps, scale, correlation, family=family
+            coefficients, effects, y, variance, exog, steps, correlation, family=family
         )
 
     def __call__(self, samples: Samples) -> Array:
@@ -251,22 +261,19 @@ class ModelBased(Estimator):
                 "The last period has no direct estimate to determine its beta."
             )
         free = np.ones(system.n_params, bool)
-        peak = fitting.estimate(system, self.method, np.full(len(free), np.nan))
+        method = self.method or fitting.default_method(system)
+        peak = fitting.estimate(system, method, np.full(len(free), np.nan))
         if not peak.converged.all():
             raise NumericalError("The fit did not converge.")
         engine = BlockEngine(working.settle(system, peak.params)[0], peak.params)
         predictor = Predictor(engine, "smoothed")
-        error = predictor.theta.error
+        centre, naive = predictor.theta.mean[..., -1], predictor.theta.variance[..., -1]
+        variance = naive
         if self.mse == "second_order":
-            error += estimation_error(
-                predictor, fitting.uncertainty_for_mse(engine, self.method, free)
-            )
-        centre, naive = predictor.theta.mean[..., -1], predictor.theta.error.variance[..., -1]
+            error = EstimationError(engine, fitting.uncertainty_for_mse(engine, method, free))
+            variance = np.maximum(naive + error.of(predictor)[..., -1], 0)
         scale, units = Transform(self.spec.scale), self._units(samples)
-        estimate, mse = (
-            scale.moments(centre, naive)[0],
-            scale.moments(centre, error.variance[..., -1])[1],
-        )
+        estimate, mse = scale.moments(centre, naive)[0], scale.moments(centre, variance)[1]
         return _paired(units * estimate, units**2 * mse)
 
 

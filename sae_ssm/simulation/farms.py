@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.optimize import brentq
 from scipy.stats import hypergeom
 
-from sae_ssm.core.linalg import Array
+from sae_ssm.linalg import Array
 from sae_ssm.simulation.population import apportion
 
 STRATUM_SIZES = np.array([5001, 3188, 1850, 312, 11])

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from sae_ssm.core.linalg import Array
+from sae_ssm.linalg import Array
 from sae_ssm.simulation.population import apportion
 
 # Falorsi, Falorsi and Russo: the Health Service Areas of Friuli

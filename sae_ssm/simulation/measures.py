@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_ssm.core.linalg import Array
 from sae_ssm.data import columns
 from sae_ssm.exceptions import DataError, check_choice, suggestion
+from sae_ssm.linalg import Array
 from sae_ssm.results.cells import critical_value
 from sae_ssm.survey.records import divide
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_ssm.core.linalg import Array
 from sae_ssm.data import columns
 from sae_ssm.data.timegrid import TimeGrid
 from sae_ssm.exceptions import DataError, SpecificationError, check_choice, check_count, first_few
+from sae_ssm.linalg import Array
 
 
 class Population:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_ssm.core.linalg import Array
+from sae_ssm.linalg import Array
 from sae_ssm.simulation.designs import Design, Draw
 from sae_ssm.simulation.population import Population
 from sae_ssm.survey.records import Frame, Records

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_ssm.core.linalg import Array
 from sae_ssm.exceptions import DataError, SAEWarning, check_count, first_few, warn
+from sae_ssm.linalg import Array
 from sae_ssm.simulation.population import apportion
 
 _MOST_CUTS = 1500

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_ssm.core.linalg import Array
 from sae_ssm.exceptions import (
     EstimationWarning,
     SAEWarning,
@@ -19,6 +18,7 @@ from sae_ssm.exceptions import (
     first_few,
     warn,
 )
+from sae_ssm.linalg import Array
 from sae_ssm.parallel import Seed, isolate_failures, run_batches
 from sae_ssm.results.cells import critical_value
 from sae_ssm.simulation.designs import Design

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from sae_ssm.core.linalg import Array
 from sae_ssm.exceptions import SpecificationError, check_choice
+from sae_ssm.linalg import Array
 from sae_ssm.survey.records import Records, divide
 from sae_ssm.survey.sample import Sample
 from sae_ssm.survey.source import Source

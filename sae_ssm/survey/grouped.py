@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_ssm.core.blocks import BlockEngine
-from sae_ssm.core.coefficients import Coefficients
-from sae_ssm.core.effects import Independent
-from sae_ssm.core.linalg import Array
-from sae_ssm.core.system import System
 from sae_ssm.data.specification import named_vector
+from sae_ssm.engines.blocks import BlockEngine
+from sae_ssm.engines.coefficients import Coefficients
+from sae_ssm.engines.prediction import Predictor
+from sae_ssm.engines.structure import Effects
+from sae_ssm.engines.system import System
 from sae_ssm.exceptions import SpecificationError, check_choice
+from sae_ssm.linalg import Array
 from sae_ssm.survey.direct import ZERO_VARIANCE
 from sae_ssm.survey.records import divide
 from sae_ssm.survey.source import Source
@@ -190,7 +191,7 @@ def synthetic(
     # Weighted least squares is the Fay-Herriot model with no area effects.
     variance = _poststratified_variance(sample, "synthetic")[..., None]
     direct = np.where(np.isnan(variance), np.nan, poststratified_total(sample)[..., None])
-    parts = Coefficients("common"), Independent()
+    parts = Coefficients("common"), Effects([], {}, np.ones(direct.shape[1]))
     system = System.build(*parts, direct, variance, exog[:, :, None], np.arange(1))
-    fitted = BlockEngine(system, np.zeros((len(system), 1))).predict("smoothed").mean
+    fitted = Predictor(BlockEngine(system, np.zeros((len(system), 0)))).mean
     return sample.table(estimate=fitted[..., 0])

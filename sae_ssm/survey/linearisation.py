@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from sae_ssm.core.linalg import Array
-from sae_ssm.core.memory import require_memory
+from sae_ssm.linalg import Array
+from sae_ssm.memory import require_memory
 from sae_ssm.survey.records import Records, divide
 
 SINGLE_PSU = ("raise", "certainty", "centre", "average")

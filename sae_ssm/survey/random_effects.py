@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy.stats import binomtest
 
-from sae_ssm.core.linalg import Array
-from sae_ssm.core.memory import require_memory
 from sae_ssm.data import columns
 from sae_ssm.exceptions import DataError
+from sae_ssm.linalg import Array
+from sae_ssm.memory import require_memory
 from sae_ssm.survey.direct import mean_variance, normalised_weights
 from sae_ssm.survey.records import Sums, divide
 from sae_ssm.survey.source import Source

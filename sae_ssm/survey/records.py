@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_ssm.core.linalg import Array
 from sae_ssm.exceptions import SpecificationError
+from sae_ssm.linalg import Array
 
 
 def divide(top: Any, bottom: Any, otherwise: Any = np.nan) -> Array:

@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_ssm.core.linalg import Array
-from sae_ssm.core.memory import require_memory
 from sae_ssm.data import columns
 from sae_ssm.exceptions import (
     DataError,
@@ -19,6 +17,8 @@ from sae_ssm.exceptions import (
     first_few,
     warn,
 )
+from sae_ssm.linalg import Array
+from sae_ssm.memory import require_memory
 from sae_ssm.survey.linearisation import SINGLE_PSU, Linearisation
 from sae_ssm.survey.records import Frame, Records
 from sae_ssm.survey.source import Source

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from sae_ssm.core.linalg import Array
 from sae_ssm.exceptions import SpecificationError
+from sae_ssm.linalg import Array
 from sae_ssm.survey.linearisation import Linearisation
 from sae_ssm.survey.records import Frame, Records
 

@@ -1,0 +1,11 @@
+"""The parts of an area's effect, which are added with ``+`` and passed as ``effects=``.
+
+A component is a law over time and a statement of who shares it::
+
+    effects = Constant() + AR1() + RandomWalk(by="state")
+"""
+
+from sae_ssm.components.base import Component, Law, Parameter, Sum
+from sae_ssm.components.laws import AR1, Constant, Independent, RandomWalk
+
+__all__ = ["AR1", "Component", "Constant", "Independent", "Law", "Parameter", "RandomWalk", "Sum"]

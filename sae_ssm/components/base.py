@@ -1,0 +1,219 @@
+"""What a component is: a law over time, its parameters, and who shares it."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from scipy.linalg import solve_discrete_lyapunov
+
+from sae_ssm.exceptions import SpecificationError
+
+
+class Law:
+    """A series a_t = design @ s_t, with s_(t+1) = transition @ s_t + noise.
+
+    Parameters
+    ----------
+    transition : array_like
+        m x m, or a number if there is one state.
+    noise : array_like
+        The covariance of a step's noise.
+    initial : array_like, optional
+        The covariance of the first state. By default, the stationary one.
+    design : array_like, optional
+        By default the series is the first state.
+    diffuse : sequence of int, optional
+        States that start as unknown constants. Only for a component that all areas share.
+    """
+
+    def __init__(
+        self,
+        transition: Any,
+        noise: Any,
+        initial: Any = None,
+        design: Any = None,
+        diffuse: Sequence[int] = (),
+    ) -> None:
+        self.transition = np.array(transition, float, ndmin=2)
+        self.noise = np.array(noise, float, ndmin=2)
+        size = len(self.transition)
+        if not self.transition.shape == self.noise.shape == (size, size):
+            raise SpecificationError(
+                f"A Law's transition and noise must be square and of one size, not "
+                f"{self.transition.shape} and {self.noise.shape}."
+            )
+        if initial is None:
+            if np.abs(np.linalg.eigvals(self.transition)).max() >= 1:
+                raise SpecificationError(
+                    f"The transition {self.transition.tolist()} is not stationary. Give the Law an "
+                    "initial= covariance, or narrow the range of its parameters."
+                )
+            initial = solve_discrete_lyapunov(self.transition, self.noise)
+        self.initial = np.array(initial, float, ndmin=2)
+        self.design = np.eye(1, size)[0] if design is None else np.array(design, float, ndmin=1)
+        self.diffuse = list(diffuse)
+        if self.initial.shape != (size, size) or self.design.shape != (size,):
+            raise SpecificationError(f"A Law's initial and design must be for {size} state(s).")
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A parameter that is not a variance.
+
+    Parameters
+    ----------
+    lower, upper : float
+        The finite ends of the open range within which it is estimated.
+    starts : tuple of float, optional
+        Where the search begins. By default, at three points across the range.
+    closed : bool
+        False if the law holds beyond the range too, so that any value can be given.
+    """
+
+    lower: float
+    upper: float
+    starts: tuple[float, ...] = ()
+    closed: bool = True
+
+    def __post_init__(self) -> None:
+        if not -np.inf < self.lower < self.upper < np.inf:
+            raise SpecificationError(f"{self} needs finite ends, the lower one first.")
+        if not self.starts:
+            points = self.lower + (self.upper - self.lower) * np.array([0.8, 0.5, 0.1])
+            object.__setattr__(self, "starts", tuple(points.tolist()))
+
+    @property
+    def box(self) -> tuple[float, float]:
+        """The ends that a fit may reach."""
+        margin = self.closed * (self.upper - self.lower) / 2000
+        return self.lower + margin, self.upper - margin
+
+    @property
+    def valid(self) -> tuple[float, float]:
+        return (self.lower, self.upper) if self.closed else (-np.inf, np.inf)
+
+
+class Component(ABC):
+    """The base class of the components. A subclass names its parameters and writes its `law`.
+
+    Parameters
+    ----------
+    by : str, optional
+        A column of regions. The areas of a region share one series.
+    shared : bool
+        All areas share one series. With neither option, each area has its own.
+    name : str, optional
+        What the component is called in parameters and tables.
+
+    Attributes
+    ----------
+    variances : tuple of str
+        The arguments of `law` in which its noise and initial covariance are linear, and on which
+        nothing else depends. By default there is one, ``sigma2``.
+    nonlinear : dict of Parameter
+        Its other arguments.
+
+    Notes
+    -----
+    A component called n has the parameters ``sigma2.n``, ``sigma2.n.<other variance>`` and
+    ``<nonlinear>.n``. Its attributes are saved with a model, so keep them to plain values.
+    """
+
+    variances: tuple[str, ...] = ("sigma2",)
+    nonlinear: Mapping[str, Parameter] = {}
+    by: Any = None
+    shared: bool = False
+    name: str | None = None
+
+    def __init__(self, *, by: Any = None, shared: bool = False, name: str | None = None) -> None:
+        if by is not None and shared:
+            raise SpecificationError("Give a component by= or shared=True, not both.")
+        if by is not None and not isinstance(by, str):
+            raise SpecificationError(
+                "by= names one column of the data. For nested regions, add a component for each."
+            )
+        self.by, self.shared, self.name = by, shared, name
+
+    @abstractmethod
+    def law(self, *args: Any, **params: Any) -> Law:
+        """The law at these values of `variances` and `nonlinear`, which are passed by name."""
+
+    @property
+    def label(self) -> str:
+        """The law's part of a default name."""
+        return type(self).__name__.lower()
+
+    @property
+    def sharing(self) -> Any:
+        """None for an area's own component; otherwise equal for those that the same areas share."""
+        return ("by", self.by) if self.by is not None else ("shared",) if self.shared else None
+
+    def ranges(self, horizon: int) -> Mapping[str, Parameter]:
+        """`nonlinear`, for a panel whose last period is `horizon` steps after its first."""
+        return self.nonlinear
+
+    def among(self, peers: Sequence[Component], census: bool) -> Self:
+        """This component in a sum, where `peers` are those that the same areas share."""
+        return self
+
+    def changed(self, **attributes: Any) -> Self:
+        """A copy with other attributes."""
+        other = copy.copy(self)
+        vars(other).update(attributes)
+        return other
+
+    def __add__(self, other: Any) -> Sum:
+        return Sum([self]).__add__(other)
+
+    def __radd__(self, other: Any) -> Sum:
+        return Sum([self]).__radd__(other)
+
+    def __eq__(self, other: object) -> bool:
+        return type(self) is type(other) and repr(vars(self)) == repr(vars(other))
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+    def __repr__(self) -> str:
+        kind = type(self)
+        given = (
+            f"{name}={value!r}"
+            for name, value in vars(self).items()
+            if value is not getattr(kind, name, None) and not name.startswith("_")
+        )
+        return f"{kind.__name__}({', '.join(given)})"
+
+
+class Sum:
+    """Components added together."""
+
+    def __init__(self, components: Sequence[Component]) -> None:
+        self.components = tuple(components)
+
+    def __iter__(self) -> Iterator[Component]:
+        return iter(self.components)
+
+    def __len__(self) -> int:
+        return len(self.components)
+
+    def __add__(self, other: Any) -> Sum:
+        if isinstance(other, Component | Sum):
+            return Sum([*self, *(other if isinstance(other, Sum) else [other])])
+        return NotImplemented
+
+    def __radd__(self, other: Any) -> Sum:
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sum) and self.components == other.components
+
+    def __hash__(self) -> int:
+        return hash(self.components)
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self))

@@ -1,0 +1,101 @@
+"""From ``effects=`` to the named components of a model."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from sae_ssm.components.base import Component, Law, Sum
+from sae_ssm.components.laws import AR1, Constant, Independent, RandomWalk
+from sae_ssm.exceptions import SpecificationError, check_choice
+
+#: The sums that the papers name.
+EFFECTS = {
+    "independent": Sum([Independent()]),
+    "random_walk": Sum([RandomWalk()]),
+    "rao_yu": Constant() + AR1(),
+    "dynamic": Sum([AR1(stationary=False)]),
+}
+
+
+def as_sum(effects: Any) -> Sum:
+    if isinstance(effects, str):
+        check_choice("effects", effects, EFFECTS)
+        return EFFECTS[effects]
+    parts = list(effects) if isinstance(effects, Sum | list | tuple) else [effects]
+    if not parts or not all(isinstance(part, Component) for part in parts):
+        raise SpecificationError(
+            f"effects={effects!r} must be one of {', '.join(map(repr, EFFECTS))}, or a sum of "
+            "sae_ssm.components such as Constant() + AR1(), with their brackets."
+        )
+    return Sum(parts)
+
+
+def resolve(effects: Sum, census: bool) -> list[Component]:
+    """Each component adapted to its peers, checked, and with a name."""
+    parts = [
+        part.among([p for p in effects if p is not part and p.sharing == part.sharing], census)
+        for part in effects
+    ]
+    plain = [
+        p for p in parts if p.sharing is None and isinstance(p, Independent | RandomWalk | AR1)
+    ]
+    named = []
+    for part in parts:
+        name = part.label
+        if part.sharing is not None:
+            owner = part.by or "shared"
+            name = owner if isinstance(part, Constant) else f"{owner}.{name}"
+        elif isinstance(part, Constant):
+            name = "area"
+        elif len(plain) == 1 and part is plain[0]:
+            name = "effect"
+        named.append(part.changed(name=part.name or name))
+    names = Counter([part.name for part in named]) | Counter(sum(map(parameter_names, named), []))
+    for name in (name for name, count in names.items() if count > 1):
+        raise SpecificationError(
+            f"Two components of {effects} are both called {name!r}. Drop one, or give it a name=."
+        )
+    for part in named:
+        if not type(part).__module__.startswith("sae_ssm."):
+            _check_law(part)
+    return named
+
+
+def parameter_names(part: Component) -> list[str]:
+    """The variances, then the rest."""
+    own = "sigma2" if part.name == "effect" else f"sigma2.{part.name}"
+    variances = [f"sigma2.{part.name}" if v == "sigma2" else f"{own}.{v}" for v in part.variances]
+    return variances + [f"{symbol}.{part.name}" for symbol in part.nonlinear]
+
+
+def _check_law(part: Component) -> None:
+    """A user's law must be what the engines take it for."""
+    kind, count = type(part).__name__, len(part.variances)
+    others = {symbol: value.starts[0] for symbol, value in part.nonlinear.items()}
+
+    def at(values: Any) -> Law:
+        law = part.law(**dict(zip(part.variances, values, strict=True)), **others)
+        if not isinstance(law, Law):
+            raise SpecificationError(f"{kind}.law must return a Law, not {type(law).__name__}.")
+        return law
+
+    if not count:
+        raise SpecificationError(f"{kind} needs at least one name in its variances.")
+    weights = 2.0 + np.arange(count)
+    units, mixed = [at(row) for row in np.eye(count)], at(weights)
+    for name in ("transition", "design", "noise", "initial"):
+        parts, found = np.array([getattr(law, name) for law in units]), getattr(mixed, name)
+        linear = name in ("noise", "initial")
+        if not np.allclose(found, np.tensordot(weights, parts, 1) if linear else parts):
+            rule = "be linear in" if linear else "not depend on"
+            raise SpecificationError(
+                f"The {name} of {kind}.law must {rule} {', '.join(part.variances)}. List any other "
+                "parameter in nonlinear."
+            )
+        if linear and (not np.allclose(found, found.T) or np.linalg.eigvalsh(parts).min() < -1e-9):
+            raise SpecificationError(f"The {name} of {kind}.law is not a covariance matrix.")
+    if mixed.diffuse and not part.shared:
+        raise SpecificationError(f"{kind} has diffuse states, so it needs shared=True.")

@@ -1,5 +1,0 @@
-"""The numerical core. It sees arrays only, never labels.
-
-Axes are named R (replicates), K (areas), T (periods), p (covariates) and q (latent coefficients).
-Every array of data leads with a replicate axis, of length 1 where the replicates share it.
-"""

@@ -1,0 +1,144 @@
+"""Join later rows to a panel: new estimates, or the covariates of a forecast."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_ssm.data import columns, wide
+from sae_ssm.data.formula import PlainColumns
+from sae_ssm.data.panel import Panel
+from sae_ssm.exceptions import DataError, SpecificationError, first_few
+
+
+def _is_long(panel: Panel, data: Any) -> bool:
+    if not isinstance(panel.covariates, PlainColumns):
+        return True
+    return isinstance(data, pd.DataFrame) and "area" in [*data.columns, *data.index.names[1:]]
+
+
+def as_table(
+    panel: Panel, data: Any, exog: Any, given: dict[str, Any], later: bool
+) -> pd.DataFrame:
+    """New estimates as a long table with the panel's columns."""
+    spec = panel.spec
+    if _is_long(panel, data):
+        if exog is not None or given:
+            raise SpecificationError(
+                "Give one long table that holds the new estimates, their sampling errors and "
+                f"their covariates; {first_few(given) or 'exog'} is not taken apart from it."
+            )
+        table = columns.own_copy(data, "The new data")
+        columns.adopt_spelling(table, panel.columns_in_use)
+        if spec.time is None and spec.area not in table.columns:
+            table[spec.area] = data.index
+    else:
+        if given.keys() - {*spec.row_columns, "effect_scale"}:
+            wanted = ", ".join(f"{name}=" for name in spec.row_columns)
+            raise SpecificationError(f"Give {wanted} as for the fit, not {list(given)}.")
+        times, areas = wide.axes_of(data, spec.time is None)
+        if not isinstance(data, pd.DataFrame | pd.Series) and len(areas) == len(panel.areas):
+            areas = pd.Index(panel.table["area"].unique())
+            if later:
+                times = panel.grid.labels(len(panel.times) + len(times))[len(panel.times) :]
+        covariates = wide.split_exog(exog, spec.time is None, panel.covariates.names)
+        table = wide.long_table(times, areas, {"estimate": data, **given, **covariates})
+    needed = [spec.area, spec.time, spec.estimate]
+    needed += [column for name, column in spec.row_columns.items() if name != "effect_scale"]
+    for name in [name for name in needed if name is not None] + panel.covariates.columns:
+        columns.column(table, name, "the new rows")
+    return table
+
+
+def joined(panel: Panel, rows: pd.DataFrame) -> pd.DataFrame:
+    """The panel's table with rows added, under one kind of time label."""
+    old, time = panel.table.copy(), panel.spec.time
+    rows = rows.copy()
+    if panel.grid.kind == "ordered":
+        known, ordered = panel.grid.detail, getattr(rows[time].dtype, "ordered", False)
+        labels = rows[time].cat.categories if ordered else rows[time].dropna().unique()
+        added = [label for label in labels if label not in known]
+        if len(added) > 1 and not ordered:
+            raise DataError(
+                f"The new periods {first_few(added)} have no order. Make {time!r} an ordered "
+                "categorical that has them, and any gap before them."
+            )
+        kind = pd.CategoricalDtype([*known, *added], ordered=True)
+        old[time], rows[time] = (part[time].astype(object).astype(kind) for part in (old, rows))
+    elif rows[time].dtype != old[time].dtype or old[time].dtype == object:
+        positions = panel.grid.positions(columns.labels(rows, time, "time="), time)
+        if positions.min() >= 0:
+            labels = panel.grid.labels(max(len(panel.times), positions.max() + 1))
+            old[time], rows[time] = labels[panel.row_time], labels[positions]
+    return pd.concat([old, rows.dropna(axis=1, how="all")], ignore_index=True)
+
+
+def check_old_rows_unchanged(panel: Panel, longer: Panel) -> None:
+    """Parameters that are kept must meet the covariates that they were fitted to."""
+    rows = len(panel.table)
+    before, after = (p.exog[p.row_area[:rows], p.row_time[:rows]] for p in (panel, longer))
+    moved = np.abs(after - before).max(axis=0) > 1e-12 * np.abs(before).max(axis=0)
+    if moved.any():
+        raise SpecificationError(
+            f"The covariate {panel.covariates.names[np.argmax(moved)]} changes in the old rows "
+            "when new ones are added. Use center() or standardize(), which remember the fit's "
+            "data, or compute it as a column."
+        )
+
+
+def with_future(panel: Panel, steps: int, exog: Any, offset: Any = None) -> Panel:
+    """The panel with `steps` more periods, which have covariates and no estimates."""
+    spec, periods = panel.spec, len(panel.times)
+    needed = [name for name in panel.covariates.columns if name not in (spec.area, spec.time)]
+    needed += [spec.offset] * (spec.offset is not None and spec.offset not in needed)
+    if offset is not None and spec.offset is None:
+        raise SpecificationError("The model has no offset=, so a forecast takes none.")
+    current = panel.has_covariates[:, -1]
+    if not _is_long(panel, exog):
+        covariates = wide.split_exog(exog, False, panel.covariates.names)
+        times = panel.grid.labels(periods + steps)[periods:]
+        rows = wide.long_table(times, pd.Index(panel.table["area"].unique()), covariates)
+    elif exog is not None:
+        rows = columns.own_copy(exog, "exog")
+        columns.adopt_spelling(rows, panel.columns_in_use)
+    elif needed and (offset is None or needed != [spec.offset]):
+        raise DataError(
+            f"A forecast needs future covariates. Pass exog=, a table with {spec.area!r}, "
+            f"{spec.time!r} and {first_few(map(repr, needed))} for each area and future period."
+        )
+    else:
+        rows = wide.long_table(panel.grid.labels(periods + steps)[periods:], panel.areas, {})
+        rows = rows.rename(columns={"area": spec.area, "time": spec.time})
+    if offset is not None and isinstance(exog, pd.DataFrame) and _is_long(panel, exog):
+        rows[spec.offset] = columns.along_rows(offset, exog.index, "offset")
+    elif offset is not None:
+        axes = (pd.Index(rows[name].unique()) for name in (spec.time, spec.area))
+        rows[spec.offset] = wide.long_table(*axes, {"offset": offset})["offset"]
+    for name in (spec.area, spec.time):
+        columns.labels(rows, name, "exog")
+    for name in needed:
+        columns.column(rows, name, "the future covariates in exog")
+
+    table = joined(panel, rows.drop(columns=[spec.estimate], errors="ignore"))
+    grid = panel.grid
+    if grid.kind == "ordered":
+        grid = grid.infer(table[spec.time], spec.freq, spec.census_time)
+    position = grid.positions(table[spec.time], spec.time)
+    kept = (table.index < len(panel.table)) | ((position >= periods) & (position < periods + steps))
+    table = table[kept].reset_index(drop=True)
+    future = Panel(table, spec, panel.covariates, panel.grid.step, len(table))
+    check_old_rows_unchanged(panel, future)
+    covered = np.zeros((len(panel.areas), steps), bool)
+    present = future.has_covariates[future.areas.get_indexer(panel.areas), periods:]
+    covered[:, : present.shape[1]] = present
+    area, step = np.nonzero(current[:, None] & ~covered)
+    if len(area) or len(future.times) < periods + steps:
+        cells = zip(panel.areas[area], grid.labels(periods + steps)[periods + step], strict=True)
+        raise DataError(
+            f"exog lacks future covariates ({first_few(needed)}) for (area, time) = "
+            f"{first_few(cells)}. Every area of the last period needs them for each step, so that "
+            "totals are whole: fill them in, or forecast fewer steps."
+        )
+    return future

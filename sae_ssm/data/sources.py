@@ -1,0 +1,84 @@
+"""The two ways in which data reach a model: a formula on a long table, or wide tables."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_ssm.data import columns, wide
+from sae_ssm.data.formula import Formula, PlainColumns, response_column
+from sae_ssm.data.panel import Panel
+from sae_ssm.data.specification import PER_ROW, Specification
+from sae_ssm.exceptions import DataError
+
+
+@dataclass(frozen=True)
+class LongTable:
+    """What ``from_formula`` hands to a model's constructor as its `endog`."""
+
+    formula: str
+    data: Any
+    area: Any
+    time: Any
+    scope: Mapping[str, Any]
+
+    def panel(self, options: dict[str, Any], cross_section: bool) -> Panel:
+        table, area, time = columns.own_copy(self.data), self.area, self.time
+        index, scale = pd.DataFrame(self.data).index, options.get("effect_scale")
+        if isinstance(scale, pd.Series) and len(scale) != len(table):  # by area, not by row
+            areas = pd.Index(columns.labels(table, area or "area", "area="))
+            options["effect_scale"] = columns.along_index(scale, areas, "effect_scale")
+        for name in PER_ROW:
+            if np.ndim(values := options.get(name, "")) == 1:
+                options[name] = _add_column(table, values, index, name)
+        named = [area or "area", time or "time", *(options.get(name) for name in PER_ROW)]
+        columns.adopt_spelling(table, named)
+        if cross_section:
+            _check_one_period(table, time)
+            time = None
+            if area is None and "area" not in table.columns:
+                table["area"] = index
+        elif time is None:
+            time = "time"
+        area = "area" if area is None else area
+        labels = {"estimate": response_column(self.formula, table), "area": area, "time": time}
+        spec = Specification.from_options(**{**options, **labels})
+        columns.name_rows_by(table, [name for name in (area, time) if name in table.columns])
+        return Panel(table, spec, Formula.learn(self.formula, table, self.scope, [area, time]))
+
+
+def wide_panel(endog: Any, exog: Any, options: dict[str, Any], cross_section: bool) -> Panel:
+    times, areas = wide.axes_of(endog, cross_section)
+    values = {name: options.pop(name) for name in PER_ROW if options.get(name) is not None}
+    covariates, regions = wide.split_exog(exog, cross_section), dict(options.pop("regions", {}))
+    for name in (values.keys() | regions.keys()) & covariates.keys():
+        raise DataError(f"With {name}=, a covariate cannot be named {name!r}. Rename it.")
+    table = wide.long_table(times, areas, {"estimate": endog, **values, **covariates, **regions})
+    names = {name: name for name in ("estimate", "area", *values)}
+    spec = Specification.from_options(
+        **{**options, **names, "time": None if cross_section else "time"}
+    )
+    return Panel(table, spec, PlainColumns(list(covariates)))
+
+
+def _add_column(table: pd.DataFrame, values: Any, index: pd.Index, argument: str) -> str:
+    """Store a value for each row (a Series by label), and return the column's name."""
+    # A Series computed from a column keeps that column's name, and must not pass for it.
+    name = str(getattr(values, "name", None) or argument)
+    values = pd.Series(columns.along_rows(values, index, argument))
+    while name in table.columns and not table[name].equals(values):
+        name = f"{name}_" if name.startswith("given_") else f"given_{argument}"
+    table[name] = values
+    return name
+
+
+def _check_one_period(table: pd.DataFrame, time: Any) -> None:
+    if time is not None and (count := columns.column(table, time, "time=").nunique()) > 1:
+        raise DataError(
+            f"FayHerriot is for one period, and {time!r} has {count}. Choose one period's rows, or "
+            "use a time series model such as EBLUP2."
+        )

@@ -1,0 +1,199 @@
+"""Z, which takes the latent vector gamma to the cells, held by its structure and never as an array.
+
+gamma is a run of terms. A term has G channels, each with one value or with one per period, in the
+order (channel, period). A cell loads on a channel through a covariate, or by belonging to it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from sae_ssm.linalg import Array, cross_product, take_replicates, times_shared, transpose
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """Cell (k, t) gets x[k, t, g] times channel g."""
+
+    x: Array  # (R, K, T, G)
+    per_period: bool
+
+    @property
+    def size(self) -> int:
+        return int(self.x.shape[3] * (self.x.shape[2] if self.per_period else 1))
+
+    @cached_property
+    def _by_channel(self) -> Array:
+        return np.ascontiguousarray(transpose(self.x))
+
+    def load(self, values: Array, areas: slice) -> Array:
+        """Z values: (R, size, n) to (R, K, T, n)."""
+        x = self.x[:, areas]
+        if not self.per_period:
+            return times_shared(x, values)
+        values = values.reshape(len(values), x.shape[3], x.shape[2], -1)
+        return (x.swapaxes(1, 2) @ values.swapaxes(1, 2)).swapaxes(1, 2)
+
+    def gather(self, cells: Array, areas: slice) -> Array:
+        """Z' cells: (R, K, T, n) to (R, size, n)."""
+        x = self.x[:, areas]
+        if not self.per_period:
+            return cross_product(x, cells)
+        sums = (x.transpose(0, 2, 3, 1) @ cells.swapaxes(1, 2)).swapaxes(1, 2)
+        return sums.reshape(len(sums), self.size, -1)
+
+    def rows(self, weights: Array, areas: slice) -> Array:
+        """Each area's weights over time times its Z: (R, K, n, T) to (R, K, n, size)."""
+        if not self.per_period:
+            return weights @ self.x[:, areas]
+        rows = weights[:, :, :, None] * self._by_channel[:, areas, None]
+        return rows.reshape(*rows.shape[:3], self.size)
+
+    def columns(self, rows: Array, areas: slice) -> Array:
+        """Each area's rows times its Z': (R, K, n, size) to (R, K, n, T)."""
+        x = self._by_channel[:, areas]
+        if not self.per_period:
+            return rows @ x
+        return np.einsum("...ngt,...gt->...nt", rows.reshape(*rows.shape[:3], *x.shape[2:]), x)
+
+
+@dataclass(frozen=True)
+class Members:
+    """Area k gets channel codes[k]. The methods are those of `Covariates`."""
+
+    codes: Array  # (K,)
+    channels: int
+    periods: int
+    per_period: bool
+
+    @property
+    def length(self) -> int:
+        return self.periods if self.per_period else 1
+
+    @property
+    def size(self) -> int:
+        return self.channels * self.length
+
+    def load(self, values: Array, areas: slice) -> Array:
+        cells = values.reshape(len(values), self.channels, self.length, -1)[:, self.codes[areas]]
+        return np.broadcast_to(cells, (*cells.shape[:2], self.periods, cells.shape[3]))
+
+    def collapse(self, cells: Array, axis: int) -> Array:
+        """Sum an axis of periods, if a channel has one value for them all."""
+        return cells if self.per_period else cells.sum(axis=axis, keepdims=True)
+
+    def gather(self, cells: Array, areas: slice) -> Array:
+        sums = sum_by(self.codes[areas], self.channels, self.collapse(cells, 2))
+        return sums.reshape(len(sums), self.size, -1)
+
+    def rows(self, weights: Array, areas: slice) -> Array:
+        count, size, n, _ = weights.shape
+        rows = np.zeros((size, self.channels, count, n, self.length))
+        rows[np.arange(size), self.codes[areas]] = self.collapse(weights, 3).swapaxes(0, 1)
+        return rows.transpose(2, 0, 3, 1, 4).reshape(count, size, n, self.size)
+
+
+def sum_by(codes: Array, count: int, values: Array) -> Array:
+    """Add up axis 1 of `values` within each code."""
+    indicator = sparse.csc_array(
+        (np.ones(len(codes)), codes, np.arange(len(codes) + 1)), (count, len(codes))
+    )
+    moved = values.swapaxes(0, 1)
+    return (
+        (indicator @ moved.reshape(len(codes), -1)).reshape(count, *moved.shape[1:]).swapaxes(0, 1)
+    )
+
+
+class Loadings:
+    """All the terms. Those with covariates come first."""
+
+    def __init__(self, terms: list[Covariates | Members]) -> None:
+        ends = np.cumsum([0] + [term.size for term in terms]).tolist()
+        self.terms, self.size = terms, ends[-1]
+        self.slices = [slice(a, b) for a, b in zip(ends, ends[1:], strict=False)]
+        self._placed = [pair for pair in zip(terms, self.slices, strict=True) if pair[0].size]
+        #: The widest working array of an area is T by this.
+        self.width = sum(term.size for term in terms if isinstance(term, Covariates))
+
+    def take(self, rows: Array) -> Loadings:
+        return Loadings(
+            [
+                replace(term, x=take_replicates(term.x, rows))
+                if isinstance(term, Covariates)
+                else term
+                for term in self.terms
+            ]
+        )
+
+    def load(self, values: Array, areas: slice = slice(None)) -> Array:
+        """Z values: (R, q, n) to (R, K, T, n)."""
+        first, *rest = self._placed or [(self.terms[0], self.slices[0])]
+        return sum(
+            (term.load(values[:, at], areas) for term, at in rest),
+            first[0].load(values[:, first[1]], areas),
+        )
+
+    def gather(self, cells: Array, areas: slice = slice(None)) -> Array:
+        """Z' cells: (R, K, T, n) to (R, q, n)."""
+        return np.concatenate([term.gather(cells, areas) for term in self.terms], axis=1)
+
+    def rows(self, weights: Array, areas: slice = slice(None)) -> Array:
+        """Each area's weights times its Z: (R, K, n, T) to (R, K, n, q). Keep n small."""
+        parts = [term.rows(weights, areas) for term in self.terms]
+        shape = np.broadcast_shapes(*(part.shape[:3] for part in parts))
+        return np.concatenate([np.broadcast_to(p, (*shape, p.shape[3])) for p in parts], axis=3)
+
+    def add_gram(self, lower: Array, blocks: Array, areas: slice) -> None:
+        """Add the sum of Z_k' blocks_k Z_k to `lower`, (R, q, q), in the terms' lower triangle."""
+        for j, (right, columns) in enumerate(self._placed):
+            if isinstance(right, Covariates):
+                product = right.rows(blocks, areas)
+                for left, rows in self._placed[j:]:
+                    lower[:, rows, columns] += left.gather(product, areas)
+                continue
+            for left, rows in self._placed[j:]:
+                assert isinstance(left, Members)
+                codes = left.codes[areas] * right.channels + right.codes[areas]
+                pairs, codes = np.unique(codes, return_inverse=True)
+                sums = sum_by(codes, len(pairs), left.collapse(right.collapse(blocks, 3), 2))
+                cells = _pair_cells(left, rows, right, columns, *np.divmod(pairs, right.channels))
+                lower[:, cells[0], cells[1]] += sums
+
+    def mirrored(self, lower: Array) -> Array:
+        """Complete what `add_gram` has summed."""
+        for _, columns in self._placed:
+            lower[:, columns, columns.stop :] = transpose(lower[:, columns.stop :, columns])
+        return lower
+
+    def spread(self, covariance: Array, areas: slice) -> Array:
+        """For each area, a T x T matrix whose symmetric part is Z_k covariance Z_k'."""
+        total = None
+        for j, (right, columns) in enumerate(self._placed):
+            parts = []
+            for left, rows in self._placed[j:]:
+                twice = 1 if left is right else 2
+                if isinstance(right, Covariates):
+                    parts.append(left.load(twice * covariance[:, rows, columns], areas))
+                else:
+                    assert isinstance(left, Members)
+                    codes = left.codes[areas], right.codes[areas]
+                    cells = _pair_cells(left, rows, right, columns, *codes)
+                    part = twice * covariance[:, cells[0], cells[1]]
+                    parts.append(np.broadcast_to(part, (*part.shape[:2], *[left.periods] * 2)))
+            part = sum(parts[1:], parts[0])
+            part = right.columns(part, areas) if isinstance(right, Covariates) else part
+            total = part if total is None else total + part
+        assert total is not None
+        return total
+
+
+def _pair_cells(
+    left: Members, rows: slice, right: Members, columns: slice, first: Array, second: Array
+) -> tuple[Array, Array]:
+    """Where the block of each pair of channels lies in a q x q matrix."""
+    down = rows.start + left.length * first[:, None, None] + np.arange(left.length)[:, None]
+    return down, columns.start + right.length * second[:, None, None] + np.arange(right.length)

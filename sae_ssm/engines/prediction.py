@@ -1,0 +1,273 @@
+"""Best linear predictors from the block engine, and their errors with the parameters known.
+
+For weights h over an area's periods, with A the covariance of its own effects:
+
+    gain = S^-1 A h                         the weights on its own direct estimates
+    remainder = h - gain                    the weights on the shared part, Z gamma
+    estimate = gain' y + remainder' Z gamma
+    g1 = h' A remainder                     g2 = remainder' Z C Z' remainder
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from sae_ssm.engines.blocks import EVERY, BlockEngine, Posterior
+from sae_ssm.linalg import Array, row_dot, times_shared, transpose
+
+INFORMATION_SETS = ("smoothed", "filtered", "predicted")
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Predictions of rows (areas, or coefficients) by period, (R, K, T)."""
+
+    mean: Array
+    variance: Array
+    known: Array  # False where the data seen so far do not determine the value
+
+    def period(self, t: int) -> Prediction:
+        """A copy of one period, which lets the rest be freed."""
+        return Prediction(*(array[:, :, [t]] for array in vars(self).values()))
+
+    @classmethod
+    def join(cls, periods: list[Prediction]) -> Prediction:
+        arrays = zip(*(vars(period).values() for period in periods), strict=True)
+        return cls(*(np.concatenate(parts, axis=2) for parts in arrays))
+
+
+class Shrinkage(NamedTuple):
+    """For n rows of weights in each area."""
+
+    g1: Array  # (R, K, n)
+    gain: Array  # (R, K, n, T)
+    remainder: Array  # (R, K, n, T)
+
+
+class Step(NamedTuple):
+    """One period's predictions, as gain' y + loading' gamma."""
+
+    t: int
+    posterior: Posterior
+    shrinkage: Shrinkage  # with n = 1
+    loading: Array  # (R, K, q)
+
+
+class Predictor:
+    """The predictor of ``targets @ theta`` within each area, from one information set.
+
+    Row t of `targets` (the identity by default) counts as period t in choosing the data. With
+    `part`, theta is only the named components; the system must hold them in pools of their own.
+    """
+
+    def __init__(
+        self,
+        engine: BlockEngine,
+        information_set: str = "smoothed",
+        targets: Array | None = None,
+        part: Part | None = None,
+    ) -> None:
+        self.engine, self.information_set, self.part = engine, information_set, part
+        system, periods = engine.system, len(engine.system.steps)
+        self.targets = np.eye(periods) if targets is None else targets
+        self._delay = int(information_set == "predicted")
+        #: seen[t, s] is 1 if the prediction for period t may use period s.
+        self.seen = None if information_set == "smoothed" else np.tri(periods, k=-self._delay)
+        own = system.structure.own
+        if part is not None:
+            own = [p for p in own if p.course.component.name in part.names]
+        self.covariance = system.structure.own_covariance(engine.params, own)
+        self.scale = system.structure.own_scale(engine.params)
+        self._kept: list[tuple[slice, Shrinkage]] = []
+
+    def shrinkage(self, rows: Array, areas: slice, periods: Array | slice = EVERY) -> Shrinkage:
+        """For weights (R, K or 1, n, T), whose rows count as `periods`."""
+        whitener, scale = self.engine.whitener, self.scale[:, areas, None]
+        reach = times_shared(rows, self.covariance)
+        whitened = whitener.whiten(reach, areas)
+        whitened *= scale[..., None]
+        if self.seen is not None:
+            whitened *= self.seen[periods]
+        g1 = scale * row_dot(reach, rows) - row_dot(whitened, whitened)
+        gain = whitener.unwhiten(whitened, areas)
+        return Shrinkage(np.maximum(g1, 0), gain, np.subtract(rows, gain, order="C"))
+
+    def chunks(self) -> Iterator[tuple[slice, Shrinkage]]:
+        """The shrinkage of all the targets, a run of areas at a time. Small ones are kept."""
+        system = self.engine.system
+        runs = system.area_chunks()
+        if len(self._kept) == len(runs):
+            yield from self._kept
+            return
+        self._kept = []
+        for areas in runs:
+            found = areas, self.shrinkage(self.targets[None, None], areas)
+            if system.response.size * len(system.steps) < 4_000_000:
+                self._kept.append(found)
+            yield found
+
+    def posteriors(self) -> Iterator[Posterior]:
+        """What is known of gamma for each period."""
+        if self.seen is None:
+            return iter([self.engine.posterior] * len(self.targets))
+        return self.engine.running_posteriors(self._delay)
+
+    def steps(self, rows: Callable[[Array], Array] | None = None) -> Iterator[Step]:
+        """Period by period. `rows` gives other weights than the targets for some periods."""
+        loadings, posteriors = self.engine.system.loadings, self.posteriors()
+        for periods in self.engine.batches():
+            weights = self.targets[None, None, periods] if rows is None else rows(periods)
+            batch = self.shrinkage(weights, EVERY, periods)
+            for i, t in enumerate(periods.tolist()):
+                one = Shrinkage(*(array[:, :, i : i + 1] for array in batch))
+                if self.part is None:
+                    loading = loadings.rows(one.remainder)[:, :, 0]
+                else:
+                    whole = self.part.loading(self.engine, one.remainder + one.gain)
+                    loading = whole - loadings.rows(one.gain)[:, :, 0]
+                yield Step(t, next(posteriors), one, loading)
+
+    @property
+    def at_once(self) -> bool:
+        """Whether one posterior determines every period's whole theta."""
+        if self.seen is not None or self.part is not None:
+            return False
+        return not (self.engine.system.cut and np.any(self.engine.posterior.undetermined))
+
+    def through(self, matrix: Array, remainder: Array, areas: slice) -> Array:
+        """remainder' Z matrix Z' remainder for each row, (R, K, n)."""
+        system = self.engine.system
+        if self.engine.whitened_covariates is not None:
+            rows = system.fixed.rows(remainder, areas)
+            return row_dot(times_shared(rows, matrix), rows)
+        return row_dot(remainder @ system.loadings.spread(matrix, areas), remainder)
+
+    @cached_property
+    def mean(self) -> Array:
+        if not self.at_once:
+            return self.theta.mean
+        engine = self.engine
+        own = self.scale[..., None] * (engine.pull @ self.covariance)
+        return (engine.system.baseline + engine.shared + own) @ self.targets.T
+
+    @cached_property
+    def _errors(self) -> tuple[Prediction, Array]:
+        engine, system = self.engine, self.engine.system
+        mean, g1, g2 = np.zeros((3, *engine.innovations.shape))
+        known = np.ones(mean.shape, bool)
+        if self.at_once:
+            mean = self.mean
+            for areas, shrinkage in self.chunks():
+                g1[:, areas] = shrinkage.g1
+                g2[:, areas] = self.through(engine.posterior.covariance, shrinkage.remainder, areas)
+        else:
+            baseline = system.baseline if self.part is None else self.part.baseline(engine)
+            mean += baseline @ self.targets.T
+            for t, posterior, shrinkage, loading in self.steps():
+                shift, g2[..., t], known[..., t] = _from_gamma(loading, posterior)
+                mean[..., t] += shift + row_dot(shrinkage.gain[:, :, 0], system.response)
+                g1[..., t] = shrinkage.g1[..., 0]
+        return Prediction(mean, np.maximum(g1 + g2, 0), known), g1
+
+    @property
+    def theta(self) -> Prediction:
+        return self._errors[0]
+
+    @property
+    def g1(self) -> Array:
+        """The error's variance if gamma were known."""
+        return self._errors[1]
+
+    def beta_loading(self, t: int) -> Array:
+        """beta_t less its offset, as a function of gamma: (R, p, q)."""
+        system, path = self.engine.system, self.engine.system.path
+        periods, width = system.exog.shape[2:]
+        loading = np.zeros((len(path.basis), width, system.loadings.size))
+        n_fixed = system.fixed.size
+        now = slice(t, n_fixed, periods) if system.fixed.per_period else slice(n_fixed)
+        loading[..., now] = path.basis[:, t, :width]
+        loading[:, path.moving, n_fixed + t + periods * np.arange(len(path.moving))] = 1
+        return loading
+
+    @cached_property
+    def beta(self) -> Prediction:
+        system, path, periods = self.engine.system, self.engine.system.path, []
+        for t, posterior in enumerate(self.posteriors()):
+            loading = self.beta_loading(t)
+            shift, variance, known = _from_gamma(loading, posterior)
+            centre = row_dot(loading[..., : system.fixed.size], system.centre[:, None])
+            periods.append((path.offset[:, t] + centre + shift, variance, known & path.defined[t]))
+        return Prediction(*(np.stack(parts, axis=2) for parts in zip(*periods, strict=True)))
+
+
+def smooth_vectors(engine: BlockEngine, vectors: Array) -> Array:
+    """The smoothed theta, less the baseline, that each of n responses would give: (n, K, T)."""
+    system, whitener, rows = engine.system, engine.whitener, vectors.swapaxes(0, 1)[None]
+    moment = system.loadings.gather(transpose(whitener.solve(rows, EVERY)))
+    shared = transpose(system.loadings.load(engine.posterior.covariance @ moment))
+    own = times_shared(
+        whitener.solve(rows - shared, EVERY), system.structure.own_covariance(engine.params)
+    )
+    return np.asarray(
+        (shared + system.structure.own_scale(engine.params)[..., None, None] * own)[0].swapaxes(
+            0, 1
+        )
+    )
+
+
+def _from_gamma(loading: Array, posterior: Posterior) -> tuple[Array, Array, Array]:
+    """The mean and variance of loading @ gamma, and whether the data determine it."""
+    mean = row_dot(loading, posterior.mean[:, None])
+    known = np.ones(mean.shape, bool)
+    if posterior.undetermined is not None and posterior.undetermined.any():
+        rows = loading[..., : posterior.n_fixed]
+        known &= row_dot(rows @ posterior.undetermined, rows) <= 1e-12 * row_dot(rows, rows)
+    spread = loading @ posterior.root()
+    return mean, row_dot(spread, spread), known
+
+
+@dataclass(frozen=True)
+class Part:
+    """Some of what theta is the sum of: components by name, and the regression with its offset."""
+
+    names: tuple[str, ...]
+    regression: bool = False
+
+    def _constants(self, engine: BlockEngine) -> Array:
+        """This part's share of the unknown constants' covariates, shaped like them."""
+        system, path = engine.system, engine.system.path
+        if system.fixed.per_period:
+            return system.fixed.x * self.regression
+        columns = [
+            course.diffuse_columns() * (course.component.name in self.names)
+            for course, _ in system.structure.parts
+        ]
+        extra, width = np.hstack(columns)[:, path.kept], system.exog.shape[3]
+        own = np.einsum("td,rtdc->rtc", extra, path.basis[:, :, width:])[:, None]
+        return own + self.regression * np.einsum(
+            "rktp,rtpc->rktc", system.exog, path.basis[:, :, :width]
+        )
+
+    def loading(self, engine: BlockEngine, weights: Array) -> Array:
+        """weights' Z for this part alone: (R, K, 1, T) to (R, K, q)."""
+        system = engine.system
+        rows = system.loadings.rows(weights)[:, :, 0]
+        for pool in system.structure.pools:
+            name = pool.parts[0].course.component.name
+            rows[..., pool.at] *= self.regression if name is None else name in self.names
+        fixed = type(system.fixed)(self._constants(engine), system.fixed.per_period)
+        rows[..., : fixed.size] = fixed.rows(weights, EVERY)[:, :, 0]
+        return rows
+
+    def baseline(self, engine: BlockEngine) -> Array:
+        system = engine.system
+        fixed = type(system.fixed)(self._constants(engine), system.fixed.per_period)
+        known = system.offset + row_dot(system.exog, system.path.offset[:, None])
+        return (
+            self.regression * known + fixed.load(transpose(system.centre[:, None]), EVERY)[..., 0]
+        )

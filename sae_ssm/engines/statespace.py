@@ -1,0 +1,190 @@
+"""A system as the papers' state-space matrices, in the user's units.
+
+    y_t = H_t alpha_t + e_t,    alpha_(t+1) = G_t alpha_t + noise of covariance Q_t        (3.1, 3.2)
+
+The states are beta, each area's own effects (the first is their sum), the shared components, and
+the shocks of correlated sampling errors. Within each, all areas' first states come before their
+second ones. A free beta has G = 0 and an infinite Q.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+from statsmodels.tsa.statespace.initialization import Initialization
+
+from sae_ssm.components import Constant, Law
+from sae_ssm.engines.conditioned import ConditionedSmoother
+from sae_ssm.engines.structure import Part
+from sae_ssm.engines.system import System
+from sae_ssm.linalg import Array, diagonal_matrix, row_dot
+from sae_ssm.memory import require_memory
+
+
+@dataclass(frozen=True)
+class StateBlock:
+    design: Array  # (K, T, m)
+    transition: Array
+    noise: Array
+    initial: Array
+    diffuse: Array  # (m,) True for a state that starts as an unknown constant
+
+
+def _own_parts(system: System) -> list[Part]:
+    return sorted(
+        system.structure.own, key=lambda part: isinstance(part.course.component, Constant)
+    )
+
+
+def _size(part: Part) -> int:
+    return len(part.course.law(part.course.typical).design)
+
+
+def _channels(system: System, part: Part) -> Array:
+    return system.structure.effects.regions[part.course.component.sharing]
+
+
+def _shared_parts(system: System) -> list[Part]:
+    return [part for part in system.structure.parts if part.course.component.sharing is not None]
+
+
+def count_states(system: System) -> int:
+    areas, _, width = system.exog.shape[1:]
+    own = sum(map(_size, system.structure.own)) + system.errors.memory
+    shared = sum(
+        _size(part) * (_channels(system, part).max() + 1) for part in _shared_parts(system)
+    )
+    return int(width + areas * own + shared)
+
+
+def count_shocks(system: System) -> int:
+    """The last so many states are sampling errors, and no part of theta."""
+    return int(system.errors.memory * system.exog.shape[1])
+
+
+def state_names(
+    system: System,
+    covariates: list[str],
+    areas: Sequence[Any],
+    regions: Mapping[Any, Sequence[Any]],
+) -> list[str]:
+    def kinds(part: Part) -> list[str]:
+        name = part.course.component.name
+        if part.course.component.sharing is None and isinstance(part.course.component, Constant):
+            name = "constant"
+        return [f"{name}.{i}" if i else f"{name}" for i in range(_size(part))]
+
+    own = [kind for part in _own_parts(system) for kind in kinds(part)]
+    names = [f"{kind}.{area}" for kind in ["effect", *own[1:]][: len(own)] for area in areas]
+    for part in _shared_parts(system):
+        labels = regions.get(part.course.component.sharing)
+        ends = [""] if labels is None else [f".{label}" for label in labels]
+        names += [kind + end for kind in kinds(part) for end in ends]
+    lags = range(system.errors.memory)
+    return covariates + names + [f"shock.L{lag}.{area}" for lag in lags for area in areas]
+
+
+def _repeated(law: Law, loading: Array, spread: Array, periods: int) -> StateBlock:
+    """A law for each channel; `loading` takes channels to areas, and `spread` is their covariance."""
+    design = np.repeat(np.kron(law.design, loading)[:, None], periods, axis=1)
+    transition = np.kron(law.transition, np.eye(len(spread)))
+    noise, initial = np.kron(law.noise, spread), np.kron(law.initial, spread)
+    return StateBlock(design, transition, noise, initial, np.zeros(len(noise), bool))
+
+
+def _own_block(system: System, params: Array) -> StateBlock:
+    laws = [course.law(params[at]) for course, at in _own_parts(system)]
+    transition, noise, initial = (
+        block_diag(*(getattr(law, name) for law in laws))
+        for name in ("transition", "noise", "initial")
+    )
+    design, change = np.concatenate([law.design for law in laws]), np.eye(len(noise))
+    if design[0] != 0:  # make the first state the whole effect
+        change[0] = design
+    back = np.linalg.inv(change)
+    noise, initial = change @ noise @ change.T, change @ initial @ change.T
+    law = Law(change @ transition @ back, noise, initial, design @ back)
+    scale = system.structure.own_scale(params[None])[0]
+    return _repeated(law, np.eye(len(scale)), np.diag(scale), len(system.steps))
+
+
+def _blocks(system: System, params: Array) -> list[StateBlock]:
+    (areas, periods, width), path, kind = (
+        system.exog.shape[1:],
+        system.path,
+        system.coefficients.kind,
+    )
+    steps, free = np.zeros(width), kind == "free"
+    steps[path.moving] = params[system.structure.walks]
+    unknown = kind != "known" and not (kind == "random_walk" and system.structure.effects.census)
+    blocks = [
+        StateBlock(
+            system.exog[0] * ~(path.given & unknown)[:, None],
+            np.eye(width) * (not free),
+            np.diag(np.full(width, np.inf) if free else steps),
+            np.zeros((width, width)),
+            np.full(width, unknown),
+        )
+    ]
+    if system.structure.own:
+        blocks.append(_own_block(system, params))
+    column = 0
+    for part in _shared_parts(system):
+        law, codes = part.course.law(params[part.index]), _channels(system, part)
+        identity = np.eye(codes.max() + 1)
+        blocks.append(_repeated(law, identity[codes], identity, periods))
+        blocks[-1].diffuse[law.diffuse] = np.isin(column + np.arange(len(law.diffuse)), path.kept)
+        column += len(law.diffuse)
+    if memory := system.errors.memory:
+        design = system.errors.shock_weights()[..., None] * np.eye(areas)[:, None, None]
+        newest = np.diag((np.arange(memory * areas) < areas).astype(float))
+        shift, none = np.eye(memory * areas, k=-areas), np.zeros(memory * areas, bool)
+        blocks.append(StateBlock(design.reshape(areas, periods, -1), shift, newest, newest, none))
+    return blocks
+
+
+def representation(system: System, params: Array) -> ConditionedSmoother:
+    """The matrices of a system of one replicate, at a vector of parameters."""
+    (_, areas, periods), states = system.response.shape, count_states(system)
+    require_memory(
+        (areas * periods * 5 + states * 6) * states,
+        f"The state-space matrices of {areas:,} areas",
+        "Fitting and estimates() do not need them; to see their form, use fewer areas.",
+    )
+    blocks, path, width = _blocks(system, params), system.path, system.exog.shape[3]
+    ssm = ConditionedSmoother(areas, states, nobs=periods)
+    ssm.unit = float(system.unit[0])
+    ssm.bind(np.asfortranarray(system.y[0]))
+    design = np.concatenate([block.design for block in blocks], axis=-1)
+    variance = system.errors.variance * (not system.errors.memory) + system.nugget(params[None])
+    ssm["design"] = np.asfortranarray(design.transpose(0, 2, 1))
+    ssm["obs_cov"] = np.asfortranarray(diagonal_matrix(variance[0].T).transpose(1, 2, 0))
+    ssm["transition"] = block_diag(*(block.transition for block in blocks))
+    ssm["selection"] = np.eye(states)
+    ssm["state_cov"] = block_diag(*(block.noise for block in blocks))
+    diffuse, mean = np.concatenate([block.diffuse for block in blocks]), np.zeros(states)
+    known = system.offset[0]
+    if diffuse[0]:  # the periods in which such a beta is given do not load on its state
+        known = known + row_dot(system.exog[0], path.offset[0]) * path.given
+    else:
+        mean[:width] = path.offset[0, 0]
+    if known.any():
+        ssm["obs_intercept"] = np.asfortranarray(known)
+
+    covariance, start = block_diag(*(block.initial for block in blocks)), Initialization(states)
+    for is_diffuse, run in groupby(range(states), diffuse.__getitem__):
+        first, *rest = run
+        at = slice(first, first + len(rest) + 1)
+        if is_diffuse:
+            start.set((at.start, at.stop), "diffuse")
+        else:
+            start.set(
+                (at.start, at.stop), "known", constant=mean[at], stationary_cov=covariance[at, at]
+            )
+    ssm.initialize(start)
+    return ssm

@@ -1,0 +1,306 @@
+"""A model's coefficients, effects and sampling errors, bound to arrays of data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from sae_ssm.engines.coefficients import Coefficients, Path
+from sae_ssm.engines.courses import Course
+from sae_ssm.engines.loadings import Covariates, Loadings
+from sae_ssm.engines.sampling import SamplingErrors
+from sae_ssm.engines.structure import Effects, Structure
+from sae_ssm.families import Family, Responses
+from sae_ssm.linalg import (
+    Array,
+    apply,
+    diagonal,
+    row_dot,
+    semidefinite_factor,
+    take_replicates,
+    transpose,
+)
+from sae_ssm.memory import require_memory
+
+
+@dataclass(frozen=True)
+class System:
+    """The mixed model ``y_k = baseline_k + Z_k gamma + a_k + e_k`` for each area k.
+
+    gamma is all that the areas share (see `Structure`), a is an area's own effect and e its
+    sampling error. Under a family, y and its variances are working data, made from `responses`.
+    """
+
+    coefficients: Coefficients
+    structure: Structure
+    errors: SamplingErrors
+    path: Path
+    loadings: Loadings
+    observed: Array  # (R, K, T)
+    exog: Array  # (R, K, T, p), 0 where there is no row
+    baseline: Array  # (R, K, T)
+    response: Array  # (R, K, T): y less the baseline, 0 where nothing is observed
+    unit: Array  # (R,) a typical variance, to which every threshold is relative
+    offset: Array  # (R, K, T) the user's known term, which is part of the baseline
+    centre: Array  # (R, constants) the rest of the baseline, as values of the unknown constants
+    responses: Responses | None = None
+    #: True once later periods are hidden, so that some coefficients may be undetermined.
+    cut: bool = False
+
+    @classmethod
+    def build(
+        cls,
+        coefficients: Coefficients,
+        effects: Effects,
+        y: Array,
+        variance: Array,
+        exog: Array,
+        steps: Array,
+        correlation: Array | None = None,
+        offset: Array | None = None,
+        family: Family | None = None,
+    ) -> System:
+        """Bind the parts to data. NaN in `y` marks a cell that is not observed.
+
+        Under a family, `variance` is 1 / n: what multiplies V(mu).
+        """
+        count, areas, periods = y.shape
+        observed, responses = ~np.isnan(y), None
+        offset = np.zeros((1, areas, periods)) if offset is None else offset
+        if family is not None:
+            responses = Responses.of(family, y, 1 / np.where(observed, variance, 1))
+            y, variance = responses.working(responses.start, np.zeros(y.shape))
+        y, variance = np.where(observed, y, 0.0), np.where(observed, variance, 0.0)
+        unit = _typical_variance(y, variance, observed)
+        shared = (Course(c, steps, effects.census) for c in effects.components if c.shared)
+        extra = np.hstack([np.zeros((periods, 0)), *(c.diffuse_columns() for c in shared)])
+        path, fixed = coefficients.path(exog, observed, unit, extra)
+        structure = Structure(effects, steps, fixed.size, len(path.moving))
+        require_memory(
+            count * working_size(areas, periods, structure.size),
+            f"A model of {areas:,} areas, {periods:,} periods and {structure.size:,} shared values",
+            "Fit groups of areas apart, or use fewer periods, covariates or regions.",
+        )
+        walks = [Covariates(exog[..., path.moving], True)] * bool(len(path.moving))
+
+        # Moving the least-squares fit into the baseline changes no result, and keeps the sums of
+        # squares free of cancellation.
+        baseline, everywhere = offset + row_dot(exog, path.offset[:, None]), slice(None)
+        rest = (observed * (y - baseline))[..., None]
+        lengths = replace(fixed, x=fixed.x**2).gather(1.0 * observed[..., None], everywhere)
+        centre = fixed.gather(rest, everywhere) / np.where(lengths > 0, lengths, 1)
+        baseline = baseline + fixed.load(centre, everywhere)[..., 0]
+        return cls(
+            coefficients,
+            structure,
+            SamplingErrors(variance, correlation),
+            path,
+            Loadings([fixed, *walks, *structure.members]),
+            observed,
+            exog,
+            baseline,
+            observed * (y - baseline),
+            unit,
+            offset,
+            centre[..., 0],
+            responses,
+        )
+
+    def __len__(self) -> int:
+        return len(self.response)
+
+    @property
+    def steps(self) -> Array:
+        """Each period's number of steps since the first."""
+        return self.structure.steps
+
+    @property
+    def n_params(self) -> int:
+        return self.structure.n_params
+
+    @property
+    def fixed(self) -> Covariates:
+        """The term of the unknown constants."""
+        term = self.loadings.terms[0]
+        assert isinstance(term, Covariates)
+        return term
+
+    def take(self, rows: Array) -> System:
+        """Some of the replicates; `rows` is ascending."""
+        if len(rows) == len(self):
+            return self
+        names = ("observed", "exog", "baseline", "response", "unit", "offset", "centre")
+        arrays: dict[str, Any] = {
+            name: take_replicates(getattr(self, name), rows) for name in names
+        }
+        for name in ("errors", "path", "loadings", "responses"):
+            arrays[name] = getattr(self, name) and getattr(self, name).take(rows)
+        return replace(self, **arrays)
+
+    def with_estimates(self, y: Array) -> System:
+        """The same cells, with their variances or sizes, under other direct estimates."""
+        if self.responses is None:
+            return replace(self, response=np.where(self.observed, y - self.baseline, 0.0))
+        y = np.where(self.observed, y, np.nan)
+        responses = Responses.of(self.responses.family, y, self.responses.n)
+        return replace(self, responses=responses).linearised(responses.start, np.zeros(y.shape))
+
+    def linearised(self, mean: Array, variance: Array) -> System:
+        """With a family's working data made about eta ~ N(mean, variance)."""
+        assert self.responses is not None
+        z, v = self.responses.working(mean, variance)
+        return replace(
+            self,
+            response=np.where(self.observed, z - self.baseline, 0.0),
+            errors=replace(self.errors, variance=np.where(self.observed, v, 0.0)),
+        )
+
+    @property
+    def gaussian(self) -> System:
+        """With the working data taken as given."""
+        return self if self.responses is None else replace(self, responses=None)
+
+    @property
+    def y(self) -> Array:
+        """The estimates or working data, with NaN where there are none."""
+        return np.where(self.observed, self.response + self.baseline, np.nan)
+
+    def before(self, period: int) -> System:
+        """The same model with nothing observed from `period` on."""
+        kept = np.arange(len(self.steps)) < period
+        return replace(
+            self,
+            observed=self.observed & kept,
+            response=self.response * kept,
+            errors=replace(self.errors, variance=self.errors.variance * kept),
+            cut=True,
+        )
+
+    def with_effects(self, effects: Effects, apart: tuple[str, ...] = ()) -> System:
+        """The same data and unknown constants under other components, or other pools of them."""
+        structure = Structure(effects, self.steps, self.fixed.size, len(self.path.moving), apart)
+        covariates = [term for term in self.loadings.terms if isinstance(term, Covariates)]
+        return replace(
+            self, structure=structure, loadings=Loadings([*covariates, *structure.members])
+        )
+
+    def part(self, areas: slice, periods: int, **changes: Any) -> System:
+        """The model on some areas and the first periods; `changes` replace arguments of `build`."""
+        cells, correlation = np.s_[:, areas, :periods], self.errors.correlation
+        if correlation is not None:
+            correlation = correlation[
+                areas if len(correlation) > 1 else slice(1), :periods, :periods
+            ]
+        y, variance, family = self.y, self.errors.variance, None
+        if self.responses is not None:
+            y, variance, family = self.responses.y, 1 / self.responses.n, self.responses.family
+        arguments: dict[str, Any] = {
+            "coefficients": self.coefficients,
+            "effects": self.structure.effects.on(areas),
+            "y": np.where(self.observed, y, np.nan)[cells],
+            "variance": variance[cells],
+            "offset": self.offset[cells],
+            "family": family,
+            "exog": self.exog[cells],
+            "steps": self.steps[:periods],
+            "correlation": correlation,
+        }
+        return System.build(**{**arguments, **changes})
+
+    def area_chunks(self) -> list[slice]:
+        """Runs of areas whose working arrays stay in the cache, yet are worth a call each."""
+        count, areas, periods = self.response.shape
+        per_area = count * periods * (periods + self.loadings.width)
+        least = min(max(6000 // periods, self.loadings.size // 8), 12_000_000 // per_area)
+        size = max(400_000 // per_area, least if count == 1 else 0, 8)
+        return [slice(start, start + size) for start in range(0, areas, size)]
+
+    @cached_property
+    def param_scale(self) -> Array:
+        """For each variance, the value that matters as much as a typical sampling variance."""
+        structure = self.structure
+        scale = np.where(structure.is_variance, self.unit[:, None], 1.0)
+        scale[:, structure.is_variance & structure.is_own] /= np.median(structure.effects.scale)
+        if structure.walks.any():
+            squares = (self.exog[..., self.path.moving] ** 2 * self.observed[..., None]).sum((1, 2))
+            scale[:, structure.walks] = (self.unit * self.observed.sum((1, 2)))[:, None] / squares
+        return scale
+
+    def effect_blocks(self, covariance: Array, scale: Array, areas: slice = slice(None)) -> Array:
+        """The effects' part of `area_covariance`."""
+        root = self.observed[:, areas] * np.sqrt(scale[:, areas, None])
+        return root[..., None] * root[..., None, :] * covariance[:, None]
+
+    def area_covariance(self, covariance: Array, scale: Array, areas: slice = slice(None)) -> Array:
+        """Each area's covariance given gamma, (R, K, T, T), with 0 off the observed cells."""
+        blocks = self.effect_blocks(covariance, scale, areas)
+        if len(blocks) < len(self.errors.variance):
+            blocks = blocks.repeat(len(self.errors.variance), axis=0)
+        if self.errors.correlation is None:
+            diagonal(blocks)[...] += self.errors.variance[:, areas]
+        else:
+            blocks += self.errors.covariance(areas)
+        return blocks
+
+    @cached_property
+    def exact(self) -> Array:
+        """Cells that only the effects keep from making the covariance singular."""
+        return self.observed & (
+            self.errors.independent_variance <= 1e-12 * self.unit[:, None, None]
+        )
+
+    def nugget(self, params: Array) -> Array:
+        """The trace of variance that an exact cell is given when its own effects supply none."""
+        if not self.exact.any():
+            return np.zeros((1, 1, 1))
+        sampled = self.observed.any(axis=(0, 1))
+        values = np.linalg.eigvalsh(
+            self.structure.own_covariance(params)[:, sampled][:, :, sampled]
+        )
+        supplied = (values[:, :1] - 1e-13 * values[:, -1:]) * self.structure.own_scale(params)
+        return self.exact * np.maximum(1e-7 * self.unit[:, None] - supplied, 0)[..., None]
+
+    def draw(
+        self, params: Array, gamma: Array, count: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Draw theta and the direct estimates, with the unknown constants at `gamma`."""
+        shape, structure = (count, *self.response.shape[1:]), self.structure
+        roots = structure.roots(params)
+        ends = np.cumsum([root.channels * root.time.shape[2] for root in roots])
+        shocks = np.split(rng.standard_normal((count, 1, ends[-1])), ends[:-1], axis=2)
+        shocks[0] = np.broadcast_to(gamma[:, None, : structure.n_fixed], shocks[0].shape)
+        if moving := len(self.path.moving):  # their steps are drawn period by period
+            steps = np.concatenate(shocks[1 : moving + 1], axis=2)
+            shocks[1 : moving + 1] = [steps[..., j::moving] for j in range(moving)]
+        latent = [root.transposed.after(part) for root, part in zip(roots, shocks, strict=True)]
+        theta = self.baseline + self.loadings.load(transpose(np.concatenate(latent, 2)))[..., 0]
+        factor = semidefinite_factor(structure.own_covariance(params))
+        effect = rng.standard_normal(shape) @ transpose(factor)
+        theta += np.sqrt(structure.own_scale(params))[..., None] * effect
+        noise = rng.standard_normal(shape)
+        if self.responses is None:
+            return theta, np.where(self.observed, theta + self.errors.colour(noise), np.nan)
+        if self.errors.correlation is not None:  # a Gaussian copula
+            noise = apply(semidefinite_factor(self.errors.correlation), noise)
+        eta, u = theta * self.observed, np.clip(ndtr(noise), 1e-15, 1 - 1e-15)
+        y = self.responses.family.quantile(u, eta, self.responses.n, rng)
+        return theta, np.where(self.observed, y, np.nan)
+
+
+def working_size(areas: int, periods: int, latent: int) -> int:
+    """About how many numbers a fit of one replicate holds at its peak."""
+    return areas * periods * (2 * periods + 50) + 40 * periods**2 + 12 * latent**2
+
+
+def _typical_variance(y: Array, variance: Array, observed: Array) -> Array:
+    """The median positive sampling variance; without any, the variance of y; failing that, 1."""
+    ordered = np.sort(np.where(variance > 0, variance, np.inf).reshape(len(variance), -1), axis=1)
+    median = ordered[np.arange(len(ordered)), np.isfinite(ordered).sum(axis=1) // 2]
+    if np.isfinite(median).all():
+        return median
+    spread = np.var(y, axis=(1, 2), where=observed)
+    return np.where(np.isfinite(median), median, np.where(spread > 0, spread, 1.0))

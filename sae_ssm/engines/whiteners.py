@@ -1,0 +1,179 @@
+"""W_k, the inverse Cholesky factor of an area's covariance S_k given gamma, so S_k^-1 = W_k' W_k.
+
+W y is the area's standardised innovations, and is 0 off the observed cells. The operations take
+rows of weights over time, (R, K or 1, n, T), for a run of areas.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from sae_ssm.engines.system import System
+from sae_ssm.exceptions import NumericalError
+from sae_ssm.linalg import SINGULAR, Array, diagonal, inverse_factor, times_shared, transpose
+
+
+class Whitener(ABC):
+    #: The diagonal of W, (R, K, T), with 1 off the observed cells.
+    pivots: Array
+
+    @abstractmethod
+    def whiten(self, rows: Array, areas: slice) -> Array:
+        """W times each row."""
+
+    @abstractmethod
+    def unwhiten(self, rows: Array, areas: slice) -> Array:
+        """W' times each row."""
+
+    def solve(self, rows: Array, areas: slice) -> Array:
+        """S^-1 times each row."""
+        return self.unwhiten(self.whiten(rows, areas), areas)
+
+    def inverse(self, areas: slice) -> Array:
+        return self.solve(np.eye(self.pivots.shape[2])[None, None], areas)
+
+    def times_inverse(self, blocks: Array, inverse: Array, areas: slice) -> Array:
+        """blocks @ S^-1, for a caller who has that inverse."""
+        return _product(blocks, inverse)
+
+    def sandwich(self, blocks: Array, inverse: Array, areas: slice) -> Array:
+        """S^-1 @ blocks @ S^-1, or its transpose."""
+        half = self.times_inverse(blocks, inverse, areas)
+        return self.times_inverse(transpose(half), inverse, areas)
+
+
+def whitener(system: System, params: Array) -> Whitener:
+    """The cheaper of the two."""
+    structure, periods = system.structure, len(system.steps)
+    if periods >= 60 and len(params) == len(system) == 1 and np.all(np.diff(system.steps) == 1):
+        states = sum(len(course.law(params[0, at]).design) for course, at in structure.own)
+        areas = system.response.shape[1]
+        if 0 < 50 * (states + system.errors.memory) <= periods and areas * periods > 2000:
+            return Recursive(system, params)
+    return Dense(system, params)
+
+
+class Dense(Whitener):
+    """The factors themselves, at a cost of T ** 3 an area."""
+
+    def __init__(self, system: System, params: Array) -> None:
+        covariance, scale = (
+            system.structure.own_covariance(params),
+            system.structure.own_scale(params),
+        )
+        padding = ~system.observed + system.nugget(params)
+        self._factor = np.empty((len(params), *system.response.shape[1:], len(system.steps)))
+        for areas in system.area_chunks():
+            blocks = system.area_covariance(covariance, scale, areas)
+            diagonal(blocks)[...] += padding[:, areas]
+            self._factor[:, areas] = inverse_factor(blocks)
+        self.pivots = diagonal(self._factor).copy()
+        diagonal(self._factor)[...] *= system.observed
+
+    def whiten(self, rows: Array, areas: slice) -> Array:
+        factor = self._factor[:, areas]
+        if rows.shape[1] == 1 and rows.shape[3] > 1:
+            return transpose(times_shared(factor, transpose(rows[:, 0])))
+        return _product(rows, transpose(factor))
+
+    def unwhiten(self, rows: Array, areas: slice) -> Array:
+        return _product(rows, self._factor[:, areas])
+
+    def inverse(self, areas: slice) -> Array:
+        factor = self._factor[:, areas]
+        return _product(transpose(factor).copy(), factor)
+
+
+def _product(left: Array, right: Array) -> Array:
+    """left @ right, without a call of BLAS per area where the blocks are tiny."""
+    if right.shape[2] == 1:
+        return left * right
+    if left.shape[2] == 1 and right.shape[2] < 30:
+        return np.einsum("...nt,...ts->...ns", left, right)
+    return left @ right
+
+
+class Recursive(Whitener):
+    """A Kalman filter per area on the law of its effects and errors, at a cost of T a row.
+
+    With the design z, the transition G and the predicted state a of covariance P:
+
+        f = z' P z + v      (W x)_t = (x_t - z' a) / sqrt(f)      a <- G (a + P z (x_t - z' a) / f)
+    """
+
+    def __init__(self, system: System, params: Array) -> None:
+        structure, errors, observed = system.structure, system.errors, system.observed[0].T
+        laws = [course.law(params[0, at]) for course, at in structure.own]
+        memory, scale = errors.memory, structure.own_scale(params)[0, :, None, None]
+        newest = np.diag(np.eye(1, memory)[0])
+        transition = block_diag(*(law.transition for law in laws), np.eye(memory, k=-1))
+        noise, state = (
+            scale * block_diag(*(getattr(law, name) for law in laws), 0 * newest)
+            + block_diag(*(0 * law.noise for law in laws), newest)
+            for name in ("noise", "initial")
+        )
+        own = np.concatenate([np.zeros(0), *(law.design for law in laws)])
+        design = np.concatenate(
+            [
+                np.broadcast_to(own, (*observed.shape, len(own))),
+                errors.shock_weights().swapaxes(0, 1),
+            ],
+            2,
+        )
+        variance = (errors.variance * (not memory) + system.nugget(params))[0].T
+        gain, total = np.empty(design.shape), np.empty(observed.shape)
+        for t, z in enumerate(design):
+            reach = np.einsum("kij,kj->ki", state, z)
+            total[t] = np.where(observed[t], np.einsum("ki,ki->k", reach, z) + variance[t], 1)
+            gain[t] = reach * (observed[t] / total[t])[:, None]
+            state = state - gain[t, :, :, None] * reach[:, None]
+            state = np.einsum("ij,kjl->kil", transition, state @ transition.T) + noise
+        if not np.all(total > 0):
+            raise NumericalError(SINGULAR)
+        self.pivots = total.T[None] ** -0.5
+        # Periods lead, then states, areas and rows.
+        self._weight = (observed * total**-0.5)[..., None]
+        self._design, self._gain = (
+            np.ascontiguousarray(transpose(part))[..., None]
+            for part in (design, gain @ transition.T)
+        )
+        self._transition = transition
+        self._scalar = len(transition) == 1 and np.all(design == 1)
+
+    def times_inverse(self, blocks: Array, inverse: Array, areas: slice) -> Array:
+        return self.solve(blocks, areas)
+
+    def _advance(self, matrix: Array, state: Array) -> Array:
+        if self._scalar:
+            return state if matrix[0, 0] == 1 else matrix[0, 0] * state
+        return (matrix @ state.reshape(len(state), -1)).reshape(state.shape)
+
+    def _buffers(self, rows: Array, areas: slice) -> tuple[Array, Array, Array]:
+        weight = self._weight[:, areas]
+        out = np.empty((*weight.shape[:2], rows.shape[2]))
+        out[...] = rows[0].transpose(2, 0, 1)
+        return weight, out, np.zeros((len(self._transition), *out.shape[1:]))
+
+    def whiten(self, rows: Array, areas: slice) -> Array:
+        weight, out, state = self._buffers(rows, areas)
+        for x, z, gain in zip(out, self._design[:, :, areas], self._gain[:, :, areas], strict=True):
+            x -= state[0] if self._scalar else (z * state).sum(axis=0)
+            state = self._advance(self._transition, state)
+            state += gain * x
+        out *= weight
+        return out.transpose(1, 2, 0)[None]
+
+    def unwhiten(self, rows: Array, areas: slice) -> Array:
+        weight, out, state = self._buffers(rows, areas)
+        out *= weight
+        backward = zip(
+            out[::-1], self._design[::-1, :, areas], self._gain[::-1, :, areas], strict=True
+        )
+        for x, z, gain in backward:
+            x += gain[0] * state[0] if self._scalar else (gain * state).sum(axis=0)
+            state = self._advance(self._transition.T, state)
+            state -= x if self._scalar else z * x
+        return out.transpose(1, 2, 0)[None]

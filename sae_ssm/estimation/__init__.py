@@ -1,0 +1,1 @@
+"""Estimates of the parameters, and what their error adds to the MSE. Arrays only."""

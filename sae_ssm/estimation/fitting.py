@@ -1,0 +1,115 @@
+"""One entry to the three fitting methods, for one data set or a batch of replicates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from sae_ssm.engines.blocks import BlockEngine
+from sae_ssm.engines.system import System
+from sae_ssm.estimation import likelihood, moments, working
+from sae_ssm.estimation.mse import Uncertainty
+from sae_ssm.estimation.newton import Peak
+from sae_ssm.estimation.starts import starting_points
+from sae_ssm.linalg import Array
+
+METHODS = ("moments", "reml", "ml")
+
+
+def estimate(
+    system: System, method: str, fixed: Array, start: Array | None = None, maxiter: int = 200
+) -> Peak:
+    """The parameters, (R, n), and whether each replicate's fit converged.
+
+    NaN in `fixed` marks a parameter to estimate, and `start` is tried beside the usual ones.
+    """
+    if system.responses is not None:
+        return _estimate_under_family(system, method, fixed, start, maxiter)
+    if method != "moments":
+        return likelihood.maximise(system, method == "reml", fixed, start, maxiter)
+    peak = Peak.at(moments.solve(system, fixed))
+    peak.converged = np.all(np.isfinite(peak.params), axis=1)
+    return peak
+
+
+def _estimate_under_family(
+    system: System, method: str, fixed: Array, start: Array | None, maxiter: int
+) -> Peak:
+    """The parameters that the Gaussian method returns for their own working data."""
+    peak = Peak.at(starting_points(system.gaussian, fixed)[0][0])
+
+    def refit(rows: Array, current: System) -> Array:
+        if method == "moments":
+            found = estimate(current.gaussian, method, fixed)
+        else:
+            found = likelihood.refine(
+                current.gaussian, method == "reml", fixed, peak.params[rows], 2
+            )
+        peak.params[rows] = found.params
+        peak.iterations[rows] += 1
+        return found.params
+
+    # The search for the highest peak is costly, so it waits until the working data are close.
+    near, point, _ = working.sweep(system, lambda rows, _: peak.params[rows], 0.05, most=10)
+    if method != "moments":
+        near, point, _ = working.sweep(near, refit, 0.05, point, most=min(maxiter, 10))
+        peak.params = estimate(near.gaussian, method, fixed, start, maxiter).params
+    _, _, peak.converged = working.sweep(near, refit, 1e-6, point, most=maxiter)
+    return peak
+
+
+def uncertainty(engine: BlockEngine, method: str, free: Array) -> Uncertainty:
+    """The asymptotic covariance and bias of a method's estimates."""
+    if not free.any():
+        return Uncertainty.none(len(free))
+    if method == "moments":
+        return moments.uncertainty(engine.system, engine.params, free)
+    return likelihood.uncertainty(engine, method == "reml", free, biased=method == "ml")
+
+
+def uncertainty_for_mse(
+    engine: BlockEngine, method: str, free: Array, known: Callable[[], Uncertainty] | None = None
+) -> Uncertainty:
+    """`uncertainty` as the second-order MSE uses it; `known` may give it without new work.
+
+    A cross-section follows the published Fay-Herriot formulas, in which REML's variance comes from
+    the ML information. In a time series, the estimates that are often cut off at 0 (the moment
+    estimates, and the coefficients' variances) are treated as censored there.
+
+    The moment equations can miss most of the coefficients' movement, with no sign of it in their
+    own estimates. A moment fit's error is therefore worked out at those variances' REML values.
+    Under a family, where few events leave every equation noisy, that goes for all the variances.
+    """
+    system = engine.system
+    if not free.any():
+        return Uncertainty.none(len(free))
+    cross_section = system.observed.any(axis=(0, 1)).sum() == 1
+    if cross_section and method == "reml" and system.structure.is_own.all():
+        return likelihood.uncertainty(engine, False, free, biased=False)
+    if method == "moments" and system.responses is not None and not cross_section:
+        return _at_reml_values(engine, free)
+    asymptotic = known() if known else uncertainty(engine, method, free)
+    if cross_section:
+        return asymptotic
+    structure, walks = system.structure, system.structure.walks
+    if method == "moments" and free[walks].any():
+        better = likelihood.walks_by_likelihood(engine, free)
+        asymptotic = Uncertainty(
+            np.where(walks & walks[:, None], better.covariance, asymptotic.covariance),
+            np.where(walks, better.bias, asymptotic.bias),
+        )
+    often_zero = structure.is_variance & (~structure.is_own | (method == "moments"))
+    return asymptotic.censored(engine.params, often_zero)
+
+
+def _at_reml_values(engine: BlockEngine, free: Array) -> Uncertainty:
+    """REML's covariance on the working data, with the distance from its peak as the bias."""
+    system, params = engine.system.gaussian, engine.params
+    better = likelihood.refine(system, True, np.where(free, np.nan, params[0]), params, 50).params
+    found = uncertainty_for_mse(BlockEngine(system, better), "reml", free)
+    return Uncertainty(found.covariance, found.bias + params - better)
+
+
+def default_method(system: System) -> str:
+    return "reml" if system.structure.moment_order is None else "moments"

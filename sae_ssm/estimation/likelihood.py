@@ -1,0 +1,227 @@
+"""Find the highest peak of the restricted or the full likelihood."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sae_ssm.engines.blocks import BlockEngine, Posterior
+from sae_ssm.engines.system import System
+from sae_ssm.estimation import moments
+from sae_ssm.estimation.mse import Uncertainty, bounded_bias
+from sae_ssm.estimation.newton import TOLERANCE, Peak, climb
+from sae_ssm.estimation.scores import Derivatives, derivatives, shared_derivatives
+from sae_ssm.estimation.starts import FEW_CELLS, starting_points
+from sae_ssm.exceptions import SAEError
+from sae_ssm.linalg import Array, apply, inverse_root, transpose
+
+#: A start is followed up unless it stays this far below the best peak so far.
+_HOPELESS = 25.0
+_PILOT_CELLS, _PILOT_AREAS, _PILOT_PERIODS = 30_000, 3000, 80
+
+
+def maximise(
+    system: System, restricted: bool, fixed: Array, start: Array | None = None, maxiter: int = 200
+) -> Peak:
+    """Climb from several starts and keep the highest peak. NaN in `fixed` marks a free one."""
+    search = _Search(system, restricted, fixed, maxiter)
+    if start is not None:
+        search.follow(np.arange(len(system)), np.clip(start, *search.bounds))
+    if peaks := _pilot_peaks(system, restricted, fixed, maxiter):
+        for params in peaks:
+            search.follow(np.arange(1), params, hurry=True)
+    else:
+        search.explore()
+    if search.free[system.structure.walks].sum() > 1:
+        for rows, params in _other_walks(system, restricted, search.best, search.free, maxiter):
+            search.follow(rows, params)
+    return search.best
+
+
+def refine(system: System, restricted: bool, fixed: Array, start: Array, steps: int) -> Peak:
+    """A few steps towards the peak nearest to `start`."""
+    return _Search(system, restricted, fixed, steps - 1).climb(
+        np.arange(len(system)), start, np.isnan(fixed), 1e-12, system.loadings.size <= 300
+    )
+
+
+class _Search:
+    """Climbs of one likelihood, and the best that they have reached."""
+
+    def __init__(self, system: System, restricted: bool, fixed: Array, maxiter: int) -> None:
+        self.system, self.restricted, self.fixed, self.maxiter = system, restricted, fixed, maxiter
+        self.free, (lower, upper) = np.isnan(fixed), system.structure.bounds
+        self.bounds = np.fmin(lower, fixed), np.fmax(upper, fixed)
+        self.best = Peak.at(np.zeros((len(system), len(fixed))))
+        #: Whether the exact information costs several times what the average one does.
+        self.costly = len(system) == 1 and (len(system.steps) > 40 or system.loadings.size > 300)
+
+    def climb(
+        self,
+        rows: Array,
+        params: Array,
+        free: Array,
+        tolerance: float = TOLERANCE,
+        exact: bool = True,
+        **options: Any,
+    ) -> Peak:
+        def objective(rows: Array, params: Array) -> tuple[Array, Callable[[], Derivatives]]:
+            engine = BlockEngine(self.system.take(rows), params)
+            return engine.loglike(self.restricted), partial(
+                derivatives, engine, self.restricted, exact
+            )
+
+        options = {"maxiter": self.maxiter, "rival": self.best.value[rows] - _HOPELESS, **options}
+        return climb(objective, rows, params, free, self.bounds, tolerance=tolerance, **options)
+
+    def follow(self, rows: Array, params: Array, hurry: bool = False) -> Peak:
+        """Climb from `params`; with `hurry`, on the average information while it serves."""
+        peak = (
+            self.climb(rows, params, self.free, 1e-7, False, maxiter=min(self.maxiter, 10))
+            if hurry
+            else None
+        )
+        if peak is None or not peak.converged.all():
+            peak = self.climb(rows, params if peak is None else peak.params, self.free)
+        self.best.improve(rows, peak)
+        return peak
+
+    def explore(self) -> list[Peak]:
+        """Climb from every starting point that is not hopeless."""
+        system, points, peaks = self.system, starting_points(self.system, self.fixed), []
+        if system.exact.any():
+            # With exact values, no effect variance is a pole of the likelihood and not a peak.
+            own = system.structure.is_own & system.structure.is_variance
+            points = points[:1] + [p for p in points[1:] if np.all(p[0][:, own] > 0)]
+        for params, held in points:
+            rows = np.arange(len(system))
+            if held.any():
+                nested = self.climb(rows, params, self.free & ~held, 1e-2, not self.costly)
+                rows = np.flatnonzero(nested.value > self.best.value - _HOPELESS)
+                params = nested.params[rows]
+            peaks.append(self.follow(rows, params, self.costly))
+        return peaks
+
+
+def _pilot(system: System) -> System | None:
+    """A cut of one large panel, big enough to show the shape of its likelihood."""
+    count, areas, periods = system.response.shape
+    enough = min(_PILOT_AREAS, _PILOT_CELLS // min(periods, _PILOT_PERIODS))
+    if count > 1 or (areas < 2 * enough and periods < 2 * _PILOT_PERIODS):
+        return None
+    try:
+        pilot = system.part(slice(None, None, max(areas // enough, 1)), _PILOT_PERIODS)
+    except SAEError:  # such as a category that the cut has lost
+        return None
+    return pilot if pilot.observed.sum() > FEW_CELLS else None
+
+
+def _pilot_peaks(system: System, restricted: bool, fixed: Array, maxiter: int) -> list[Array]:
+    """The distinct peaks of the pilot, best first. Only they need climbing on the whole panel."""
+    if (pilot := _pilot(system)) is None or _unidentified(pilot, fixed).any():
+        return []
+    search = _Search(pilot, restricted, fixed, maxiter)
+    found = [
+        peak for peak in search.explore() if np.any(peak.value > search.best.value - _HOPELESS)
+    ]
+    found.sort(key=lambda peak: -peak.value[0])
+    distinct = np.diff([np.inf] + [peak.value[0] for peak in found]) < -1e-3
+    return [
+        np.where(np.isnan(fixed), np.clip(p.params, *system.structure.bounds), fixed)
+        for p, new in zip(found, distinct, strict=True)
+        if new
+    ]
+
+
+def _climb_shared(
+    engine: BlockEngine, restricted: bool, start: Array, free: Array, maxiter: int, tolerance: float
+) -> Peak:
+    """Climb in shared parameters alone. It is cheap: the areas stay factored."""
+    structure, known = engine.system.structure, engine.posterior
+
+    def objective(rows: Array, params: Array) -> tuple[Array, Callable[[], Derivatives]]:
+        posterior = Posterior(known.sums.take(rows), structure.roots(params), known.undetermined)
+        slopes = partial(shared_derivatives, posterior, structure, params, restricted)
+        return posterior.loglike(restricted), slopes
+
+    bounds = np.fmin(structure.bounds[0], start.min(0)), np.fmax(structure.bounds[1], start.max(0))
+    return climb(objective, np.arange(len(start)), start, free, bounds, maxiter, tolerance)
+
+
+def _other_walks(
+    system: System, restricted: bool, best: Peak, free: Array, maxiter: int
+) -> list[tuple[Array, Array]]:
+    """Peaks at which another coefficient does the moving, with the effects held at `best`."""
+    engine, params, scale = BlockEngine(system, best.params), best.params, system.param_scale
+    walks = system.structure.walks
+    free = free & walks
+    movement = np.maximum((params / scale)[:, walks].sum(axis=1, keepdims=True), 0.1) * scale
+    found = []
+    for mover in np.flatnonzero(free)[:8]:
+        alone = np.arange(len(free)) == mover
+        start = np.where(free, movement * alone, params)
+        start = _climb_shared(engine, restricted, start, alone, maxiter, 1e-2).params
+        peak = _climb_shared(engine, restricted, start, free, maxiter, 1e-4)
+        distinct = np.any(np.abs(peak.params - params) > 0.2 * np.abs(peak.params + params), axis=1)
+        rows = np.flatnonzero(distinct & (peak.value > best.value - _HOPELESS))
+        found.append((rows, peak.params[rows]))
+    return found
+
+
+def _unidentified(system: System, fixed: Array) -> Array:
+    """True for the free parameters of which the restricted likelihood can tell nothing."""
+    free, scale = np.isnan(fixed), system.param_scale
+    lower, upper = system.structure.bounds
+    inside = np.minimum(lower + 0.8 * (upper - lower), np.maximum(0.6, (lower + upper) / 2))
+    generic = np.where(system.structure.is_variance, scale, np.where(free, inside, fixed))
+    expected = derivatives(BlockEngine(system, generic), True).expected[0] * np.outer(scale, scale)
+    lost = free & (np.diag(expected) < 1e-9)
+    if free.any() and not lost.any():
+        spread = np.sqrt(np.diag(expected)[free])
+        values, vectors = np.linalg.eigh(expected[np.ix_(free, free)] / np.outer(spread, spread))
+        lost[free] = np.abs(vectors[:, values < 1e-11]).sum(axis=1) > 1e-3
+    return lost
+
+
+def check_identified(system: System, fixed: Array, names: list[str]) -> None:
+    if (pilot := _pilot(system)) is not None and not _unidentified(pilot, fixed).any():
+        return
+    if (lost := _unidentified(system, fixed)).any():
+        raise moments.unidentified([names[i] for i in np.flatnonzero(lost)], system)
+
+
+def uncertainty(engine: BlockEngine, restricted: bool, free: Array, biased: bool) -> Uncertainty:
+    """The inverse information and, if `biased`, the first-order bias that ML has."""
+    slopes = derivatives(engine, restricted)
+    root = inverse_root(slopes.expected * free * free[:, None])
+    structure = engine.system.structure
+    for i in np.flatnonzero(~structure.is_variance):
+        # A parameter that the data barely determine still cannot vary by more than its range allows.
+        reach = np.ptp(structure.valid[:, i]) / 2
+        reach = reach if np.isfinite(reach) else 1.0
+        row = root[:, i] / reach
+        sd = np.maximum(np.linalg.norm(row, axis=1), 1)[:, None]
+        root = root - apply(root, row)[..., None] * (row * (sd - 1) / sd**3)[:, None]
+    covariance = root @ transpose(root)
+    bias = np.zeros_like(slopes.score)
+    if biased:
+        restricted_score = derivatives(engine, True, exact=False).score
+        bias = bounded_bias(engine, apply(covariance, slopes.score - restricted_score))
+    return Uncertainty(covariance, bias)
+
+
+def walks_by_likelihood(engine: BlockEngine, free: Array) -> Uncertainty:
+    """For the coefficients' variances: how far they are from their REML values, as a bias.
+
+    The effects' parameters are held. The covariance is that of REML.
+    """
+    system, params = engine.system, engine.params
+    free = free & system.structure.walks
+    start = np.where(free, np.maximum(params, 0.01 * system.param_scale), params)
+    peak = _climb_shared(engine, True, start, free, 200, 1e-6)
+    expected = shared_derivatives(engine.posterior, system.structure, params, True).expected
+    root = inverse_root(expected * free * free[:, None])
+    return Uncertainty(root @ transpose(root), params - peak.params)

@@ -1,0 +1,227 @@
+"""The second-order MSE: what estimating the parameters adds to a prediction's error.
+
+    MSE = g1 + g2 + 2 g3 - bias' gradient(g1)
+
+With V the parameters' covariance and D_i the derivatives of the covariance of the effects, g3 is
+the variance of the predictor's first-order change with them. For an area's own parameters it is
+
+    g3 = sum_ij V_ij remainder' D_i S^-1 D_j remainder
+
+which takes gamma as known. The shared ones add U (sum_ij V_ij D_i Z'PZ D_j) U' to the covariance C
+of gamma, where U = I - C gram. One g3 is the error that the estimates cause, and the other is what
+g1 + g2 loses on average by being evaluated at them. The bias is corrected only as far as leaves a
+valid covariance, which keeps every MSE non-negative.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+from scipy.special import ndtr
+
+from sae_ssm.engines.blocks import EVERY, BlockEngine, Posterior
+from sae_ssm.engines.prediction import Predictor
+from sae_ssm.engines.structure import Kronecker
+from sae_ssm.linalg import (
+    Array,
+    SharedMatrix,
+    diagonal,
+    nearest_semidefinite,
+    row_dot,
+    semidefinite_factor,
+    total_dot,
+    transpose,
+)
+
+
+def _density(z: Array) -> Array:
+    return np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """The sampling distribution of the estimated parameters; 0 for those that were given."""
+
+    covariance: Array  # (R, n, n)
+    bias: Array  # (R, n)
+
+    @classmethod
+    def none(cls, n_params: int) -> Uncertainty:
+        return cls(np.zeros((1, n_params, n_params)), np.zeros((1, n_params)))
+
+    def _distance_from_zero(self, params: Array) -> tuple[Array, Array]:
+        sd = np.sqrt(diagonal(self.covariance))
+        return sd, np.minimum(np.abs(params) / np.where(sd > 0, sd, 1), 40)
+
+    def censored(self, params: Array, which: Array) -> Uncertainty:
+        """Allow for the estimates `which` being cut off at 0, which narrows and lifts them.
+
+        Each is taken as a normal variable censored at 0: the mean square error halves at 0, and is
+        unchanged from about three standard errors on.
+        """
+        sd, z = self._distance_from_zero(params)
+        factor = np.where(which, np.sqrt(ndtr(z) - z * _density(z) + z**2 * ndtr(-z)), 1)
+        lift = which * np.minimum(sd * (_density(z) - z * ndtr(-z)), np.abs(params))
+        return Uncertainty(self.covariance * factor[:, None] * factor[..., None], self.bias + lift)
+
+
+class Shift:
+    """A combination of the derivatives of the areas' own covariance."""
+
+    def __init__(self, terms: list[tuple[Array, Array]]) -> None:
+        """Terms are (weights by area, matrix); those with the same weights are added."""
+        merged: dict[int, tuple[Array, Array]] = {}
+        for weight, matrix in terms:
+            if id(weight) in merged:
+                matrix = matrix + merged[id(weight)][1]
+            merged[id(weight)] = weight, matrix
+        self._terms = [(weight, SharedMatrix(matrix)) for weight, matrix in merged.values()]
+
+    def after(self, rows: Array, areas: slice) -> Array:
+        parts = [
+            weight[:, areas, None, None] * matrix.after(rows) for weight, matrix in self._terms
+        ]
+        return sum(parts[1:], parts[0])
+
+
+class EstimationError:
+    """2 g3 less the bias term, for the predictors of one engine."""
+
+    def __init__(self, engine: BlockEngine, uncertainty: Uncertainty) -> None:
+        self.engine, self.uncertainty = engine, uncertainty
+        structure, params = engine.system.structure, engine.params
+        own, changes = np.flatnonzero(structure.is_own), structure.own_gradient(params)
+        self._root = semidefinite_factor(uncertainty.covariance[:, own[:, None], own])
+        #: Independent directions in which the own parameters err.
+        self.directions = [
+            Shift([(w, d[:, None, None] * m) for d, (w, m) in zip(column, changes, strict=True)])
+            for column in self._root.T
+            if column.any()
+        ]
+        #: The own covariance at the parameters less their bias, less that at the parameters.
+        self.correction = None
+        if (bias := uncertainty.bias[:, own]).any():
+            covariance = structure.own_covariance(params)
+            shift = sum(b[:, None, None] * c.matrix for b, c in zip(bias.T, changes, strict=True))
+            corrected = nearest_semidefinite(covariance - shift) - covariance
+            self.correction = Shift([(structure.own_scale(params), corrected)])
+        self._last: tuple[Posterior, Array | None] | None = None
+
+    @cached_property
+    def cap(self) -> Array:
+        """The factor that keeps each area's g3 finite where the expansion has broken down, (R, K).
+
+        The expected squared error of an area's fitted covariance relative to itself, sum V_ij
+        tr(S^-1 D_i S^-1 D_j), comes to 2 for each parameter over all areas if the estimator is
+        efficient. An estimate near 0 can make it thousands, while weights stay between 0 and 1.
+        """
+        engine, system = self.engine, self.engine.system
+        own, identity = system.structure.is_own, np.eye(len(system.steps))[None, None]
+        size, values = np.zeros(engine.innovations.shape[:2]), engine.params[:, own, None]
+        if system.structure.is_variance[own].all() and np.all(values > 0):
+            bound = len(system.steps) * (np.abs(self._root / values).max(1, initial=0) ** 2).sum(1)
+            if np.all(bound < 4 * own.sum()):
+                return size + 1
+        for areas, direction in product(system.area_chunks(), self.directions):
+            half = engine.whitener.whiten(direction.after(identity, areas), areas)
+            relative = engine.whitener.whiten(transpose(half), areas)
+            size[:, areas] += np.einsum("rkts,rkts->rk", relative, relative)
+        return _saturation(size, 4.0 * own.sum())
+
+    def moved(self, remainder: Array, seen: Array | None, areas: slice) -> list[Array]:
+        """W D remainder for each direction: the predictor's change, on the area's innovations."""
+        weight = np.sqrt(self.cap[:, areas, None, None])
+        weight = weight if seen is None else weight * seen
+        whiten = self.engine.whitener.whiten
+        return [whiten(shift.after(remainder, areas), areas) * weight for shift in self.directions]
+
+    def own(self, remainder: Array, seen: Array | None, areas: slice) -> Array:
+        """The terms of the areas' own parameters, for each row of `remainder`."""
+        total = np.zeros(remainder.shape[:3])
+        for moved in self.moved(remainder, seen, areas):
+            total += 2 * row_dot(moved, moved)
+        if self.correction is not None:
+            total += row_dot(self.correction.after(remainder, areas), remainder)
+        return total
+
+    def shared(self, posterior: Posterior) -> Array | None:
+        """What the shared parameters add to gamma's covariance."""
+        if self._last is None or self._last[0] is not posterior:
+            self._last = posterior, self._shared(posterior)
+        return self._last[1]
+
+    def _shared(self, posterior: Posterior) -> Array | None:
+        structure, params = self.engine.system.structure, self.engine.params
+        if not (gradient := structure.shared_gradient(params)):
+            return None
+        covariance, bias = self.uncertainty.covariance, self.uncertainty.bias
+        products = {j: c.after(posterior.projected[..., c.at]) for j, c in gradient.items()}
+        prior = np.zeros(posterior.projected.shape)
+        for (i, left), (j, right) in product(gradient.items(), repeat=2):
+            block = left.after(transpose(products[j][:, left.at]))
+            prior[:, right.at, left.at] += 2 * covariance[:, i, j, None, None] * block
+        # A weight between 0 and 1 has a variance of at most 1/4.
+        limit = _directions(products, gradient) / 4
+        prior *= _saturation(total_dot(prior, posterior.projected) / 2, limit)[:, None, None]
+        bias = np.where(structure.is_variance, np.minimum(bias, params), bias)
+        for i, change in gradient.items():
+            if bias[:, i].any():
+                identity = np.eye(change.at.stop - change.at.start)[None]
+                prior[:, change.at, change.at] -= bias[:, i, None, None] * change.after(identity)
+        unexplained = posterior.unexplained()
+        return unexplained @ prior @ transpose(unexplained)
+
+    def of(self, predictor: Predictor) -> Array:
+        """What to add to the naive MSE of each of a predictor's targets, (R, K, T)."""
+        total = np.zeros(self.engine.innovations.shape)
+        if predictor.at_once:
+            shared = self.shared(self.engine.posterior)
+            for areas, (_, _, remainder) in predictor.chunks():
+                total[:, areas] = self.own(remainder, None, areas)
+                if shared is not None:
+                    total[:, areas] += predictor.through(shared, remainder, areas)
+            return total
+        for t, posterior, shrinkage, loading in predictor.steps():
+            seen = None if predictor.seen is None else predictor.seen[t]
+            total[..., t] = self.own(shrinkage.remainder, seen, EVERY)[..., 0]
+            if (shared := self.shared(posterior)) is not None:
+                total[..., t] += row_dot(loading @ shared, loading)
+        return total
+
+
+def bounded_bias(engine: BlockEngine, bias: Array) -> Array:
+    """A first-order bias, with that of the shared parameters cut to where the expansion holds."""
+    structure, projected = engine.system.structure, engine.posterior.projected
+    if not (gradient := structure.shared_gradient(engine.params)):
+        return bias
+    shared = ~structure.is_own
+    bias = np.where(shared & structure.is_variance, np.minimum(bias, engine.params), bias)
+    products = {i: change.after(projected[..., change.at]) for i, change in gradient.items()}
+    change = np.zeros(projected.shape)
+    for i, part in products.items():
+        change[..., gradient[i].at] += bias[:, i, None, None] * part
+    size = np.einsum("rab,rba->r", change, change)
+    factor = np.sqrt(_saturation(size, _directions(products, gradient)))
+    return np.where(shared, bias * factor[:, None], bias)
+
+
+def _saturation(size: Array, limit: Array | float) -> Array:
+    """The factor that brings `size` down to `limit`."""
+    over = size > limit
+    return np.where(over, limit / np.where(over, size, 1), 1.0)
+
+
+def _directions(products: dict[int, Array], gradient: dict[int, Kronecker]) -> Array:
+    """How many independent directions of gamma the shared parameters really act on.
+
+    For each it is tr(Z'PZ D) ** 2 / tr((Z'PZ D) ** 2); `products` are Z'PZ D.
+    """
+    total = np.zeros(1)
+    for i, change in gradient.items():
+        block = products[i][:, change.at]
+        square = np.einsum("rab,rba->r", block, block)
+        total = total + np.einsum("raa->r", block) ** 2 / np.where(square > 0, square, np.inf)
+    return total

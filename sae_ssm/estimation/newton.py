@@ -1,0 +1,146 @@
+"""Climb to a peak inside a box, for many replicates at once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from sae_ssm.estimation.scores import Derivatives
+from sae_ssm.exceptions import NumericalError
+from sae_ssm.linalg import Array, apply, diagonal, inverse_root, row_dot, transpose
+
+#: Given replicate numbers and their parameters: the values, and a call for the derivatives.
+Objective = Callable[[Array, Array], tuple[Array, Callable[[], Derivatives]]]
+
+TOLERANCE = 1e-8
+
+
+@dataclass
+class Peak:
+    params: Array  # (R, n)
+    value: Array  # (R,)
+    converged: Array  # (R,)
+    iterations: Array  # (R,)
+
+    @classmethod
+    def at(cls, params: Array) -> Peak:
+        """A climb that has not begun."""
+        count = len(params)
+        return cls(
+            params.copy(), np.full(count, -np.inf), np.zeros(count, bool), np.zeros(count, int)
+        )
+
+    def improve(self, rows: Array, other: Peak) -> None:
+        """Keep `other`, found for the replicates `rows`, wherever it is higher."""
+        margin = np.where(other.converged & ~self.converged[rows], -1e-6, TOLERANCE)
+        higher = other.value > self.value[rows] + margin
+        for name, array in vars(self).items():
+            array[rows[higher]] = getattr(other, name)[higher]
+
+
+def climb(
+    objective: Objective,
+    rows: Array,
+    start: Array,
+    free: Array,
+    bounds: tuple[Array, Array],
+    maxiter: int,
+    tolerance: float = TOLERANCE,
+    rival: Array | None = None,
+) -> Peak:
+    """Fisher scoring far from the peak and Newton's method near it, halving steps that fail.
+
+    A parameter with no upper bound is a variance. A climb is given up once it plainly cannot
+    come near the value `rival`.
+    """
+    count = len(rows)
+    peak = Peak.at(start)
+    if count and not free.any():
+        peak.value = objective(rows, start)[0]
+        peak.converged = np.isfinite(peak.value)
+        peak.value[~peak.converged] = -np.inf
+        return peak
+    target, length, gain = start.copy(), np.ones(count), np.full(count, np.inf)
+    active = np.arange(count)
+    while len(active):
+        trial = target[active] + (1 - length[active, None]) * (peak.params - target)[active]
+        try:
+            value, differentiate = objective(rows[active], trial)
+        except NumericalError:
+            if count > 1 or np.isinf(peak.value[0]):
+                raise
+            value = np.array([-np.inf])
+        risen = value >= peak.value[active] - 1e-14 * np.abs(value) - 1e-11
+        risen &= np.isfinite(value)
+        moved = active[risen]
+        length[active] /= 2
+        if len(moved):
+            peak.params[moved], peak.value[moved], length[moved] = trial[risen], value[risen], 1
+            peak.iterations[moved] += 1
+            slopes = Derivatives(*(array[risen] for array in differentiate()))
+            target[moved], gain[moved] = _propose(trial[risen], slopes, free, bounds)
+        differentiate = None  # type: ignore[assignment]  # frees the factors before the next are made
+        done = gain[active] < tolerance
+        peak.params[active[done]] = target[active[done]]
+        stuck = length[active] < 1e-6
+        # With no step left that rounding can tell from zero, a small promise is a peak too.
+        peak.converged[active] = done | (stuck & (gain[active] < 1e-4))
+        done |= stuck | (peak.iterations[active] > maxiter)
+        if rival is not None:
+            reach = peak.value[active] + 20 * gain[active]
+            done |= (peak.iterations[active] > 1) & (reach < rival[active])
+        active = active[~done]
+    return peak
+
+
+def _propose(
+    params: Array, slopes: Derivatives, free: Array, bounds: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """The next point, and the rise that the quadratic model promises for it."""
+    lower, upper = bounds
+    score, expected, observed = slopes
+    blocked = ((params <= lower) & (score <= 0)) | ((params >= upper) & (score >= 0))
+    moving = free & ~blocked & (diagonal(expected) > 0)
+    # A variance may go anywhere in one step, and another parameter a part of its range.
+    trust = np.clip(0.3, 0.05 * (upper - lower), 0.16 * (upper - lower))
+    box = np.maximum(lower, params - trust), np.minimum(upper, params + trust)
+    expected = expected * moving[:, None] * moving[..., None]
+    root = inverse_root(expected)
+    scoring = apply(root, apply(transpose(root), score))
+    spread = np.sqrt(row_dot(root, root))
+    near = np.all(np.abs(scoring) <= np.abs(params) / 2 + spread, axis=1)
+
+    # Measured against the expected information, the observed one is made positive definite.
+    values, vectors = np.linalg.eigh(transpose(root) @ observed @ root)
+    values = np.where(near[:, None], np.maximum(np.abs(values), 0.02), 1.0)
+    back = expected @ root @ vectors
+    curvature = (back * values[:, None]) @ transpose(back)
+    target = _maximise_in_box(params, score, curvature, moving, box)
+    # A parameter that stays on its bound must not distort the curvature of the others.
+    stays = moving & (target == params) & ((params <= lower) | (params >= upper))
+    if stays.any():
+        return _propose(params, slopes, free & ~stays, bounds)
+    step = target - params
+    return target, row_dot(step, score - apply(curvature, step) / 2)
+
+
+def _maximise_in_box(
+    params: Array, score: Array, curvature: Array, moving: Array, box: tuple[Array, Array]
+) -> Array:
+    """Head for the quadratic's peak; pin each parameter that meets a bound, and go on."""
+    point, moving = params.copy(), moving.copy()
+    for _ in range(params.shape[1]):
+        root = inverse_root(curvature * moving[:, None] * moving[..., None])
+        slope = score - apply(curvature, point - params)
+        step = moving * apply(root, apply(transpose(root), slope))
+        bound = np.where(step < 0, *box)
+        room = np.divide(bound - point, step, out=np.full(step.shape, np.inf), where=step != 0)
+        fraction = np.minimum(room.min(axis=1, keepdims=True), 1)
+        pinned = room <= fraction
+        point = np.clip(np.where(pinned, bound, point + fraction * step), *box)
+        moving &= ~pinned
+        if not pinned.any():
+            break
+    return point

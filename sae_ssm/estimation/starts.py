@@ -1,0 +1,125 @@
+"""Where the climbs of a likelihood begin."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sae_ssm.components import AR1, Constant, Independent, RandomWalk
+from sae_ssm.engines.structure import Structure
+from sae_ssm.engines.system import System
+from sae_ssm.estimation import moments
+from sae_ssm.linalg import Array, diagonal
+
+#: With no more cells than this, remote starts can lead to other peaks.
+FEW_CELLS = 1000
+
+
+class Start(NamedTuple):
+    """Values by role. `held` parameters are released once the rest have climbed."""
+
+    values: dict[str, Array | float]
+    held: tuple[str, ...] = ()
+    remote: bool = False
+
+
+def _papers_starts(
+    structure: Structure, level: Array, step: Array
+) -> tuple[list[str], list[Start]]:
+    """For the sums that the papers name: each parameter's role, and the starts that suit them."""
+    parts = [part.course.component for part in structure.parts]
+    kinds, both = [type(part) for part in parts], {"level": level, "step": step}
+    total = level + step
+    if len(structure.own) < len(parts):
+        return [], []
+    if kinds == [Independent]:
+        starts = [
+            Start(both),
+            Start({"step": 0.0}, ("step",)),
+            Start({"step": 30 * step}, (), True),
+        ]
+        return ["step"], starts
+    if kinds in ([RandomWalk], [Constant, RandomWalk]) and len(structure.names) <= 2:
+        return ["level", "step"][-len(structure.names) :], [
+            Start(both),
+            Start({**both, "step": 0.0}, ("step",)),
+            Start({"level": 0.0, "step": 3 * total}, ("level",), True),
+            Start({"level": 30 * total, "step": 3 * total}, (), True),
+        ]
+    roles = ["level", "step", "rho"][-len(structure.names) :]
+    stationary = getattr(parts[-1], "stationary", None)
+    if kinds == [AR1] and not stationary:
+        return roles, [
+            Start({**both, "rho": 1.0}, ("rho",)),
+            Start({"level": total, "step": total, "rho": 0.0}, ("rho",)),
+            Start({**both, "rho": -0.8}, ("rho",)),
+            *(Start({**both, "rho": rho}, ("rho",), True) for rho in (0.5, -0.4, 1.6, -1.6)),
+        ]
+    if kinds == [Constant, AR1] and stationary:
+        rhos = enumerate((0.8, 0.0, -0.9, 0.4, -0.45))
+        return roles, [Start({**both, "rho": rho}, ("rho",), i > 2) for i, rho in rhos]
+    return [], []
+
+
+def _general_starts(system: System, level: Array, step: Array) -> list[Start]:
+    """The rough level and movement, split evenly among the variances that can supply each."""
+    structure, values, others = system.structure, dict[str, Array | float](), {}
+    lasting, moving = {}, {}
+    for course, at in structure.parts:
+        names, patterns = structure.names[at], course.patterns(course.typical[None])[0]
+        units = 1 if course.component.sharing is None else np.median(structure.effects.scale)
+        for name, pattern in zip(names, patterns, strict=False):
+            variance = diagonal(pattern)
+            change = (
+                np.mean(variance[1:] + variance[:-1] - 2 * np.diag(pattern, 1))
+                if len(pattern) > 1
+                else 0
+            )
+            if change > 1e-9 * variance.max():
+                moving[name] = units / change
+            else:
+                lasting[name] = units / max(variance.mean(), 1e-9)
+        for name, limits in zip(names[course.n_variances :], course.ranges.values(), strict=True):
+            values[name], others[name] = limits.starts[0], limits.starts[1:]
+    values |= {name: level * share / len(lasting) for name, share in lasting.items()}
+    step = step + level * (not lasting)
+    values |= {name: step * share / len(moving) for name, share in moving.items()}
+    starts = [Start(values, tuple(others))]
+    for name, points in others.items():
+        starts += [Start({**values, name: x}, tuple(others), i > 0) for i, x in enumerate(points)]
+    variances = [*lasting, *moving]
+    return starts + [Start({**values, name: 0.0}, (name,), True) for name in variances]
+
+
+def starting_points(system: System, fixed: Array) -> list[tuple[Array, Array]]:
+    """Parameters to climb from, each with a mask of those that are held at first.
+
+    They rest on the moment estimates of the nearest model that has them. Holding gives the peak of
+    a nested model, so that the fit cannot end below it.
+    """
+    structure = system.structure
+    effects, kinds = structure.effects, [type(part) for part in structure.effects.components]
+    independent = kinds == [Independent] or len(system.steps) == 1
+    nearest = Independent() if independent else RandomWalk(initial=not effects.census)
+    stand_in = system.with_effects(replace(effects, components=[nearest.changed(name="effect")]))
+    rough = moments.solve(stand_in, np.full(stand_in.n_params, np.nan), rough=True)
+    rough, n_rough = np.maximum(rough, 0.01 * stand_in.param_scale), len(nearest.variances)
+    level, step = rough[:, 0] * (n_rough - 1), rough[:, n_rough - 1]
+    roles, starts = _papers_starts(structure, level, step)
+    if not starts:
+        roles, starts = (
+            structure.names,
+            _general_starts(system, level + step * (n_rough == 1), step),
+        )
+    few, walks, points = system.response[0].size <= FEW_CELLS, structure.walks, []
+    for nested in [False, True] if walks.any() else [False]:
+        for start in (start for start in starts if few or not start.remote):
+            params, held = np.zeros((len(system), system.n_params)), walks & nested
+            params[:, walks] = 0 if nested else rough[:, n_rough:]
+            for i, role in enumerate(roles):
+                params[:, i], held[i] = start.values[role], role in start.held
+            params = np.where(np.isnan(fixed), np.clip(params, *structure.bounds), fixed)
+            points.append((params, held & np.isnan(fixed)))
+    return points

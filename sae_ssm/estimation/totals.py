@@ -1,0 +1,74 @@
+"""The errors of weighted sums over areas, at a cost linear in their number.
+
+For the sum of w_k theta_k over a group, with L = sum w_k Z_k' remainder_k,
+
+    naive MSE = sum w_k^2 g1_k + L' C L.
+
+The areas' own g3 do not simply add, since what they have in common is absorbed by gamma. The sum's
+is sum w_k^2 |u_k|^2 - A' C A, with u_k = W D remainder_k and A = sum w_k Z_k' W' u_k.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from sae_ssm.engines.blocks import EVERY
+from sae_ssm.engines.loadings import sum_by
+from sae_ssm.engines.prediction import Predictor
+from sae_ssm.estimation.mse import EstimationError
+from sae_ssm.linalg import Array, row_dot
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Sums within each period of weight * (theta_t + earlier * theta_(t - lag)). Arrays are (K, T)."""
+
+    group: Array  # codes from 0
+    weight: Array  # 0 for a cell that is in no sum
+    lag: int = 0
+    earlier: Array | None = None
+
+    def add(self, values: Array, t: int) -> Array:
+        """Weighted sums of values (K, ...) by group."""
+        weight = self.weight[:, t].reshape(-1, *[1] * (values.ndim - 1))
+        return np.asarray(
+            sum_by(self.group[:, t], self.group.max() + 1, (weight * values)[None])[0]
+        )
+
+    def rows(self, targets: Array) -> Callable[[Array], Array] | None:
+        if (earlier := self.earlier) is None:
+            return None
+        return lambda t: (targets[t] + earlier[:, t, None] * targets[t - self.lag])[None]
+
+
+def covariance_with_total(
+    predictor: Predictor, error: EstimationError | None, totals: Totals
+) -> Array:
+    """Each cell's error covariance with its own sum; weighted, they add up to that sum's MSE."""
+    engine, result = predictor.engine, np.zeros(totals.weight.shape)
+    for t, posterior, shrinkage, loading in predictor.steps(totals.rows(predictor.targets)):
+        group, weight = totals.group[:, t], totals.weight[:, t]
+        if not weight.any():
+            continue
+        covariance, local = posterior.covariance[0], shrinkage.g1[0, :, 0]
+        summed = totals.add(loading[0], t)
+        pulled = summed @ covariance
+        if error is not None:
+            if (shared := error.shared(posterior)) is not None:
+                pulled += summed @ shared[0]
+            seen = None if predictor.seen is None else predictor.seen[t]
+            alone, absorbed = np.zeros((2, len(summed)))
+            for moved in error.moved(shrinkage.remainder, seen, EVERY):
+                alone += totals.add(weight * row_dot(moved, moved)[0, :, 0], t)
+                rows = engine.system.loadings.rows(engine.whitener.unwhiten(moved, EVERY))
+                common = totals.add(rows[0, :, 0], t)
+                absorbed += row_dot(common @ covariance, common)
+            # A sum of one area is that area, with the MSE that it is published with.
+            absorbed *= np.bincount(group, weight != 0, len(summed)) > 1
+            kept = np.clip(1 - absorbed / np.where(alone > 0, alone, np.inf), 0, 1)
+            local = local + kept[group] * error.own(shrinkage.remainder, seen, EVERY)[0, :, 0]
+        result[:, t] = weight * local + row_dot(loading[0], pulled[group])
+    return result

@@ -1,0 +1,260 @@
+"""The printed summary of a fit."""
+
+from __future__ import annotations
+
+import csv
+import html
+import io
+import re
+import textwrap
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+from sae_ssm.files.write import defused
+
+_WIDTH = 96
+_METHOD_NAMES = {"moments": "moments", "reml": "REML", "ml": "ML", "given": "given parameters"}
+
+
+class _Report(Summary):
+    """statsmodels' summary, with space between the tables and the user's text escaped."""
+
+    notes: list[str]
+
+    def as_text(self) -> str:
+        parts = [table.as_text() for table in self.tables] + [self.extra_txt or ""]
+        return "\n".join(line.rstrip() for line in "\n\n".join(parts).strip("\n").splitlines())
+
+    def _escaped(self, escape: Callable[[str], str]) -> list[tuple[str, list[list[str]], bool]]:
+        """Each table's title and rows, and whether its first row is a heading."""
+        return [
+            (
+                escape(t.title),
+                [[escape(str(cell.data).strip()) for cell in row] for row in t],
+                i > 0,
+            )
+            for i, t in enumerate(self.tables)
+        ]
+
+    def as_html(self) -> str:
+        parts = []
+        for title, rows, headed in self._escaped(html.escape):
+            parts += ['<table class="simpletable">', f"<caption>{title}</caption>"]
+            for i, row in enumerate(rows):
+                tags = [
+                    "th" if j == 0 or (i == 0 if headed else j == 2) else "td"
+                    for j in range(len(row))
+                ]
+                cells = (f"<{tag}>{text}</{tag}>" for tag, text in zip(tags, row, strict=True))
+                parts.append(f"<tr>{''.join(cells)}</tr>")
+            parts.append("</table>")
+        return "\n".join(parts + [f"<p>{html.escape(note)}</p>" for note in self.notes])
+
+    def as_latex(self) -> str:
+        parts = []
+        for title, rows, headed in self._escaped(_latex):
+            width = len(rows[0])
+            columns = "l" + "r" * (width - 1) if headed else "lrlr"
+            lines = [" & ".join(row) + r" \\" for row in rows]
+            lines[:1] += [r"\hline"] * headed
+            parts += [r"\begin{center}", rf"\begin{{tabular}}{{{columns}}}"]
+            parts += [rf"\multicolumn{{{width}}}{{c}}{{\textbf{{{title}}}}} \\", r"\hline", *lines]
+            parts += [r"\hline", r"\end{tabular}", r"\end{center}"]
+        return "\n".join(parts + [f"\n{_latex(note)}" for note in self.notes])
+
+    def _repr_latex_(self) -> None:
+        """Notebooks show the HTML."""
+
+    def as_csv(self) -> str:
+        rows = [row for table in self.tables for row in [[table.title], *_csv_rows(table)]]
+        csv.writer(text := io.StringIO(), lineterminator="\n").writerows(rows)
+        return text.getvalue()
+
+
+def _latex(text: str) -> str:
+    words = {
+        "\\": "textbackslash",
+        "~": "textasciitilde",
+        "^": "textasciicircum",
+        "<": "textless",
+        ">": "textgreater",
+    }
+    special = {char: rf"\{word}{{}}" for char, word in words.items()}
+    special |= {char: "\\" + char for char in "&%$#_{}"} | {"[": "{[}"}
+    return text.translate(str.maketrans(special))
+
+
+def _csv_rows(table: SimpleTable) -> list[list[Any]]:
+    def cell(text: str) -> Any:
+        return text if re.fullmatch(r"-[\d.]+(e[-+]\d+)?", text) else defused(text)
+
+    return [[cell(str(item.data).strip()) for item in row] for row in table]
+
+
+def _short(text: Any, width: int) -> str:
+    text = str(text)
+    return text if len(text) <= width else f"{text[: width // 2 - 2]}...{text[-(width // 2) + 1 :]}"
+
+
+def _table(title: str, frame: pd.DataFrame) -> SimpleTable:
+    tests = frame.columns.isin(["z", "P>|z|"])
+    rows = [
+        [
+            ""
+            if np.isnan(x)
+            else f"{x:.3f}"
+            if test and abs(x) < 1e4
+            else f"{x:.{2 if test else 6}g}"
+            for x, test in zip(row, tests, strict=True)
+        ]
+        for row in frame.to_numpy(float)
+    ]
+    widths = np.where(tests, 8, 12).tolist()
+    first = _WIDTH - sum(widths) - len(widths)
+    stubs = [_short(name, first) for name in frame.index]
+    rule = {"table_dec_above": "=", "table_dec_below": "", "header_align": "r"}
+    layout = {"colwidths": [first, *widths], "data_aligns": "r", **rule}
+    return SimpleTable(rows, list(frame.columns), stubs, _short(title, _WIDTH), txt_fmt=layout)
+
+
+def _header(results: Any, solution: Any, title: str | None) -> SimpleTable:
+    panel, fit, spec = solution.panel, solution.fit, solution.panel.spec
+    times = panel.times[results._periods]
+    likelihood = "Log likelihood" if fit.method == "ml" else "Restricted log lik."
+    scale = f"{spec.scale or 'original'}{' of percentages' if spec.percent else ''}"
+    effects = (
+        spec.effects
+        if isinstance(spec.effects, str)
+        else ", ".join(str(c.name) for c in spec.components)
+    )
+    if results._origin._has_own_matrices():
+        effects = "the model's own matrices"
+    errors = "independent" if panel.correlation is None else "correlated over time"
+    rows = [
+        ("Dep. variable", spec.estimate, "Areas", f"{len(panel.areas):,}"),
+        ("Method", _METHOD_NAMES[fit.method], "Direct estimates", f"{results.nobs:,}"),
+        ("Coefficients", solution.system.coefficients.kind, likelihood, f"{results.llf:.3f}"),
+        ("Effects", effects, "AIC", f"{results.aic:.3f}"),
+        ("Scale", scale, "BIC", f"{results.bic:.3f}"),
+        (
+            "Sampling errors",
+            f"{spec.family}, {errors}" if panel.family else errors,
+            "Engine",
+            results.model.engine,
+        ),
+        (
+            "Periods",
+            "1"
+            if spec.time is None
+            else f"{len(times)} ({times[0]} to {times[-1]})".replace(" 00:00:00", ""),
+            "Converged",
+            "yes" if results.converged else "NO",
+        ),
+    ]
+    cells = [[f"{a}:", _short(b, 32), f"   {c}:", _short(d, 20)] for a, b, c, d in rows]
+    layout = {"colwidths": [17, 32, 24, 20], "data_aligns": "lrlr", "table_dec_below": ""}
+    title = _short(title or f"{type(results.model).__name__} results", _WIDTH)
+    return SimpleTable(cells, title=title, txt_fmt=layout)
+
+
+def _gain(estimates: pd.DataFrame) -> pd.DataFrame:
+    both = estimates[estimates["direct_se"] > 0]
+    direct_cv = both["direct_se"] / both["direct"].abs()
+    rows = {
+        "Median standard error": (both["direct_se"].median(), both["se"].median()),
+        "Median CV": (direct_cv.median(), both["cv"].median()),
+        "Mean squared error": ((both["direct_se"] ** 2).mean(), both["mse"].mean()),
+    }
+    gain = pd.DataFrame.from_dict(rows, orient="index", columns=["direct", "model"])
+    return gain.assign(ratio=gain["model"] / gain["direct"])
+
+
+def _notes(results: Any, solution: Any) -> list[str]:
+    fit, panel = solution.fit, solution.panel
+    notes = [f"Warning: {message}" for message in results.warnings]
+    notes += results._advice()
+    (_, upper), _, _ = results.model._ranges()
+    for name, free, bounded in zip(results.params.index, fit.free, np.isfinite(upper), strict=True):
+        if (
+            free
+            and bounded
+            and not solution.params_covariance[(at := results.params.index.get_loc(name)), at] > 0
+        ):
+            notes.append(f"{name} is not identified, since the variances that it acts on are 0.")
+        elif name in results.at_boundary and bounded:
+            notes.append(
+                f"{name} is at the boundary of its range; its standard error is a rough guide."
+            )
+        elif name in results.at_boundary:
+            cause = (
+                "its equation has no positive root"
+                if fit.method == "moments"
+                else "the peak is there"
+            )
+            notes.append(f"{name} is at the boundary of 0: {cause}.")
+    if not isinstance(panel.spec.effects, str):
+        notes.append(f"The effects are {panel.spec.effects}.")
+    if fit.method == "given":
+        notes.append("The parameters were given, so the MSE has no term for estimating them.")
+    if fit.carried is not None and fit.method != "given":
+        notes.append("The parameters and their standard errors come from a fit to other data.")
+    if solution.degenerate:
+        notes.append(
+            "Some values are exact and the effects have no variance there, so the likelihood is "
+            "degenerate; do not compare it with another."
+        )
+    if left_out := int(np.sum(~np.isnan(panel.direct) & ~panel.observed & ~panel.is_census)):
+        notes.append(f"{left_out:,} estimate(s) lack a variance or a covariate and were left out.")
+    if exact := int(np.sum(panel.variance == 0)):
+        notes.append(f"{exact:,} estimate(s) have a sampling variance of 0, and count as exact.")
+    if panel.spec.census_time is not None:
+        notes.append(f"The series starts from a census in {panel.times[0]}.")
+    if sizes := panel.sizes:
+        notes.append(f"The median effective sample size is {np.nanmedian(sizes.n):.4g}.")
+        if sizes.design_effect is not None:
+            notes[-1] += f" The median smoothed design effect is {sizes.design_effect:.3g}."
+        if filled := sizes.from_periods + sizes.from_areas:
+            notes.append(
+                f"{filled:,} effective size(s) were filled in, where the estimate or its variance "
+                f"is 0: {sizes.from_periods:,} from the area's other periods, and "
+                f"{sizes.from_areas:,} from like areas."
+            )
+    if panel.family is not None:
+        notes.append(
+            f"Coefficients and parameters are on the {panel.spec.scale} scale. The likelihood is a "
+            "variational approximation."
+        )
+    elif panel.spec.scale is not None:
+        notes.append(
+            f"Coefficients, parameters and likelihood are on the {panel.spec.scale} scale."
+        )
+    return notes
+
+
+def summarise(results: Any, solution: Any, alpha: float, title: str | None) -> Summary:
+    limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    coefficients, heading = results.coefficients(alpha=alpha), "Coefficients"
+    if coefficients.index.nlevels == 2:
+        last = coefficients.index[-1][0]
+        coefficients, heading = coefficients.loc[last], f"Coefficients in {last}"
+    coefficients = coefficients[["estimate", "se", "z", "pvalue", "lower", "upper"]]
+    params = pd.concat([results.params, results.bse, results.conf_int(alpha)], axis=1)
+    params.index = results.param_names
+    columns = ["estimate", "std err", *limits]
+    summary = _Report()
+    summary.tables = [
+        _header(results, solution, title),
+        _table(heading, coefficients.set_axis([*columns[:2], "z", "P>|z|", *limits], axis=1)),
+        _table("Variance components", params.set_axis(columns, axis=1)),
+        _table("Gain in precision over the direct estimates", _gain(results.estimates())),
+    ]
+    summary.notes = _notes(results, solution)
+    lines = [textwrap.fill(note, _WIDTH, subsequent_indent="  ") for note in summary.notes]
+    if lines:
+        summary.add_extra_txt(["Notes:", *lines])
+    return summary
