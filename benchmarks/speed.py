@@ -16,10 +16,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from common import SHARED, in_new_process, model, timed
+from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import sae_ssm
 from sae_ssm import EBLUP1, EBLUP2, EBLUP3, FayHerriot, RaoYu, survey
 from sae_ssm.datasets import make_panel
+from sae_ssm.engines.conditioned import MATRICES
 
 
 class Skip(Exception):
@@ -65,7 +67,11 @@ def dense():
     """Smoothing 400 x 10 with MSEs|200 times faster than statsmodels' dense smoother"""
     mod, params = model(EBLUP3, make_panel(400, 10)), [16900, 1225, 625, 4e-4]
     ours = timed(lambda: mod.smooth(params).estimates())
-    return against(ours, timed(mod.ssm.smooth), "dense")
+    ssm = mod.ssm
+    plain = KalmanSmoother(ssm.k_endog, ssm.k_states, nobs=ssm.nobs)
+    plain = plain.clone(ssm.endog.T, **{name: getattr(ssm, name) for name in MATRICES})
+    plain.initialize(ssm.initialization)
+    return against(ours, timed(plain.smooth), "dense")
 
 
 def linear():
@@ -96,8 +102,13 @@ def counties_reml():
 
 
 def tracts():
-    """The same by REML, 85,000 x 10|20 s, 2 GB"""
+    """The same by REML, 85,000 x 10|20 s, 700 MB"""
     return fit_time(EBLUP3, 85000, 10, "reml")
+
+
+def counties_monthly():
+    """The same by REML, 3,143 x 120|12 s, 1 GB"""
+    return fit_time(EBLUP3, 3143, 120, "reml")
 
 
 def long_series():
@@ -235,8 +246,8 @@ def study():
 
 
 ROWS = [
-    *(dense, linear, counties_moments, counties_reml, tracts, long_series, metafor, rao_yu),
-    *(samplics, bootstrap, one_likelihood, million, svyby, study),
+    *(dense, linear, counties_moments, counties_reml, tracts, counties_monthly, long_series),
+    *(metafor, rao_yu, samplics, bootstrap, one_likelihood, million, svyby, study),
 ]
 
 if __name__ == "__main__":

@@ -6,7 +6,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.lapack import dtrtri
 
 from sae_ssm.exceptions import NumericalError
 
@@ -68,7 +67,8 @@ class SharedMatrix:
     def __init__(self, matrix: Array) -> None:
         self._matrix, size = matrix, matrix.shape[-1]
         self._halves: tuple[SharedMatrix, SharedMatrix] | None = None
-        if size >= 160 and len(matrix) == 1:
+        self._constant = size > 20 and len(matrix) == 1 and np.ptp(matrix) == 0
+        if size >= 160 and not self._constant and len(matrix) == 1:
             half = size // 2
             left, values, right = np.linalg.svd(matrix[0, :half, half:], full_matrices=False)
             kept = values > 1e-14 * values[0]
@@ -81,6 +81,10 @@ class SharedMatrix:
 
     def after(self, blocks: Array) -> Array:
         """blocks @ matrix, for blocks (R, K, n, T)."""
+        if self._constant:
+            return np.repeat(
+                blocks.sum(axis=3, keepdims=True) * self._matrix[0, 0, 0], blocks.shape[3], 3
+            )
         if self._halves is None:
             return times_shared(blocks, self._matrix)
         (left, right), (first, second) = self._corner, self._halves
@@ -115,8 +119,6 @@ def inverse_factor(stack: Array) -> Array:
 
 def _invert_lower(lower: Array) -> Array:
     size = lower.shape[-1]
-    if size > 100 and lower.size == size * size:
-        return np.asarray(dtrtri(lower.reshape(size, size).T)[0]).T.reshape(lower.shape)
     if size > 24:
         half = size // 2
         inverse = np.zeros_like(lower)

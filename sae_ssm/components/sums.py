@@ -53,7 +53,9 @@ def resolve(effects: Sum, census: bool) -> list[Component]:
         elif len(plain) == 1 and part is plain[0]:
             name = "effect"
         named.append(part.changed(name=part.name or name))
-    names = Counter([part.name for part in named]) | Counter(sum(map(parameter_names, named), []))
+    names = Counter([str(part.name) for part in named]) | Counter(
+        sum(map(parameter_names, named), [])
+    )
     for name in (name for name, count in names.items() if count > 1):
         raise SpecificationError(
             f"Two components of {effects} are both called {name!r}. Drop one, or give it a name=."

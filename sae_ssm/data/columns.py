@@ -38,7 +38,7 @@ def own_copy(data: Any, argument: str = "data") -> pd.DataFrame:
     if data.columns.has_duplicates:
         twice = first_few(data.columns[data.columns.duplicated()])
         raise DataError(f"{argument} has more than one column named {twice}. Rename one.")
-    table = data.reset_index(drop=True).copy()
+    table = data.reset_index(drop=True)  # a copy, which pandas may put off until one is changed
     table.attrs = {}
     for name in data.index.names:
         if name is not None and name not in table.columns:

@@ -114,8 +114,8 @@ def with_future(panel: Panel, steps: int, exog: Any, offset: Any = None) -> Pane
     if offset is not None and isinstance(exog, pd.DataFrame) and _is_long(panel, exog):
         rows[spec.offset] = columns.along_rows(offset, exog.index, "offset")
     elif offset is not None:
-        axes = (pd.Index(rows[name].unique()) for name in (spec.time, spec.area))
-        rows[spec.offset] = wide.long_table(*axes, {"offset": offset})["offset"]
+        times, areas = (pd.Index(rows[name].unique()) for name in (spec.time, spec.area))
+        rows[spec.offset] = wide.long_table(times, areas, {"offset": offset})["offset"]
     for name in (spec.area, spec.time):
         columns.labels(rows, name, "exog")
     for name in needed:

@@ -235,8 +235,11 @@ class Panel:
         area, time = np.nonzero(cells)
         if self.spec.time is None:
             return self.areas.copy() if cells.all() else self.areas[area]
-        index = pd.MultiIndex([self.areas, self.times], [area, time], names=["area", "time"])
-        return index.remove_unused_levels()
+        index = pd.MultiIndex(
+            [self.areas, self.times], [area, time], names=["area", "time"], verify_integrity=False
+        )
+        whole = cells.any(axis=0).all() and cells.any(axis=1).all()
+        return index if whole else index.remove_unused_levels()
 
     def wide(self, values: Array, periods: slice = slice(None)) -> pd.DataFrame:
         return pd.DataFrame(values.T[periods], self.times[periods], self.areas, copy=True)

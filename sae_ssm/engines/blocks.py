@@ -18,7 +18,7 @@ import numpy as np
 
 from sae_ssm.engines.structure import Kronecker
 from sae_ssm.engines.system import System
-from sae_ssm.engines.whiteners import whitener
+from sae_ssm.engines.whiteners import Recursive, whitener
 from sae_ssm.linalg import (
     Array,
     apply,
@@ -148,6 +148,13 @@ class BlockEngine:
             return None
         return self.whitener.whiten(transpose(system.fixed.x), EVERY)
 
+    @property
+    def needs_no_blocks(self) -> bool:
+        """Whether the likelihood comes from recursions alone."""
+        system = self.system
+        simple = not system.fixed.per_period and not system.structure.members
+        return simple and isinstance(self.whitener, Recursive)
+
     def zero_gram(self) -> Array:
         return np.zeros((len(self.params), self.system.loadings.size, self.system.loadings.size))
 
@@ -161,8 +168,17 @@ class BlockEngine:
             moment = cross_product(design, self.innovations[..., None])
         else:
             gram = self.zero_gram()
-            for areas in system.area_chunks():
-                loadings.add_gram(gram, self.whitener.inverse(areas), areas)
+            if self.needs_no_blocks:
+                assert isinstance(self.whitener, Recursive)
+                first, moving = system.fixed.size, system.exog[0][..., system.path.moving]
+                solved = self.whitener.solve(transpose(system.fixed.x), EVERY)
+                gram[:, :, :first] = loadings.gather(transpose(solved))
+                gram[0, first:, first:] = self.whitener.gram(moving).reshape(
+                    loadings.size - first, -1
+                )
+            else:
+                for areas in system.area_chunks():
+                    loadings.add_gram(gram, self.whitener.inverse(areas), areas)
             gram = loadings.mirrored(gram)
             solved = self.whitener.unwhiten(self.innovations[:, :, None], EVERY)
             moment = loadings.gather(transpose(solved))

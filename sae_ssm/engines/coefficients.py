@@ -90,7 +90,7 @@ class Coefficients:
         spans = [slice(int(self.census is not None), None)]
         first_period = np.full(size, np.argmax(sampled))
         if self.kind == "free":
-            spans = [slice(t, t + 1) for t in np.flatnonzero(sampled)]
+            spans = [slice(t, t + 1) for t in np.flatnonzero(sampled).tolist()]
             first_period = np.tile(np.where(sampled, np.arange(periods), periods), size)
         rows = x * observed[..., None]
         for span in spans * (size > 0):

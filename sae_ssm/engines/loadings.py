@@ -7,7 +7,6 @@ order (channel, period). A cell loads on a channel through a covariate, or by be
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -26,9 +25,8 @@ class Covariates:
     def size(self) -> int:
         return int(self.x.shape[3] * (self.x.shape[2] if self.per_period else 1))
 
-    @cached_property
-    def _by_channel(self) -> Array:
-        return np.ascontiguousarray(transpose(self.x))
+    def _by_channel(self, areas: slice) -> Array:
+        return np.ascontiguousarray(transpose(self.x[:, areas]))
 
     def load(self, values: Array, areas: slice) -> Array:
         """Z values: (R, size, n) to (R, K, T, n)."""
@@ -50,12 +48,12 @@ class Covariates:
         """Each area's weights over time times its Z: (R, K, n, T) to (R, K, n, size)."""
         if not self.per_period:
             return weights @ self.x[:, areas]
-        rows = weights[:, :, :, None] * self._by_channel[:, areas, None]
+        rows = np.einsum("...nt,...gt->...ngt", weights, self._by_channel(areas), order="C")
         return rows.reshape(*rows.shape[:3], self.size)
 
     def columns(self, rows: Array, areas: slice) -> Array:
         """Each area's rows times its Z': (R, K, n, size) to (R, K, n, T)."""
-        x = self._by_channel[:, areas]
+        x = self._by_channel(areas)
         if not self.per_period:
             return rows @ x
         return np.einsum("...ngt,...gt->...nt", rows.reshape(*rows.shape[:3], *x.shape[2:]), x)

@@ -158,7 +158,7 @@ class Predictor:
     @cached_property
     def _errors(self) -> tuple[Prediction, Array]:
         engine, system = self.engine, self.engine.system
-        mean, g1, g2 = np.zeros((3, *engine.innovations.shape))
+        mean, g1, g2 = (np.zeros(engine.innovations.shape) for _ in range(3))
         known = np.ones(mean.shape, bool)
         if self.at_once:
             mean = self.mean

@@ -1,6 +1,6 @@
 """A system as the papers' state-space matrices, in the user's units.
 
-    y_t = H_t alpha_t + e_t,    alpha_(t+1) = G_t alpha_t + noise of covariance Q_t        (3.1, 3.2)
+    y_t = H_t alpha_t + e_t,    alpha_(t+1) = G_t alpha_t + noise of covariance Q_t    (3.1, 3.2)
 
 The states are beta, each area's own effects (the first is their sum), the shared components, and
 the shocks of correlated sampling errors. Within each, all areas' first states come before their
@@ -90,7 +90,7 @@ def state_names(
 
 
 def _repeated(law: Law, loading: Array, spread: Array, periods: int) -> StateBlock:
-    """A law for each channel; `loading` takes channels to areas, and `spread` is their covariance."""
+    """A law for each channel. `loading` takes them to areas, and `spread` is their covariance."""
     design = np.repeat(np.kron(law.design, loading)[:, None], periods, axis=1)
     transition = np.kron(law.transition, np.eye(len(spread)))
     noise, initial = np.kron(law.noise, spread), np.kron(law.initial, spread)
@@ -135,7 +135,7 @@ def _blocks(system: System, params: Array) -> list[StateBlock]:
         blocks.append(_own_block(system, params))
     column = 0
     for part in _shared_parts(system):
-        law, codes = part.course.law(params[part.index]), _channels(system, part)
+        law, codes = part.course.law(params[part.at]), _channels(system, part)
         identity = np.eye(codes.max() + 1)
         blocks.append(_repeated(law, identity[codes], identity, periods))
         blocks[-1].diffuse[law.diffuse] = np.isin(column + np.arange(len(law.diffuse)), path.kept)

@@ -66,7 +66,7 @@ class Part(NamedTuple):
     """A component over the panel's periods, and where its parameters are."""
 
     course: Course
-    index: slice
+    at: slice
 
 
 @dataclass(frozen=True)

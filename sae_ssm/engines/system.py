@@ -70,7 +70,7 @@ class System:
         """
         count, areas, periods = y.shape
         observed, responses = ~np.isnan(y), None
-        offset = np.zeros((1, areas, periods)) if offset is None else offset
+        offset = np.broadcast_to(0.0, (1, areas, periods)) if offset is None else offset
         if family is not None:
             responses = Responses.of(family, y, 1 / np.where(observed, variance, 1))
             y, variance = responses.working(responses.start, np.zeros(y.shape))
@@ -85,7 +85,8 @@ class System:
             f"A model of {areas:,} areas, {periods:,} periods and {structure.size:,} shared values",
             "Fit groups of areas apart, or use fewer periods, covariates or regions.",
         )
-        walks = [Covariates(exog[..., path.moving], True)] * bool(len(path.moving))
+        moving = exog if len(path.moving) == exog.shape[3] else exog.take(path.moving, axis=3)
+        walks = [Covariates(moving, True)] * bool(len(path.moving))
 
         # Moving the least-squares fit into the baseline changes no result, and keeps the sums of
         # squares free of cancellation.
@@ -233,7 +234,7 @@ class System:
     def effect_blocks(self, covariance: Array, scale: Array, areas: slice = slice(None)) -> Array:
         """The effects' part of `area_covariance`."""
         root = self.observed[:, areas] * np.sqrt(scale[:, areas, None])
-        return root[..., None] * root[..., None, :] * covariance[:, None]
+        return np.einsum("...t,...s->...ts", root, root) * covariance[:, None]
 
     def area_covariance(self, covariance: Array, scale: Array, areas: slice = slice(None)) -> Array:
         """Each area's covariance given gamma, (R, K, T, T), with 0 off the observed cells."""

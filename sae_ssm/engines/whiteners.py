@@ -35,14 +35,9 @@ class Whitener(ABC):
     def inverse(self, areas: slice) -> Array:
         return self.solve(np.eye(self.pivots.shape[2])[None, None], areas)
 
-    def times_inverse(self, blocks: Array, inverse: Array, areas: slice) -> Array:
-        """blocks @ S^-1, for a caller who has that inverse."""
-        return _product(blocks, inverse)
-
-    def sandwich(self, blocks: Array, inverse: Array, areas: slice) -> Array:
-        """S^-1 @ blocks @ S^-1, or its transpose."""
-        half = self.times_inverse(blocks, inverse, areas)
-        return self.times_inverse(transpose(half), inverse, areas)
+    def inverse_times(self, blocks: Array, inverse: Array, areas: slice) -> Array:
+        """S^-1 @ blocks, for a caller who has that inverse."""
+        return _product(inverse, blocks)
 
 
 def whitener(system: System, params: Array) -> Whitener:
@@ -143,37 +138,82 @@ class Recursive(Whitener):
         self._transition = transition
         self._scalar = len(transition) == 1 and np.all(design == 1)
 
-    def times_inverse(self, blocks: Array, inverse: Array, areas: slice) -> Array:
-        return self.solve(blocks, areas)
-
     def _advance(self, matrix: Array, state: Array) -> Array:
         if self._scalar:
             return state if matrix[0, 0] == 1 else matrix[0, 0] * state
         return (matrix @ state.reshape(len(state), -1)).reshape(state.shape)
 
-    def _buffers(self, rows: Array, areas: slice) -> tuple[Array, Array, Array]:
-        weight = self._weight[:, areas]
+    def _run(self, rows: Array, areas: slice, forward: bool, backward: bool) -> Array:
+        """W, W' or both. Periods lead in memory, so a transposed view loads fastest."""
+        weight, design, gain = (
+            self._weight[:, areas],
+            self._design[..., areas, :],
+            self._gain[..., areas, :],
+        )
         out = np.empty((*weight.shape[:2], rows.shape[2]))
         out[...] = rows[0].transpose(2, 0, 1)
-        return weight, out, np.zeros((len(self._transition), *out.shape[1:]))
+        state = np.zeros((len(self._transition), *out.shape[1:]))
+        if forward:
+            for x, z, g in zip(out, design, gain, strict=True):
+                x -= state[0] if self._scalar else (z * state).sum(axis=0)
+                state = self._advance(self._transition, state)
+                state += g * x
+        out *= weight ** (forward + backward)
+        if backward:
+            state[...] = 0
+            for x, z, g in zip(out[::-1], design[::-1], gain[::-1], strict=True):
+                x += g[0] * state[0] if self._scalar else (g * state).sum(axis=0)
+                state = self._advance(self._transition.T, state)
+                state -= x if self._scalar else z * x
+        return out.transpose(1, 2, 0)[None]
 
     def whiten(self, rows: Array, areas: slice) -> Array:
-        weight, out, state = self._buffers(rows, areas)
-        for x, z, gain in zip(out, self._design[:, :, areas], self._gain[:, :, areas], strict=True):
-            x -= state[0] if self._scalar else (z * state).sum(axis=0)
-            state = self._advance(self._transition, state)
-            state += gain * x
-        out *= weight
-        return out.transpose(1, 2, 0)[None]
+        return self._run(rows, areas, True, False)
 
     def unwhiten(self, rows: Array, areas: slice) -> Array:
-        weight, out, state = self._buffers(rows, areas)
-        out *= weight
-        backward = zip(
-            out[::-1], self._design[::-1, :, areas], self._gain[::-1, :, areas], strict=True
-        )
-        for x, z, gain in backward:
-            x += gain[0] * state[0] if self._scalar else (gain * state).sum(axis=0)
-            state = self._advance(self._transition.T, state)
-            state -= x if self._scalar else z * x
-        return out.transpose(1, 2, 0)[None]
+        return self._run(rows, areas, False, True)
+
+    def solve(self, rows: Array, areas: slice) -> Array:
+        return self._run(rows, areas, True, True)
+
+    def inverse(self, areas: slice) -> Array:
+        return transpose(super().inverse(areas))
+
+    def inverse_times(self, blocks: Array, inverse: Array, areas: slice) -> Array:
+        return transpose(self.solve(transpose(blocks), areas))
+
+    def gram(self, x: Array) -> Array:
+        """The sum over areas of x[k, t, g] S_k^-1[t, s] x[k, s, h], (g, t, h, s), with no block.
+
+        With g the gain, L_t = G - g_t z_t' and N_t = z_t z_t' / f_t + L_t' N_(t+1) L_t:
+
+            S^-1[t, t] = 1 / f_t + g_t' N_(t+1) g_t
+            S^-1[t, s] = (L_t' N_(t+1) g_t - z_t / f_t)' L_(t-1) ... L_(s+1) g_s     for t > s
+        """
+        precision, z, g = self._weight[..., 0] ** 2, self._design[..., 0], self._gain[..., 0]
+        (periods, states, areas), width = z.shape, x.shape[2]
+        carry = self._transition[..., None] - g[:, :, None] * z[:, None]
+        later, lead, middle = np.zeros((states, states, areas)), np.empty(z.shape), precision.copy()
+        for t in reversed(range(periods)):
+            pulled = np.einsum("ijk,jk->ik", later, g[t])
+            middle[t] += (g[t] * pulled).sum(axis=0)
+            lead[t] = np.einsum("jik,jk->ik", carry[t], pulled) - z[t] * precision[t]
+            later = np.einsum("jik,jlk->ilk", carry[t], np.einsum("jik,ilk->jlk", later, carry[t]))
+            later += z[t, :, None] * z[t] * precision[t]
+        lower = np.zeros((periods, width, periods, width))
+        for run in (slice(start, start + 512) for start in range(0, areas, 512)):
+            columns = np.ascontiguousarray(x[run].transpose(1, 2, 0))
+            earlier = g[:, None, :, run] * columns[:, :, None]  # (s, h, state, area)
+            rows = (lead[:, None, :, run] * columns[:, :, None]).reshape(periods, width, -1)
+            lower[range(periods), :, range(periods)] += (
+                (columns * middle[:, None, run]) @ transpose(columns) / 2
+            )
+            for t in range(1, periods):
+                lower[t, :, :t] += (rows[t] @ earlier[:t].reshape(t * width, -1).T).reshape(
+                    width, t, width
+                )
+                if states == 1:
+                    earlier[:t] *= carry[t, 0, :, run]
+                else:
+                    earlier[:t] = np.einsum("ijk,shjk->shik", carry[t, ..., run], earlier[:t])
+        return np.asarray(lower.transpose(1, 0, 3, 2) + lower.transpose(3, 2, 1, 0))

@@ -12,14 +12,12 @@ from sae_ssm.engines.blocks import BlockEngine, Posterior
 from sae_ssm.engines.system import System
 from sae_ssm.estimation import moments
 from sae_ssm.estimation.mse import Uncertainty, bounded_bias
-from sae_ssm.estimation.newton import TOLERANCE, Peak, climb
+from sae_ssm.estimation.newton import HOPELESS, TOLERANCE, Peak, climb
 from sae_ssm.estimation.scores import Derivatives, derivatives, shared_derivatives
 from sae_ssm.estimation.starts import FEW_CELLS, starting_points
 from sae_ssm.exceptions import SAEError
 from sae_ssm.linalg import Array, apply, inverse_root, transpose
 
-#: A start is followed up unless it stays this far below the best peak so far.
-_HOPELESS = 25.0
 _PILOT_CELLS, _PILOT_AREAS, _PILOT_PERIODS = 30_000, 3000, 80
 
 
@@ -56,8 +54,9 @@ class _Search:
         self.free, (lower, upper) = np.isnan(fixed), system.structure.bounds
         self.bounds = np.fmin(lower, fixed), np.fmax(upper, fixed)
         self.best = Peak.at(np.zeros((len(system), len(fixed))))
-        #: Whether the exact information costs several times what the average one does.
-        self.costly = len(system) == 1 and (len(system.steps) > 40 or system.loadings.size > 300)
+        #: Whether the average information is worth trying first: it is far cheaper, or as good.
+        large = system.observed.sum() > 5000 or len(system.steps) > 40 or system.loadings.size > 300
+        self.costly = len(system) == 1 and large
 
     def climb(
         self,
@@ -74,7 +73,7 @@ class _Search:
                 derivatives, engine, self.restricted, exact
             )
 
-        options = {"maxiter": self.maxiter, "rival": self.best.value[rows] - _HOPELESS, **options}
+        options = {"maxiter": self.maxiter, "rival": self.best, **options}
         return climb(objective, rows, params, free, self.bounds, tolerance=tolerance, **options)
 
     def follow(self, rows: Array, params: Array, hurry: bool = False) -> Peak:
@@ -100,7 +99,7 @@ class _Search:
             rows = np.arange(len(system))
             if held.any():
                 nested = self.climb(rows, params, self.free & ~held, 1e-2, not self.costly)
-                rows = np.flatnonzero(nested.value > self.best.value - _HOPELESS)
+                rows = np.flatnonzero(nested.value > self.best.value - HOPELESS)
                 params = nested.params[rows]
             peaks.append(self.follow(rows, params, self.costly))
         return peaks
@@ -124,9 +123,7 @@ def _pilot_peaks(system: System, restricted: bool, fixed: Array, maxiter: int) -
     if (pilot := _pilot(system)) is None or _unidentified(pilot, fixed).any():
         return []
     search = _Search(pilot, restricted, fixed, maxiter)
-    found = [
-        peak for peak in search.explore() if np.any(peak.value > search.best.value - _HOPELESS)
-    ]
+    found = [peak for peak in search.explore() if np.any(peak.value > search.best.value - HOPELESS)]
     found.sort(key=lambda peak: -peak.value[0])
     distinct = np.diff([np.inf] + [peak.value[0] for peak in found]) < -1e-3
     return [
@@ -166,7 +163,7 @@ def _other_walks(
         start = _climb_shared(engine, restricted, start, alone, maxiter, 1e-2).params
         peak = _climb_shared(engine, restricted, start, free, maxiter, 1e-4)
         distinct = np.any(np.abs(peak.params - params) > 0.2 * np.abs(peak.params + params), axis=1)
-        rows = np.flatnonzero(distinct & (peak.value > best.value - _HOPELESS))
+        rows = np.flatnonzero(distinct & (peak.value > best.value - HOPELESS))
         found.append((rows, peak.params[rows]))
     return found
 
@@ -199,7 +196,8 @@ def uncertainty(engine: BlockEngine, restricted: bool, free: Array, biased: bool
     root = inverse_root(slopes.expected * free * free[:, None])
     structure = engine.system.structure
     for i in np.flatnonzero(~structure.is_variance):
-        # A parameter that the data barely determine still cannot vary by more than its range allows.
+        # A parameter that the data barely determine still cannot vary by more than its range
+        # allows.
         reach = np.ptp(structure.valid[:, i]) / 2
         reach = reach if np.isfinite(reach) else 1.0
         row = root[:, i] / reach

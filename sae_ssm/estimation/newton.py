@@ -15,6 +15,8 @@ from sae_ssm.linalg import Array, apply, diagonal, inverse_root, row_dot, transp
 Objective = Callable[[Array, Array], tuple[Array, Callable[[], Derivatives]]]
 
 TOLERANCE = 1e-8
+#: A climb is followed up unless it stays this far below the best peak so far.
+HOPELESS = 25.0
 
 
 @dataclass
@@ -48,12 +50,12 @@ def climb(
     bounds: tuple[Array, Array],
     maxiter: int,
     tolerance: float = TOLERANCE,
-    rival: Array | None = None,
+    rival: Peak | None = None,
 ) -> Peak:
     """Fisher scoring far from the peak and Newton's method near it, halving steps that fail.
 
     A parameter with no upper bound is a variance. A climb is given up once it plainly cannot
-    come near the value `rival`.
+    come near the peak `rival`, and ends on that peak once it is plainly heading there.
     """
     count = len(rows)
     peak = Peak.at(start)
@@ -81,6 +83,19 @@ def climb(
             peak.iterations[moved] += 1
             slopes = Derivatives(*(array[risen] for array in differentiate()))
             target[moved], gain[moved] = _propose(trial[risen], slopes, free, bounds)
+            if rival is not None:
+                gap, which = target[moved] - rival.params[rows[moved]], rows[moved]
+                same = rival.converged[which] & (row_dot(gap, apply(slopes.expected, gap)) < 0.01)
+                same &= (gain[moved] < 0.3) & (
+                    peak.value[moved] + gain[moved] < rival.value[which] + 0.01
+                )
+                same &= (peak.value[moved] < rival.value[which]) & np.all(free | (gap == 0), axis=1)
+                joined, which = moved[same], which[same]
+                target[joined], peak.value[joined], gain[joined] = (
+                    rival.params[which],
+                    rival.value[which],
+                    0,
+                )
         differentiate = None  # type: ignore[assignment]  # frees the factors before the next are made
         done = gain[active] < tolerance
         peak.params[active[done]] = target[active[done]]
@@ -90,7 +105,7 @@ def climb(
         done |= stuck | (peak.iterations[active] > maxiter)
         if rival is not None:
             reach = peak.value[active] + 20 * gain[active]
-            done |= (peak.iterations[active] > 1) & (reach < rival[active])
+            done |= (peak.iterations[active] > 1) & (reach < rival.value[rows[active]] - HOPELESS)
         active = active[~done]
     return peak
 

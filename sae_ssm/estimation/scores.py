@@ -78,7 +78,7 @@ def derivatives(engine: BlockEngine, restricted: bool, exact: bool = True) -> De
     """Derivatives in all the parameters.
 
     Without `exact`, both informations of the areas' own parameters are the average information,
-    which is the mean of the two and needs far fewer products of blocks. The score is always exact.
+    which is the mean of the two and needs far fewer products of blocks. The score stays the same.
     """
     structure, posterior, params = engine.system.structure, engine.posterior, engine.params
     score, expected, observed = shared_derivatives(posterior, structure, params, restricted)
@@ -87,9 +87,15 @@ def derivatives(engine: BlockEngine, restricted: bool, exact: bool = True) -> De
     own, shared = np.flatnonzero(structure.is_own), structure.shared_gradient(params)
     order = np.array([*own, *shared])
     average = _average_information(engine, changes, shared)
-    slope, traces = _sums_over_areas(engine, changes, shared, restricted, exact)
-    for i, change, weighted in zip(own, changes, slope, strict=True):
-        score[:, i] = total_dot(weighted, change.matrix)
+    if engine.needs_no_blocks and not exact:
+        score[0, own], traces = (
+            [_slope_by_differences(engine, i, restricted) for i in own.tolist()],
+            None,
+        )
+    else:
+        slope, traces = _sums_over_areas(engine, changes, shared, restricted, exact)
+        for i, change, weighted in zip(own, changes, slope, strict=True):
+            score[:, i] = total_dot(weighted, change.matrix)
     information = average if traces is None else traces
     for whole, rows in ((expected, information), (observed, 2 * average - information)):
         whole[:, own[:, None], order] = rows
@@ -98,6 +104,22 @@ def derivatives(engine: BlockEngine, restricted: bool, exact: bool = True) -> De
         for course, at in (part for part in structure.own if part.course.ranges):
             observed[:, at, at] -= course.bend(params[:, at], slope[0])
     return Derivatives(score, expected, observed)
+
+
+def _slope_by_differences(engine: BlockEngine, i: int, restricted: bool) -> float:
+    """By three points inside the range: on a long series they cost less than one block an area."""
+    system, params = engine.system, engine.params
+    (lower, upper), value = system.structure.valid[:, i], params[0, i]
+    step = 1e-4 * (value + 0.01 * system.param_scale[0, i])
+    if not system.structure.is_variance[i]:
+        step = 1e-4 * min(value - lower, upper - value, 10 / len(system.steps))
+    near, far = (
+        BlockEngine(system, params + n * step * (np.arange(params.shape[1]) == i)).loglike(
+            restricted
+        )
+        for n in (1, 2)
+    )
+    return float((4 * near - far - 3 * engine.loglike(restricted))[0] / (2 * step))
 
 
 def _average_information(
@@ -135,7 +157,8 @@ def _sums_over_areas(
     for areas in system.area_chunks():
         inverse = whitener.inverse(areas)
         if narrow is None:
-            rows = whitener.sandwich(loadings.spread(covariance, areas), inverse, areas)
+            rows = whitener.inverse_times(loadings.spread(covariance, areas), inverse, areas)
+            rows = whitener.inverse_times(transpose(rows), inverse, areas)
         else:
             solved = whitener.unwhiten(narrow[:, areas], areas)  # (M Z)'
             rows = times_shared(transpose(solved), covariance) @ solved
@@ -152,12 +175,14 @@ def _sums_over_areas(
             weight = change.weight[:, areas, None, None]
             product = matrix.after(inverse)
             product *= weight
+            products.append(np.ascontiguousarray(transpose(product)))
             if narrow is None:
-                loadings.add_gram(grams[i], whitener.times_inverse(product, inverse, areas), areas)
+                loadings.add_gram(
+                    grams[i], whitener.inverse_times(products[i], inverse, areas), areas
+                )
             else:
                 moved = weight * matrix.after(solved)
                 grams[i] += cross_product(transpose(moved), transpose(solved))
-            products.append(np.ascontiguousarray(transpose(product)))
             other = matrix.after(lessened)
             other *= weight
             for j in range(i + 1):
@@ -176,7 +201,7 @@ def _sums_over_areas(
         unexplained = posterior.unexplained(restricted)
         for i, gram in enumerate(grams):
             moved = gram @ unexplained
-            for j, change in enumerate(shared.values(), n):
-                at = change.at
-                rows[:, i, j] = total_dot(change.after(unexplained[..., at]), moved[..., at])
+            for j, prior in enumerate(shared.values(), n):
+                at = prior.at
+                rows[:, i, j] = total_dot(prior.after(unexplained[..., at]), moved[..., at])
     return slope, rows / 2

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ FEW_CELLS = 1000
 class Start(NamedTuple):
     """Values by role. `held` parameters are released once the rest have climbed."""
 
-    values: dict[str, Array | float]
+    values: Mapping[str, Array | float]
     held: tuple[str, ...] = ()
     remote: bool = False
 

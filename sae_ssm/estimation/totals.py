@@ -24,7 +24,7 @@ from sae_ssm.linalg import Array, row_dot
 
 @dataclass(frozen=True)
 class Totals:
-    """Sums within each period of weight * (theta_t + earlier * theta_(t - lag)). Arrays are (K, T)."""
+    """Sums by period of weight * (theta_t + earlier * theta_(t - lag)). Arrays are (K, T)."""
 
     group: Array  # codes from 0
     weight: Array  # 0 for a cell that is in no sum

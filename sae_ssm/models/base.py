@@ -50,7 +50,7 @@ class _Areas(list[Any]):
 
 
 def _tracked(update: Callable[..., Any]) -> Callable[..., Any]:
-    """Tell what an `update` writes, which lasts until the next, from what is written outside one."""
+    """Tell what an `update` writes, which lasts until the next, from what else is written."""
 
     @functools.wraps(update)
     def tracked(self: TimeSeriesEBLUP, *args: Any, **kwargs: Any) -> Any:
@@ -133,14 +133,15 @@ class TimeSeriesEBLUP(MLEModel):
 
     The state is (beta_t, a_t), and the first beta is diffuse.
 
-    A subclass may set ``self["design"]``, ``self["transition"]``, ``self["state_cov"]`` or any other
-    matrix in `update`, and add parameters through `param_names`, `start_params` and the two
+    A subclass may set ``self["design"]``, ``self["transition"]``, ``self["state_cov"]`` or any
+    other matrix in `update`, and add parameters through `param_names`, `start_params` and the two
     transforms, as in statsmodels. It then runs on statsmodels' filter, and is fitted by REML. Its
     constructor must pass `endog` and `exog` on unchanged.
     """
 
     _cross_section: ClassVar[bool] = False
     _arguments: tuple[tuple[Any, ...], dict[str, Any]]
+    _fixed_params: dict[str, float] | None
     _updating = _own_matrices = False
 
     # Making a model
@@ -175,7 +176,8 @@ class TimeSeriesEBLUP(MLEModel):
         self._watched: Watched | None = None
         whole = panel.transform.whole if panel.family else 1
         super().__init__(panel.wide(panel.y * whole), states)
-        self.exog, self.k_exog = panel.exog.swapaxes(0, 1).copy(), len(panel.covariates.names)
+        self.exog, self.k_exog = panel.exog.swapaxes(0, 1), len(panel.covariates.names)
+        self.exog.flags.writeable = False
 
     @classmethod
     def _parts(cls, options: dict[str, Any]) -> dict[str, Any]:
@@ -203,8 +205,9 @@ class TimeSeriesEBLUP(MLEModel):
         lost = standing.entries.keys() - lasting.keys() - remade.entries.keys()
         if lost or (standing.initialization and not (start or remade.initialization)):
             raise UnsupportedError(
-                f"The {', '.join(lost) or 'initialization'} that was set on this model does not fit "
-                "other periods or areas. Set it in a subclass's update, from self.nobs and self.exog."
+                f"The {', '.join(lost) or 'initialization'} that was set on this model does not "
+                "fit other periods or areas. Set it in a subclass's update, from self.nobs and "
+                "self.exog."
             )
         other._standing, other._watched = remade | Overrides(lasting, start), None
         return other
@@ -419,7 +422,7 @@ class TimeSeriesEBLUP(MLEModel):
 
     def _names_for(self, params: Any) -> list[str]:
         """The names of a vector that holds all the parameters, or only the components' own."""
-        size, names = len(params) if np.iterable(params) else 1, list(self.param_names)
+        size, names = len(list(params)) if np.iterable(params) else 1, list(self.param_names)
         free = len(names) - len(self._fixed_params or {})
         own = size == len(self._base_names) and size not in (len(names), free)
         return self._base_names if own else names

@@ -1,4 +1,4 @@
-"""Maximise any function of a model's parameters, as statsmodels does: on their unconstrained form."""
+"""Maximise any function of a model's unconstrained parameters, as statsmodels does."""
 
 from __future__ import annotations
 

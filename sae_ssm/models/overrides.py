@@ -1,4 +1,4 @@
-"""Keep what a user writes into a model's matrices while the parameters' own entries are refilled."""
+"""Keep what a user writes into a model's matrices while the other entries are refilled."""
 
 from __future__ import annotations
 

@@ -86,7 +86,7 @@ def _latex(text: str) -> str:
     }
     special = {char: rf"\{word}{{}}" for char, word in words.items()}
     special |= {char: "\\" + char for char in "&%$#_{}"} | {"[": "{[}"}
-    return text.translate(str.maketrans(special))
+    return "".join(special.get(char, char) for char in text)
 
 
 def _csv_rows(table: SimpleTable) -> list[list[Any]]:

@@ -28,7 +28,7 @@ from sae_ssm.results.solution import Solution
 def backtest(solution: Solution, periods: int, refit: bool, alpha: float) -> pd.DataFrame:
     """See `EBLUPResults.backtest`."""
     check_count("periods", periods)
-    panel = solution.blocks and solution.panel
+    panel, _ = solution.panel, solution.blocks  # which own matrices refuse
     sampled = np.flatnonzero(panel.observed.any(axis=0))
     if periods >= len(sampled):
         raise SpecificationError(

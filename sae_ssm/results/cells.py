@@ -35,7 +35,7 @@ def publishable(
     margin = critical_value(alpha) * se
     lower, upper = interval or (estimate - margin, estimate + margin)
     table = {**lead, "estimate": estimate, "mse": mse, "se": se, "cv": relative(se, estimate)}
-    return pd.DataFrame({**table, "lower": lower, "upper": upper}, index=index)
+    return pd.DataFrame({**table, "lower": lower, "upper": upper}, index=index, copy=False)
 
 
 def relative(se: Array, estimate: Array) -> Array:

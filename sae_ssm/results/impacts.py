@@ -71,7 +71,8 @@ class News:
         The parts of it that come from revised estimates (or variances and covariates), and from
         new ones.
     update_realized, update_forecasts, news : Series
-        Each new direct estimate, its forecast from the earlier data as revised, and their difference.
+        Each new direct estimate, its forecast from the earlier data as revised, and their
+        difference.
     weights : DataFrame
         What a unit of each piece of news (the rows) adds to each estimate.
     """

@@ -144,7 +144,7 @@ def comparable(a: Any, b: Any) -> bool:
             first.variance[first.observed], second.variance[second.observed], 1e-9, 0
         ):
             return False
-        if not np.array_equal(first.correlation, second.correlation):  # type: ignore[arg-type]
+        if not np.array_equal(first.correlation, second.correlation):
             return False
     if any(fit._solution.degenerate or fit.model._has_own_likelihood() for fit in (a, b)):
         return False

@@ -52,11 +52,11 @@ class MatrixSolution(Solution):
         return self._filter_at(self.fit.params)
 
     @property
-    def engine(self) -> KalmanEngine:  # type: ignore[override]
+    def engine(self) -> KalmanEngine:
         return self.filter
 
     @property
-    def blocks(self) -> NoReturn:  # type: ignore[override]
+    def blocks(self) -> NoReturn:
         raise UnsupportedError(
             "This is not available for a model with matrices of its own: it needs areas that are "
             "independent given what they share. Write the law as a sae_ssm.components.Component."
@@ -105,7 +105,7 @@ class MatrixSolution(Solution):
         return Uncertainty((root @ root.T)[None], np.zeros((1, len(root))))
 
     @property
-    def uncertainty(self) -> Uncertainty:  # type: ignore[override]
+    def uncertainty(self) -> Uncertainty:
         return self._asymptotic if self.fit.carried is None else self.fit.carried[1]
 
     def observed_information(self) -> Array:

@@ -667,7 +667,7 @@ class EBLUPResults(MLEResults):
         exog: Any = None,
         comparison_type: str | None = None,
     ) -> impacts.News:
-        """How new and revised direct estimates moved the estimates, at the earlier fit's parameters.
+        """How new and revised data moved the estimates, at the earlier fit's parameters.
 
         Parameters
         ----------

@@ -49,7 +49,8 @@ class SavedModel:
         name = next(c.__name__ for c in kind.__mro__ if c.__module__.startswith("sae_ssm."))
         if model._has_own_matrices():
             remade = kind._from_panel(panel, model._arguments)
-            if not np.isclose(*(m._loglike_of_all(fit.params) for m in (model, remade)), 1e-12):
+            ours, theirs = (m._loglike_of_all(fit.params) for m in (model, remade))
+            if not np.isclose(ours, theirs, rtol=1e-12):
                 raise SpecificationError(
                     "A file stores no matrices, and these were set outside the model's class. Set "
                     "them in a subclass's update, so that load can make them again."
@@ -125,7 +126,7 @@ def _restore(record: dict[str, Any], scope: Mapping[str, Any]) -> SavedModel:
     table = _decode(record["data"])
     options = {name: _decode(value) for name, value in record["options"].items()}
     if isinstance(options.get("effects"), list):
-        options["effects"] = [_component(*stored, scope) for stored in options["effects"]]
+        options["effects"] = [_component(scope, *stored) for stored in options["effects"]]
     spec = Specification.from_options(**options)
     subclass, arguments = record.get("subclass") or (None, {"tuple": [[], {"dict": []}]})
     covariates: Formula | PlainColumns = PlainColumns(record["covariates"])
@@ -162,7 +163,7 @@ def users_class(name: str, base: type, scope: Mapping[str, Any]) -> Any:
 
 
 def _component(
-    name: str, is_ours: bool, attributes: dict[str, Any], scope: Mapping[str, Any]
+    scope: Mapping[str, Any], name: str, is_ours: bool, attributes: dict[str, Any]
 ) -> Component:
     kind = users_class(name, Component, vars(components) if is_ours else scope)
     component = kind.__new__(kind)

@@ -269,7 +269,7 @@ class Solution:
         return smooth_vectors(self.blocks, impulses) if len(impulses) else impulses
 
     def expected_estimates(self, errors: SamplingErrors) -> Array:
-        """The forecast of direct estimates with these errors, which may overlap the observed ones."""
+        """The forecast of direct estimates whose errors may overlap the observed ones."""
         return np.asarray((self.theta().mean + errors.times(self.blocks.pull))[0])
 
     def bootstrap(self, settings: Bootstrap, information_set: str) -> Array:
