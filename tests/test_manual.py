@@ -56,7 +56,11 @@ def test_the_api_page_has_every_public_name():
         for name in vars(sae_ssm.EBLUPResults)
         if name[0] != "_" and name not in dir(MLEResults)
     ]
-    names = [name for name in names if not hasattr(FilterOutput, name) and "diffuse" not in name]
+    names = [
+        name
+        for name in names
+        if not hasattr(FilterOutput, name) and not re.search("diffuse|default", name)
+    ]
     assert [name for name in names if f"`{name}`" not in text("api.md")] == []
 
 

@@ -36,6 +36,10 @@ def maximise(
     if search.free[system.structure.walks].sum() > 1:
         for rows, params in _other_walks(system, restricted, search.best, search.free, maxiter):
             search.follow(rows, params)
+    structure = system.structure
+    shared = search.free & structure.is_variance & ~structure.is_own & ~structure.walks
+    for i in np.flatnonzero(shared & np.any(search.best.params == 0, axis=0)).tolist():
+        search.follow(*_away_from_zero(system, restricted, search.best, search.free, i, maxiter))
     return search.best
 
 
@@ -166,6 +170,19 @@ def _other_walks(
         rows = np.flatnonzero(distinct & (peak.value > best.value - HOPELESS))
         found.append((rows, peak.params[rows]))
     return found
+
+
+def _away_from_zero(
+    system: System, restricted: bool, best: Peak, free: Array, i: int, maxiter: int
+) -> tuple[Array, Array]:
+    """A shared variance rests on few values, so beyond a peak at 0 it may have another."""
+    start, alone = best.params.copy(), np.arange(len(free)) == i
+    start[:, i] = system.param_scale[:, i] / 3
+    peak = _climb_shared(BlockEngine(system, best.params), restricted, start, alone, maxiter, 1e-2)
+    rows = np.flatnonzero(
+        (best.params[:, i] == 0) & (peak.params[:, i] > 0) & (peak.value > best.value - 2)
+    )
+    return rows, peak.params[rows]
 
 
 def _unidentified(system: System, fixed: Array) -> Array:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import inspect
+import pickle
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
@@ -21,6 +22,7 @@ from sae_ssm.engines import conditioned, statespace
 from sae_ssm.estimation import scores, starts, working
 from sae_ssm.exceptions import (
     DataError,
+    SAEError,
     SpecificationError,
     UnsupportedError,
     suggestion,
@@ -28,6 +30,7 @@ from sae_ssm.exceptions import (
 )
 from sae_ssm.linalg import Array
 from sae_ssm.models import fitting
+from sae_ssm.models.optimisers import telling_step
 from sae_ssm.models.overrides import Overrides, Watched
 from sae_ssm.refusals import refused, refused_attribute
 from sae_ssm.results import cautions
@@ -47,6 +50,13 @@ class _Areas(list[Any]):
 
     def __str__(self) -> str:
         return self._response
+
+
+def _same(one: Any, other: Any) -> bool:
+    try:
+        return pickle.dumps(one) == pickle.dumps(other)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return one is other
 
 
 def _tracked(update: Callable[..., Any]) -> Callable[..., Any]:
@@ -178,6 +188,7 @@ class TimeSeriesEBLUP(MLEModel):
         super().__init__(panel.wide(panel.y * whole), states)
         self.exog, self.k_exog = panel.exog.swapaxes(0, 1), len(panel.covariates.names)
         self.exog.flags.writeable = False
+        self._inherited = {*vars(self), "_inherited", "_probed", "_updating", "_own_matrices"}
 
     @classmethod
     def _parts(cls, options: dict[str, Any]) -> dict[str, Any]:
@@ -210,6 +221,11 @@ class TimeSeriesEBLUP(MLEModel):
                 "self.exog."
             )
         other._standing, other._watched = remade | Overrides(lasting, start), None
+        if type(self)._is_adapted():  # attributes that the constructor does not give it
+            fresh = vars(self._from_panel(self._panel, self._arguments))
+            for name in vars(self).keys() - self._inherited:
+                if name not in fresh or not _same(fresh[name], vars(self)[name]):
+                    setattr(other, name, getattr(self, name))
         return other
 
     @classmethod
@@ -532,7 +548,15 @@ class TimeSeriesEBLUP(MLEModel):
     def _solution_on(self, panel: Panel, fit: Fit) -> Solution:
         if not self._has_own_matrices():
             return solve(panel, panel.system(), fit)
-        return self._on(panel)._solution(fit)
+        try:
+            return self._on(panel)._solution(fit)
+        except SAEError:
+            raise
+        except ValueError as error:
+            raise SpecificationError(
+                f"{type(self).__name__} cannot set its matrices for {len(panel.times)} periods and "
+                f"{len(panel.areas)} areas ({error}). Size them by self.nobs and self.k_endog."
+            ) from error
 
     def _solve(
         self, params: Any, transformed: bool = True, includes_fixed: bool = False
@@ -573,21 +597,20 @@ class TimeSeriesEBLUP(MLEModel):
     def _exact_derivatives(self, values: Array) -> scores.Derivatives:
         return scores.derivatives(self._solve(values, True, True).blocks, True)
 
-    def _difference_steps(self, values: Array, size: float = 1e-6) -> Array:
-        """A small step in each parameter, towards the inside of its range."""
+    def _difference_steps(self, values: Array) -> Array:
+        """For each parameter a step of its own order, towards the inside of its range."""
         (lower, upper), _, scale = self._ranges()
         steps = np.where(scale > 0, values + 0.01 * scale, (upper - lower) / 20)
         steps = np.where(np.isfinite(upper) & (values + steps > upper), -steps, steps)
-        if (theirs := np.isinf(steps)).any():
-            start = np.array(self.start_params, float)
-            own = np.maximum(np.abs(values), 0.1 * np.abs(start))
-            own = np.where(own > 0, own, 0.1) * np.where(values > start, -1, 1)
-            steps = np.where(theirs, own, steps)
-        return size * steps
+        for i in np.flatnonzero(np.isinf(steps)):  # a subclass's own
+            start, along = np.array(self.start_params, float)[i], np.eye(len(values))[i]
+            guess = 0.1 * (abs(values[i]) or abs(start) or 1) * (-1 if values[i] > start else 1)
+            steps[i] = guess * telling_step(self._loglike_of_all, values, guess * along)
+        return steps
 
-    def _differences(self, function: Callable[[Array], Any], values: Array, size: float) -> Array:
+    def _differences(self, function: Callable[[Array], Any], values: Array, steps: Array) -> Array:
         """The derivative in each parameter, by three points that stay in range."""
-        steps, here = self._difference_steps(values, size), function(values)
+        here = function(values)
         rows = [
             (4 * function(values + shift) - function(values + 2 * shift) - 3 * here) / (2 * step)
             for step, shift in zip(steps, np.diag(steps), strict=True)
@@ -596,7 +619,8 @@ class TimeSeriesEBLUP(MLEModel):
         return np.array(rows)
 
     def _second_differences(self, function: Callable[[Array], float], values: Array) -> Array:
-        slopes = self._differences(lambda at: self._differences(function, at, 2e-3), values, 2e-3)
+        steps = 2e-3 * self._difference_steps(values)
+        slopes = self._differences(lambda at: self._differences(function, at, steps), values, steps)
         return np.asarray(slopes + slopes.T) / 2
 
     def score(self, params: Any, transformed: bool = True, includes_fixed: bool = False) -> Array:
@@ -608,7 +632,9 @@ class TimeSeriesEBLUP(MLEModel):
         if self._has_exact_score():
             slope = self._exact_derivatives(values).score[0]
         else:
-            slope = self._differences(self._loglike_of_all, values, 1e-4)
+            slope = self._differences(
+                self._loglike_of_all, values, 1e-4 * self._difference_steps(values)
+            )
         if transformed:
             return np.asarray(slope[wanted])
         raw = np.zeros(len(values))
@@ -624,7 +650,11 @@ class TimeSeriesEBLUP(MLEModel):
         if not self._has_exact_score():
             whole = self._second_differences(self._loglike_of_all, values)
         elif self._panel.family is not None:  # the working data move with the parameters
-            whole = self._differences(lambda at: self._exact_derivatives(at).score[0], values, 1e-3)
+            whole = self._differences(
+                lambda at: self._exact_derivatives(at).score[0],
+                values,
+                1e-3 * self._difference_steps(values),
+            )
             whole = (whole + whole.T) / 2
         else:
             whole = -self._exact_derivatives(values).observed[0]

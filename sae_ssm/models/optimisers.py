@@ -16,6 +16,29 @@ from sae_ssm.linalg import Array
 OPTIMISERS = ("lbfgs", "bfgs", "nm", "powell", "cg", "ncg", "newton", "basinhopping", "minimize")
 
 
+def telling_step(loglike: Callable[[Array], float], point: Array, step: Array) -> float:
+    """A multiple of `step` that moves the log-likelihood by about 1, whatever the units."""
+
+    def change(factor: float) -> float:
+        try:
+            with np.errstate(all="ignore"):
+                return abs(loglike(point + factor * step) - here)
+        except (NumericalError, SpecificationError):
+            return np.nan
+
+    here, factor = loglike(point), 1.0
+    too_small = change(factor) < 0.3
+    for _ in range(60):
+        if too_small:
+            found = change(4 * factor)
+            if not found < 3:
+                return factor
+        elif change(factor) < 3:
+            return factor
+        factor *= 4 if too_small else 0.25
+    return 1.0  # the likelihood does not depend on it
+
+
 class Objective:
     """Minus the log-likelihood per cell, over the free unconstrained parameters.
 
@@ -79,17 +102,36 @@ class Objective:
         return np.ravel(end), bool(retvals["converged"])
 
     def polish(self, starts: list[Array], maxiter: int) -> tuple[Array, dict[str, Any]]:
-        """The best peak that BFGS reaches. It is restarted, since its curvature can go stale."""
+        """The best peak that BFGS reaches, restarted in fresh units until it stays put."""
         climbs = []
-        for start in starts:
-            options, iterations = {"gtol": 1e-8, "maxiter": maxiter}, 0
-            for _ in range(3):
-                found = minimize(self, start, jac=self.gradient, method="BFGS", options=options)
-                start, iterations = found.x, iterations + found.nit
-                promise = self._cells * found.jac @ found.hess_inv @ found.jac
-                if promise < 1e-9 or iterations >= maxiter:
+        for point in starts:
+            iterations, value, gain = 0, self(point), np.inf
+            for _ in range(12):
+                point, new, steps = self._climb(point, min(maxiter - iterations, 40))
+                iterations, gain, value = iterations + steps, (value - new) * self._cells, new
+                if gain < 1e-7 or iterations >= maxiter:
                     break
-            converged = bool(abs(promise) < 1e-4 and (found.success or iterations < maxiter))
-            climbs.append((found.fun, found.x, {"converged": converged, "iterations": iterations}))
+            climbs.append(
+                (value, point, {"converged": bool(gain < 1e-5), "iterations": iterations})
+            )
         _, end, retvals = min(climbs, key=lambda climb: climb[0])
         return end, retvals
+
+    def _climb(self, start: Array, maxiter: int) -> tuple[Array, float, int]:
+        def deviance(values: Array) -> float:
+            return self(values) * float(self._cells)
+
+        guesses = np.diag(0.1 * np.where(start == 0, 1, start))
+        units = np.array([telling_step(deviance, start, step) for step in guesses]) @ guesses
+
+        def scaled(values: Array) -> float:
+            return deviance(start + units * values)
+
+        def slope(values: Array) -> Array:
+            return np.ravel(
+                approx_fprime(values, scaled, np.full(len(values), 2e-4), centered=True)
+            )
+
+        options = {"gtol": 1e-6, "maxiter": maxiter}
+        found = minimize(scaled, 0 * start, jac=slope, method="BFGS", options=options)
+        return start + units * found.x, found.fun / self._cells, found.nit

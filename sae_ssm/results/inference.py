@@ -12,6 +12,7 @@ from scipy.linalg import block_diag
 from scipy.optimize import nnls
 from statsmodels.base.model import LikelihoodModelResults
 
+from sae_ssm.components import AR1, Component, Constant, Independent, RandomWalk
 from sae_ssm.exceptions import SpecificationError, UnsupportedError, first_few
 from sae_ssm.linalg import Array, inverse_root
 from sae_ssm.results.solution import Solution
@@ -96,10 +97,10 @@ def likelihood_ratio(full: Any, nested: Any) -> tuple[float, float, int]:
     ) or not np.array_equal(one.panel.correlation, other.panel.correlation):
         raise SpecificationError("The fits have different sampling errors, so neither is nested.")
     statistic, df = 2 * (full.llf - nested.llf), full.df_model - nested.df_model
-    if df <= 0 or statistic < -1e-4:
+    if df <= 0 or statistic < -1e-4 or not _could_be_nested(full, nested):
         raise SpecificationError(
-            "The argument must be nested in this fit: it needs fewer parameters, and cannot have a "
-            "higher likelihood. For other fits use compare()."
+            "The argument must be nested in this fit: it needs fewer parameters, no component that "
+            "this one lacks, and no higher a likelihood. For other fits use compare()."
         )
     # A parameter that is only renamed, as sigma2.initial is in Rao-Yu, is not a new variance.
     estimated = nested.params.index.difference(nested.fixed_params)
@@ -117,6 +118,22 @@ def likelihood_ratio(full: Any, nested: Any) -> tuple[float, float, int]:
         degrees > 0, stats.chi2.sf(statistic, np.maximum(degrees, 1)), statistic < 1e-7
     )
     return max(statistic, 0.0), min(float(weights @ tails), 1.0), int(df)
+
+
+def _could_be_nested(full: Any, nested: Any) -> bool:
+    """Whether each of the nested fit's components is a special case of one of the other's."""
+    if full._origin._has_own_matrices() or nested._origin._has_own_matrices():
+        return True
+    wide, narrow = full._solution.panel, nested._solution.panel
+
+    def holds(general: Component, special: Component) -> bool:
+        started, free = getattr(general, "initial", False), not getattr(general, "stationary", True)
+        cases = {Constant: started, Independent: isinstance(general, AR1), RandomWalk: free}
+        alike = type(general) is type(special) or cases.get(type(special), False)
+        return general.sharing == special.sharing and bool(alike)
+
+    matched = all(any(holds(g, s) for g in wide.spec.components) for s in narrow.spec.components)
+    return matched and set(narrow.moving) <= set(wide.moving)
 
 
 def _chi_bar_weights(covariance: Array) -> Array:

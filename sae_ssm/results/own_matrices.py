@@ -79,7 +79,7 @@ class MatrixSolution(Solution):
     def _nearby(self) -> dict[int, tuple[float, KalmanEngine]]:
         """For each free parameter a small step, towards the inside of its range, and its filter."""
         params, found = self.fit.params, {}
-        steps = self._model._difference_steps(params)
+        steps = 1e-6 * self._model._difference_steps(params)
         for i in np.flatnonzero(self.fit.free).tolist():
             found[i] = steps[i], self._filter_at(params + steps * (np.arange(len(params)) == i))
         return found

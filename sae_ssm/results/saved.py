@@ -52,8 +52,9 @@ class SavedModel:
             ours, theirs = (m._loglike_of_all(fit.params) for m in (model, remade))
             if not np.isclose(ours, theirs, rtol=1e-12):
                 raise SpecificationError(
-                    "A file stores no matrices, and these were set outside the model's class. Set "
-                    "them in a subclass's update, so that load can make them again."
+                    "A file stores no matrices, and these depend on something that was set after "
+                    "the model was made. Set them in a subclass's update, from arguments of its "
+                    "constructor, so that load can make them again."
                 )
         elif not kind._overrides("loglike", "transform_params"):
             return cls(name, panel, fit, first_period)

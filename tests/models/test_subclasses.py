@@ -184,3 +184,40 @@ def test_what_would_ignore_the_matrices_is_refused():
         build(Damped, panel(), family="gamma").fit()
     with pytest.raises(UnsupportedError, match="Component"):
         build(Damped, panel()).smooth([1, 1]).estimates(mse="bootstrap")
+
+
+def test_an_attribute_set_later_reaches_forecasts():
+    data = panel()
+    mod = Damped.from_formula("estimate ~ 1", data, se="se")
+    mod.damping = 0.1
+    expected = Damped.from_formula("estimate ~ 1", data, se="se", damping=0.1).smooth([1, 1])
+    assert mod.smooth([1, 1]).forecast(2).equals(expected.forecast(2))
+
+
+@pytest.mark.parametrize("unit", [1e-5, 1e7])
+def test_own_parameters_are_found_in_any_units(unit):
+    class Shifted(sae_ssm.EBLUP2):
+        param_names = ["sigma2.initial", "step", "shift"]
+        start_params = property(lambda self: [super().start_params[0], 1.0, 0.0])
+
+        def transform_params(self, values):
+            return np.r_[super().transform_params(values)[0], values[1] ** 2, values[2]]
+
+        def untransform_params(self, values):
+            return np.r_[super().untransform_params(values)[0], values[1] ** 0.5, values[2]]
+
+        def update(self, params, **kwargs):
+            params = super().update(params, **kwargs)
+            self["state_cov", 2:, 2:] = params[1] * np.eye(self.k_endog)
+            self["obs_intercept"] = np.outer(
+                np.ones(self.k_endog), params[2] * (np.arange(self.nobs) > 2)
+            )
+
+    data = panel().assign(estimate=lambda d: unit * d.estimate, se=lambda d: unit * d.se)
+    res = build(Shifted, data).fit(method="ml")
+    plain = sae_ssm.EBLUP2.from_formula("estimate ~ x + I(time > 2003)", data, se="se").fit(
+        method="ml"
+    )
+    shift = plain.coefficients().iloc[1]
+    assert_allclose(res.params, [*plain.params, shift["estimate"]], rtol=1e-4)
+    assert res.converged and res.bse["shift"] == pytest.approx(shift["se"], rel=0.1)

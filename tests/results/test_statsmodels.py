@@ -9,6 +9,7 @@ from statsmodels.iolib.summary2 import summary_col
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import sae_ssm
+from sae_ssm.components import Constant
 from sae_ssm.engines.conditioned import MATRICES
 from sae_ssm.exceptions import SpecificationError
 from tests.oracle import Oracle
@@ -117,6 +118,8 @@ def test_the_likelihood_ratio_test_allows_for_the_boundary():
     assert stats.chi2.sf(statistic, 1) / 2 < pvalue < stats.chi2.sf(statistic, 2) and df == 2
     statistic, pvalue, _ = model(data, "common", "dynamic").fit().compare_lr_test(nested)
     assert pvalue == pytest.approx(stats.chi2.sf(statistic, 1))
+    with pytest.raises(SpecificationError, match="must be nested"):
+        nested.compare_lr_test(model(data, "common", Constant(by="region")).fit())
     with pytest.raises(SpecificationError, match="method='ml'"):
         nested.compare_lr_test(model(data, "common", covariates=()).fit(method="reml"))
 
