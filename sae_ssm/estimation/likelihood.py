@@ -176,9 +176,12 @@ def _away_from_zero(
     system: System, restricted: bool, best: Peak, free: Array, i: int, maxiter: int
 ) -> tuple[Array, Array]:
     """A shared variance rests on few values, so beyond a peak at 0 it may have another."""
-    start, alone = best.params.copy(), np.arange(len(free)) == i
-    start[:, i] = system.param_scale[:, i] / 3
-    peak = _climb_shared(BlockEngine(system, best.params), restricted, start, alone, maxiter, 1e-2)
+    engine, alone = BlockEngine(system, best.params), np.arange(len(free)) == i
+    everyone, peak = np.arange(len(system)), Peak.at(best.params)
+    for share in (0.03, 0.1, 0.3, 1):
+        start = np.where(alone, share * system.param_scale, best.params)
+        peak.improve(everyone, _climb_shared(engine, restricted, start, alone & False, 0, 0))
+    peak = _climb_shared(engine, restricted, peak.params, alone, maxiter, 1e-2)
     rows = np.flatnonzero(
         (best.params[:, i] == 0) & (peak.params[:, i] > 0) & (peak.value > best.value - 2)
     )
