@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sae_ssm.exceptions import DataError, SpecificationError
+from sae_ssm.results.backtest import trials as backtest_trials
 from sae_ssm.results.inference import comparable
 from sae_ssm.results.results import EBLUPResults
 
@@ -24,6 +25,8 @@ def compare(
         The first is the baseline for the distances.
     backtest : int, optional
         Also forecast this many of the last periods with each fit. That score can rank any models.
+        All are scored under one account of the sampling errors: that of the fit whose forecasts
+        give the direct estimates the highest density.
 
     Returns
     -------
@@ -99,18 +102,18 @@ def _backtests(results: list[EBLUPResults], periods: int) -> pd.DataFrame:
         last = np.flatnonzero(panel.observed.any(axis=0))[-periods:]
         return panel.direct[:, last][panel.observed[:, last]]
 
-    scores = [fit.backtest(periods) for fit in results]
+    trials = [backtest_trials(fit._solution, periods, True) for fit in results]
     if not all(np.array_equal(scored(fit), scored(results[0])) for fit in results):
         raise DataError(
             "The fits have different direct estimates in the backtest's periods, so their scores "
             "cannot be ranked. Fit them to the same rows."
         )
-    table = pd.DataFrame(
-        {
-            f"backtest_{name}": [
-                np.average(score[name], weights=score["cells"]) for score in scores
-            ]
-            for name in ("mse", "coverage")
-        }
-    )
+    # One account of the sampling errors scores all: that of the fit which foresaw the data best.
+    panels = [fit._solution.panel for fit in results]
+    yardstick = panels[int(np.argmax([sum(t.log_density.sum() for t in own) for own in trials]))]
+    rows = []
+    for own in trials:
+        scores = pd.DataFrame([t.scores(0.05, yardstick) for t in own])
+        rows.append(np.average(scores[["mse", "coverage"]], weights=scores["cells"], axis=0))
+    table = pd.DataFrame(rows, columns=["backtest_mse", "backtest_coverage"])
     return table.assign(backtest_rank=table["backtest_mse"].rank(method="min").astype(int))

@@ -157,6 +157,10 @@ class Component(ABC):
         """`nonlinear`, for a panel whose last period is `horizon` steps after its first."""
         return self.nonlinear
 
+    def per_step(self, symbol: str) -> int | None:
+        """The power of the time step to which a parameter is proportional, if there is one."""
+        return None
+
     def among(self, peers: Sequence[Component], census: bool) -> Self:
         """This component in a sum, where `peers` are those that the same areas share."""
         return self

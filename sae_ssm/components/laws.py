@@ -15,6 +15,9 @@ class Constant(Component):
     def law(self, sigma2: float) -> Law:
         return Law(1, 0, sigma2)
 
+    def per_step(self, symbol: str) -> int | None:
+        return 0
+
     def among(self, peers: Sequence[Component], census: bool) -> Self:
         if census:
             raise SpecificationError(
@@ -28,6 +31,9 @@ class Independent(Component):
 
     def law(self, sigma2: float) -> Law:
         return Law(0, sigma2, sigma2)
+
+    def per_step(self, symbol: str) -> int | None:
+        return 0
 
 
 class _Started(Component):
@@ -66,6 +72,9 @@ class RandomWalk(_Started):
 
     def law(self, sigma2: float, initial: float = 0.0) -> Law:
         return Law(1, sigma2, initial, diffuse=[0] * (self.shared and self.initial is None))
+
+    def per_step(self, symbol: str) -> int | None:
+        return int(symbol == "sigma2")
 
     def among(self, peers: Sequence[Component], census: bool) -> Self:
         return (

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_ssm.data.matching import Targets, match_labels  # noqa: F401
 from sae_ssm.exceptions import DataError, first_few, suggestion
 from sae_ssm.linalg import Array
 
@@ -136,23 +137,6 @@ def refuse(table: pd.DataFrame, rows: Array, problem: str, way_out: str) -> None
         raise DataError(f"{problem} at {describe_rows(table, rows)}. {way_out}")
 
 
-def match_labels(ours: pd.Index, theirs: pd.Index, argument: str, extra_ok: bool = False) -> Array:
-    """Where each of our labels is among theirs. Mismatches are listed from both sides."""
-    if theirs.has_duplicates:
-        raise DataError(f"{argument} repeats {first_few(theirs[theirs.duplicated()])}. Keep one.")
-    positions = theirs.get_indexer(ours)
-    unused = np.ones(len(theirs), bool)
-    unused[positions[positions >= 0]] = False
-    if np.any(positions < 0) or (unused.any() and not extra_ok):
-        lacking = first_few(map(repr, ours[positions < 0].unique().tolist())) or "none"
-        extra = first_few(map(repr, theirs[unused].tolist())) or "none"
-        raise DataError(
-            f"The labels of {argument} do not match. Missing from {argument}: {lacking}. "
-            f"Only in {argument}: {extra}. Give the same labels, of the same type, on both sides."
-        )
-    return positions
-
-
 def along_index(values: Any, index: pd.Index, argument: str) -> Array:
     """A number for each label of an index by area or (area, time).
 
@@ -164,18 +148,30 @@ def along_index(values: Any, index: pd.Index, argument: str) -> Array:
         if np.ndim(values) or isinstance(values, str):
             raise DataError(f"{argument} must be a number, or a Series that is matched by label.")
         return np.full(len(index), float(values))
-    keys = index if values.index.nlevels == index.nlevels else index.get_level_values(0)
-    positions = match_labels(keys, values.index, argument, extra_ok=True)
-    return numbers(values.to_frame(argument), argument, argument)[positions]
+    times = index.get_level_values(1) if index.nlevels == 2 else None
+    names = index.names[0], index.names[-1] if index.nlevels == 2 else "time"
+    matched = Targets(index.get_level_values(0), times, names=names).match(values, argument)
+    return numbers(matched.to_frame(argument), argument, argument)
 
 
-def along_rows(values: Any, index: pd.Index, argument: str) -> Array:
-    """A value for each row of a table: a Series by the table's index, or an array in order."""
-    if isinstance(values, pd.Series) and not values.index.equals(index):
-        values = values.iloc[match_labels(index, values.index, argument, extra_ok=True)]
-    if np.ndim(values) != 1 or len(values) != len(index):
+def along_rows(values: Any, targets: Targets, argument: str) -> pd.Series:
+    """A value for each row of a table: a Series or dict by label, or an array in order."""
+    assert targets.rows is not None
+    index = targets.rows[0]
+    if isinstance(values, Mapping | pd.Series):
+        # An argument about rows takes a Series on the table's own index as one.
+        if not (isinstance(values, pd.Series) and values.index.equals(index)):
+            values = targets.match(values, argument)
+    elif np.ndim(values) != 1 or len(values) != len(index):
         raise DataError(f"{argument} has {np.size(values):,} values for {len(index):,} rows.")
-    return np.asarray(values)
+    return pd.Series(np.asarray(values), name=getattr(values, "name", None))
+
+
+def rows_of(table: pd.DataFrame, index: pd.Index, area: Any, time: Any) -> Targets:
+    """The rows of a table of our own, whose original had this index."""
+    times = pd.Index(table[time]) if time in table.columns else None
+    areas = pd.Index(column(table, area, "area="))
+    return Targets(areas, times, (index, np.arange(len(index))), (area, time))
 
 
 def refuse_labels(index: pd.Index, rows: Array, problem: str, way_out: str) -> None:

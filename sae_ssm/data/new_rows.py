@@ -112,7 +112,9 @@ def with_future(panel: Panel, steps: int, exog: Any, offset: Any = None) -> Pane
         rows = wide.long_table(panel.grid.labels(periods + steps)[periods:], panel.areas, {})
         rows = rows.rename(columns={"area": spec.area, "time": spec.time})
     if offset is not None and isinstance(exog, pd.DataFrame) and _is_long(panel, exog):
-        rows[spec.offset] = columns.along_rows(offset, exog.index, "offset")
+        rows[spec.offset] = columns.along_rows(
+            offset, columns.rows_of(rows, exog.index, spec.area, spec.time), "offset"
+        )
     elif offset is not None:
         times, areas = (pd.Index(rows[name].unique()) for name in (spec.time, spec.area))
         rows[spec.offset] = wide.long_table(times, areas, {"offset": offset})["offset"]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import toeplitz
 
-from sae_ssm.data.columns import match_labels
+from sae_ssm.data.matching import match_labels
 from sae_ssm.data.timegrid import TimeGrid
 from sae_ssm.exceptions import DataError, SpecificationError, check_count, first_few
 from sae_ssm.linalg import Array, diagonal, transpose

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.stats import norm
 from sae_ssm.components.sums import parameter_names
 from sae_ssm.data import columns, overlap
 from sae_ssm.data.formula import Formula, PlainColumns
+from sae_ssm.data.matching import Targets, spelt_alike
 from sae_ssm.data.sizes import Sizes, doubts, effective_sizes
 from sae_ssm.data.specification import Specification, named_vector
 from sae_ssm.data.timegrid import TimeGrid
@@ -25,6 +27,7 @@ from sae_ssm.exceptions import (
     IdentificationError,
     MissingDataWarning,
     SAEWarning,
+    SpecificationError,
     check_choice,
     first_few,
     warn,
@@ -56,6 +59,8 @@ class Panel:
         self._place_rows(step)
         #: A free beta's values in the last periods, which a forecast assumes.
         self.future_coef: Array | None = None
+        #: The index of the table as the user gave it, and each cell's position there or -1.
+        self.user_rows: tuple[pd.Index, Array] | None = None
         self.family = FAMILIES[spec.family]
         #: What has been said of these data in warnings, other than of rows left out.
         self.cautions: list[str] = []
@@ -96,7 +101,10 @@ class Panel:
         self.regions = {
             by: self._regions(by) for by in {part.by for part in spec.components} - {None}
         }
-        self._check_sampling(quiet=first_new > 0)
+        self._check_sampling()
+        self._check_spellings()
+        for message in self.cautions * (first_new < len(table)):
+            warn(message, SAEWarning)
 
     def _cells_of(self, option: str, default: float = np.nan) -> Array:
         """The numbers of one of `PER_ROW`."""
@@ -298,7 +306,7 @@ class Panel:
                 "covariates, so there is nothing to fit."
             )
 
-    def _check_sampling(self, quiet: bool) -> None:
+    def _check_sampling(self) -> None:
         spec, seen = self.spec, self.observed
         if spec.cv is not None and np.median((self.direct_variance > self.direct**2)[seen]):
             self.cautions.append(
@@ -316,8 +324,50 @@ class Panel:
         if self.family is not None and self.sizes is not None:
             alone = spec.precision is spec.error_cov is None
             self.cautions += doubts(self.family, self.y, self.sizes, alone, bool(spec.percent))
-        for message in self.cautions * (not quiet):
-            warn(message, SAEWarning)
+
+    def _check_spellings(self) -> None:
+        """Labels that look alike and never share a period are likely to be one."""
+        present = self.to_cells(np.ones(len(self.table), bool), False)
+        partial = self.areas[present.sum(axis=1) < present.any(axis=0).sum()]
+        twins = [
+            g for g in spelt_alike(partial) if present[self.areas.get_indexer(g)].sum(0).max() < 2
+        ]
+        twins += [group for _, labels in self.regions.values() for group in spelt_alike(labels)]
+        if twins:
+            self.cautions.append(
+                f"{first_few((' and '.join(map(repr, group)) for group in twins), 3)} count as "
+                "different places, but look like one spelt in two ways. If so, spell it one way."
+            )
+
+    def targets(self, cells: Array) -> Targets:
+        """Some cells, to match a user's values to."""
+        (area, time), rows, spec = np.nonzero(cells), None, self.spec
+        if self.user_rows is not None and np.all(self.user_rows[1][cells] >= 0):
+            rows = self.user_rows[0], self.user_rows[1][cells]
+        times = None if spec.time is None else self.times.astype(object)[time]
+        return Targets(self.areas[area], times, rows, (spec.area, spec.time), self.own_spelling)
+
+    def own_spelling(self, labels: pd.Index) -> pd.Index:
+        """Time labels as `times` has them, so that "2021Q3" and a Period count as the same."""
+        positions = self.grid.positions(labels, "time")
+        inside = (positions >= 0) & (positions < len(self.times))
+        own = self.times[positions * inside].astype(object)
+        return pd.Index(np.where(inside, own, labels.astype(object)), dtype=object)
+
+    @cached_property
+    def censored(self) -> Array | None:
+        """What was published in place of each censored estimate, as `read_table` keeps it.
+
+        A forecast inherits the mark of its area's last period.
+        """
+        name = f"{self.spec.estimate}_censored".lower()
+        found = [column for column in self.table.columns if str(column).lower() == name]
+        if not found or self.table[found[0]].isna().all():
+            return None
+        marks = self.to_cells(self.table[found[0]].to_numpy(object, na_value=None), None)
+        last = np.flatnonzero((self.observed | pd.notna(marks)).any(axis=0))[-1]
+        marks[:, last:] = marks[:, [last]]
+        return marks
 
     def _correlation(self, covariance: Array | None, stated: Array) -> Array | None:
         if covariance is not None:
@@ -437,6 +487,25 @@ class Panel:
     def param_names(self) -> list[str]:
         names = [name for part in self.spec.components for name in parameter_names(part)]
         return names + [f"sigma2.coef.{name}" for name in self.moving]
+
+    def regridded(self, held: dict[str, float], earlier: Panel) -> dict[str, float]:
+        """Parameters that were held on another panel, with the same meaning on this one's steps."""
+        ours, theirs = self.grid, earlier.grid
+        if not held or (ours.kind, ours.step) == (theirs.kind, theirs.step):
+            return held
+        powers: dict[str, int | None] = dict.fromkeys(self.param_names, 1)  # coefficients' walks
+        for part in self.spec.components:
+            symbols = [*part.variances, *part.nonlinear]
+            powers |= dict(zip(parameter_names(part), map(part.per_step, symbols), strict=True))
+        if lost := [name for name in held if powers.get(name) is None or ours.kind != theirs.kind]:
+            raise SpecificationError(
+                f"The new rows change the time step, and with it the meaning of the fixed "
+                f"{first_few(lost)}. Fit a new model on all the rows, with values for its step."
+            )
+        return {
+            name: value * (ours.step / theirs.step) ** (powers[name] or 0)
+            for name, value in held.items()
+        }
 
     def _check_census(self, coef: Array) -> None:
         implied = self.transform.inverse(self.offset[:, :1] + self.exog[:, :1] @ coef)

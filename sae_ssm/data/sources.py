@@ -28,13 +28,8 @@ class LongTable:
 
     def panel(self, options: dict[str, Any], cross_section: bool) -> Panel:
         table, area, time = columns.own_copy(self.data), self.area, self.time
-        index, scale = pd.DataFrame(self.data).index, options.get("effect_scale")
-        if isinstance(scale, pd.Series) and len(scale) != len(table):  # by area, not by row
-            areas = pd.Index(columns.labels(table, area or "area", "area="))
-            options["effect_scale"] = columns.along_index(scale, areas, "effect_scale")
-        for name in PER_ROW:
-            if np.ndim(values := options.get(name, "")) == 1:
-                options[name] = _add_column(table, values, index, name)
+        index = pd.DataFrame(self.data).index
+        given = [name for name in PER_ROW if pd.api.types.is_list_like(options.get(name))]
         named = [area or "area", time or "time", *(options.get(name) for name in PER_ROW)]
         columns.adopt_spelling(table, named)
         if cross_section:
@@ -45,10 +40,17 @@ class LongTable:
         elif time is None:
             time = "time"
         area = "area" if area is None else area
+        for name in given:
+            values = columns.along_rows(
+                options[name], columns.rows_of(table, index, area, time), name
+            )
+            options[name] = _add_column(table, values, name)
         labels = {"estimate": response_column(self.formula, table), "area": area, "time": time}
         spec = Specification.from_options(**{**options, **labels})
         columns.name_rows_by(table, [name for name in (area, time) if name in table.columns])
-        return Panel(table, spec, Formula.learn(self.formula, table, self.scope, [area, time]))
+        panel = Panel(table, spec, Formula.learn(self.formula, table, self.scope, [area, time]))
+        panel.user_rows = index, panel.to_cells(np.arange(len(table), dtype=np.int32), -1)
+        return panel
 
 
 def wide_panel(endog: Any, exog: Any, options: dict[str, Any], cross_section: bool) -> Panel:
@@ -65,11 +67,10 @@ def wide_panel(endog: Any, exog: Any, options: dict[str, Any], cross_section: bo
     return Panel(table, spec, PlainColumns(list(covariates)))
 
 
-def _add_column(table: pd.DataFrame, values: Any, index: pd.Index, argument: str) -> str:
-    """Store a value for each row (a Series by label), and return the column's name."""
+def _add_column(table: pd.DataFrame, values: pd.Series, argument: str) -> str:
+    """Store a value for each row, and return the column's name."""
     # A Series computed from a column keeps that column's name, and must not pass for it.
-    name = str(getattr(values, "name", None) or argument)
-    values = pd.Series(columns.along_rows(values, index, argument))
+    name = str(values.name or argument)
     while name in table.columns and not table[name].equals(values):
         name = f"{name}_" if name.startswith("given_") else f"given_{argument}"
     table[name] = values

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_ssm.data.columns import match_labels
+from sae_ssm.data.matching import match_labels
 from sae_ssm.exceptions import DataError
 from sae_ssm.linalg import Array
 
@@ -43,7 +43,12 @@ def _cells(value: Any, times: pd.Index, areas: pd.Index, name: str) -> Array:
     if isinstance(value, pd.DataFrame):
         rows = match_labels(times, value.index, name, extra_ok=True)
         value = value.iloc[rows, match_labels(areas, value.columns, name)]
-    elif isinstance(value, pd.Series):
+    elif isinstance(value, pd.Series) and value.index.name == (times.name or "time") != areas.name:
+        value = value.iloc[match_labels(times, value.index, name, extra_ok=True)].to_numpy()[
+            :, None
+        ]
+    elif isinstance(value, pd.Series | Mapping):
+        value = pd.Series(value)
         value = value.iloc[match_labels(areas, value.index, name)]
     shape = len(times), len(areas)
     try:

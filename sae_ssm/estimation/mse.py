@@ -67,6 +67,15 @@ class Uncertainty:
         lift = which * np.minimum(sd * (_density(z) - z * ndtr(-z)), np.abs(params))
         return Uncertainty(self.covariance * factor[:, None] * factor[..., None], self.bias + lift)
 
+    def averaged(self, params: Array, which: Array) -> Uncertainty:
+        """Take the variances `which` at their mean over the likelihood, not at their peak.
+
+        With a flat prior on values of 0 or more, that is sd phi(z) / Phi(z) above an estimate z
+        standard errors from 0. An estimate of 0 then no longer says that nothing can move.
+        """
+        sd, z = self._distance_from_zero(params)
+        return Uncertainty(self.covariance, self.bias - which * sd * _density(z) / ndtr(z))
+
 
 class Shift:
     """A combination of the derivatives of the areas' own covariance."""

@@ -256,7 +256,7 @@ class TimeSeriesEBLUP(MLEModel):
             Where the formula finds names that are not columns; by default, the caller's scope.
         **options
             Those of the constructor. The sampling errors, ``n``, ``offset`` and ``effect_scale``
-            name a column, or are a Series on the index of `data` (or, the last, by area).
+            name a column, or are a Series on the index of `data`, by area or by (area, time).
         """
         data = columns.as_pandas(data)
         if subset is not None:

@@ -212,6 +212,11 @@ def _notes(results: Any, solution: Any) -> list[str]:
         notes.append(f"{left_out:,} estimate(s) lack a variance or a covariate and were left out.")
     if exact := int(np.sum(panel.variance == 0)):
         notes.append(f"{exact:,} estimate(s) have a sampling variance of 0, and count as exact.")
+    if panel.censored is not None:
+        notes.append(
+            f"{pd.notna(panel.censored).sum():,} estimate(s) were published only as a bound, which "
+            "the model does not know of. The tables mark them as censored: do not release those."
+        )
     if panel.spec.census_time is not None:
         notes.append(f"The series starts from a census in {panel.times[0]}.")
     if sizes := panel.sizes:

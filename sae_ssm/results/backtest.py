@@ -1,13 +1,21 @@
-"""Score one-step forecasts from rolling origins against the direct estimates."""
+"""Score forecasts from rolling origins against the direct estimates.
+
+With f a forecast and e the sampling errors, of which f holds g' e through its weights g,
+
+    (f - direct) ** 2 - Var(e_t) + 2 g' Cov(e, e_t)
+
+is unbiased for the squared error of f against the true value.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from sae_ssm.engines.blocks import BlockEngine
+from sae_ssm.data.panel import Panel
+from sae_ssm.engines.blocks import EVERY, BlockEngine
 from sae_ssm.engines.prediction import Predictor
 from sae_ssm.engines.system import System
 from sae_ssm.estimation import fitting, working
@@ -25,91 +33,141 @@ from sae_ssm.results.cells import critical_value
 from sae_ssm.results.solution import Solution
 
 
+@dataclass(frozen=True)
+class Trial:
+    """The forecasts of period t, for the areas that have a direct estimate then."""
+
+    panel: Panel
+    t: int
+    forecast: Array
+    reported: Array  # their MSEs
+    gain: Array  # (areas, T): their slopes in the area's own direct estimates
+    surprise: Array  # the direct estimates' standardised errors under the model
+    log_density: Array  # and their log densities, on the original scale
+
+    @property
+    def error(self) -> Array:
+        return np.asarray(self.forecast - self.panel.direct[self.panel.observed[:, self.t], self.t])
+
+    def mse(self, yardstick: Panel) -> float:
+        """Against the true values, if the sampling errors are as `yardstick` says."""
+        areas = yardstick.areas.get_indexer(self.panel.areas[self.panel.observed[:, self.t]])
+        times = yardstick.times.get_indexer(self.panel.times)
+        sd = np.sqrt(np.nan_to_num(yardstick.unbiased_variance))[np.ix_(areas, times)] * (
+            times >= 0
+        )
+        noise = sd[:, self.t] ** 2
+        if yardstick.correlation is not None:
+            correlation = np.broadcast_to(
+                yardstick.correlation[:, times[self.t]], yardstick.y.shape
+            )
+            noise -= 2 * sd[:, self.t] * row_dot(self.gain, correlation[np.ix_(areas, times)] * sd)
+        return float(np.mean(self.error**2 - noise))
+
+    def scores(self, alpha: float, yardstick: Panel | None = None) -> dict[str, float]:
+        return {
+            "cells": len(self.forecast),
+            "bias": self.error.mean(),
+            "mse": self.mse(yardstick or self.panel),
+            "reported_mse": self.reported.mean(),
+            "coverage": np.mean(np.abs(self.surprise) <= critical_value(alpha)),
+        }
+
+
 def backtest(solution: Solution, periods: int, refit: bool, alpha: float) -> pd.DataFrame:
     """See `EBLUPResults.backtest`."""
+    found = trials(solution, periods, refit)
+    index = solution.panel.times[[trial.t for trial in found]]
+    return pd.DataFrame([trial.scores(alpha) for trial in found], index)
+
+
+def trials(solution: Solution, periods: int, refit: bool) -> list[Trial]:
     check_count("periods", periods)
     panel, _ = solution.panel, solution.blocks  # which own matrices refuse
-    sampled = np.flatnonzero(panel.observed.any(axis=0))
+    sampled = np.flatnonzero(panel.observed.any(axis=0)).tolist()
     if periods >= len(sampled):
         raise SpecificationError(
             f"A backtest of {periods} period(s) needs earlier ones to fit, and the data have "
             f"{len(sampled)} in all. Ask for fewer."
         )
-    rows = []
+    found = []
     for t in sampled[-periods:]:
         try:
-            rows.append(_score(solution, t, refit, critical_value(alpha)))
-        except (IdentificationError, NumericalError) as error:
+            predictor, error = _from_origin(solution, t, t, refit)
+        except (IdentificationError, NumericalError) as failure:
             raise IdentificationError(
                 f"The backtest cannot fit the data before {panel.times[t]}. Ask for fewer periods, "
-                f"or pass refit=False. {error}"
+                f"or pass refit=False. {failure}"
             ) from None
-    return pd.DataFrame(rows, index=panel.times[sampled[-periods:]])
+        found.append(_trial(panel, predictor, error.of(predictor)[0], t))
+    return found
 
 
-def _history(solution: Solution, t: int, last_beta: Array | None = None) -> System:
-    """The system up to period t, with the estimates of t hidden."""
-    y, system = solution.panel.y[None, :, : t + 1].copy(), solution.system
-    y[..., t] = np.nan
-    return system.part(
-        slice(None), t + 1, y=y, coefficients=replace(system.coefficients, future=last_beta)
-    )
+def _history(solution: Solution, hidden: int, last: int, beta: Array | None = None) -> System:
+    """The system up to period `last`, with no estimates from period `hidden` on."""
+    y, system = solution.panel.y[None, :, : last + 1].copy(), solution.system
+    y[..., hidden:] = np.nan
+    return system.part(EVERY, last + 1, y=y, coefficients=replace(system.coefficients, future=beta))
 
 
-def _score(solution: Solution, t: int, refit: bool, critical: float) -> dict[str, float]:
-    panel, fit, system = solution.panel, solution.fit, _history(solution, t)
-    params, refit = fit.params[None], refit and bool(fit.free.any())
+def _from_origin(
+    solution: Solution, hidden: int, last: int, refit: bool
+) -> tuple[Predictor, EstimationError]:
+    fit, system = solution.fit, _history(solution, hidden, last)
+    params, refit, converged = fit.params[None], refit and bool(fit.free.any()), True
     if refit:
         peak = fitting.estimate(system, fit.method, fit.fixed)
-        params = peak.params
+        params, converged = peak.params, bool(peak.converged.all())
     system, settled = working.settle(system, params)
-    if not settled.all() or (refit and not peak.converged.all()):
-        warn(f"The backtest's fit before {panel.times[t]} did not converge.", EstimationWarning)
+    if not (settled.all() and converged):
+        when = solution.panel.times[hidden]
+        warn(f"The backtest's fit before {when} did not converge.", EstimationWarning)
     engine = BlockEngine(system, params)
     uncertainty = (
         fitting.uncertainty_for_mse(engine, fit.method, fit.free) if refit else solution.uncertainty
     )
     if system.coefficients.kind == "free":
-        beta = Predictor(engine).beta.mean[0].T[system.path.defined]
-        engine = BlockEngine(working.settle(_history(solution, t, beta[-1:]), params)[0], params)
-    predictor, seen = Predictor(engine, "smoothed"), panel.observed[:, t]
-    naive = predictor.theta
-    centre = predictor.theta.mean[0, seen, t]
-    variance = (naive.variance + EstimationError(engine, uncertainty).of(predictor))[0, seen, t]
+        beta = Predictor(engine).beta.mean[0].T[system.path.defined][-1:]
+        system = _history(solution, hidden, last, beta.repeat(last + 1 - hidden, axis=0))
+        engine = BlockEngine(working.settle(system, params)[0], params)
+    return Predictor(engine), EstimationError(engine, uncertainty)
 
-    direct, scale = panel.direct[seen, t], panel.transform
-    forecast = scale.moments(centre, naive.variance[0, seen, t])[0]
-    mean, reported = scale.moments(centre, variance)
+
+def _trial(panel: Panel, predictor: Predictor, extra: Array, t: int) -> Trial:
+    seen, scale, system = panel.observed[:, t], panel.transform, predictor.engine.system
+    centre, naive = predictor.theta.mean[0, seen, t], predictor.theta.variance[0, seen, t]
+    variance, direct = np.maximum(naive + extra[seen, t], 0), panel.direct[seen, t]
+    forecast, (mean, reported) = scale.moments(centre, naive)[0], scale.moments(centre, variance)
 
     # Overlapping samples make the new sampling error covary with the forecast.
-    echo = np.zeros(len(centre))  # their covariance, over that error's standard deviation
+    gain = predictor.shrinkage(predictor.targets[None, None, [t]], EVERY).gain[0, seen, 0]
+    earlier_sd, own, echo = (
+        np.sqrt(system.errors.variance[0, seen]),
+        panel.variance[seen, t],
+        0 * centre,
+    )
     if panel.correlation is not None:
-        weights = (
-            predictor.shrinkage(predictor.targets[None, None, [t]], slice(None)).gain[0, :, 0]
-            * system.errors.variance[0] ** 0.5
-        )
-        echo = row_dot(weights, panel.correlation[:, t, : t + 1])[seen]
-    own = panel.variance[seen, t]
+        correlation = np.broadcast_to(panel.correlation[:, t], panel.y.shape)[seen, : gain.shape[1]]
+        echo = row_dot(gain * earlier_sd, correlation)
+    slope = scale.inverse_slope(centre)
     if panel.family is None:
-        noise = own - 2 * echo * np.sqrt(own)
-        covered = (panel.y[seen, t] - centre) ** 2 <= critical**2 * (variance + noise)
+        error, spread = panel.y[seen, t] - centre, variance + own - 2 * echo * np.sqrt(own)
+        jacobian = scale.slope(np.where(np.isin(direct, scale.limits), forecast, direct))
     else:
         own = (
             own
             * scale.whole**2
             * panel.family.mean_variance(mean / scale.whole, reported / scale.whole**2)
         )
-        noise = own - 2 * echo * scale.inverse_slope(centre) * np.sqrt(own)
-        covered = (direct - forecast) ** 2 <= critical**2 * (reported + noise)
-    if panel.sizes is None:
-        noise = noise / scale.slope(direct) ** 2
-    else:
-        own = panel.unbiased_variance[seen, t]
-        noise = own - 2 * echo * scale.inverse_slope(centre) * np.sqrt(own)
-    return {
-        "cells": int(seen.sum()),
-        "bias": np.mean(forecast - direct),
-        "mse": np.mean((forecast - direct) ** 2 - noise),
-        "reported_mse": reported.mean(),
-        "coverage": covered.mean(),
-    }
+        error, spread, jacobian = (
+            direct - forecast,
+            reported + own - 2 * echo * slope * np.sqrt(own),
+            np.ones(len(own)),
+        )
+    spread = np.maximum(spread, 1e-300)
+    density = np.log(jacobian) - (np.log(spread) + error**2 / spread) / 2
+
+    direct_sd = np.sqrt(np.nan_to_num(panel.unbiased_variance))[seen, : gain.shape[1]]
+    gain = slope[:, None] * gain * earlier_sd / np.where(direct_sd > 0, direct_sd, np.inf)
+    gain = np.pad(gain, [(0, 0), (0, len(panel.times) - gain.shape[1])])
+    return Trial(panel, t, forecast, reported, gain, error / np.sqrt(spread), density)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sae_ssm.data import columns
+from sae_ssm.data.matching import match_labels
 from sae_ssm.data.panel import Panel
 from sae_ssm.exceptions import (
     DataError,
@@ -39,14 +40,12 @@ def _per_group(panel: Panel, index: pd.Index, values: Any, argument: str) -> Arr
             "index of (region, time)."
         )
     if panel.spec.time is not None:
-        # Spellings of one period, such as "2021Q3" and a Period, count as the same label.
-        times = given.get_level_values(-1)
-        positions = panel.grid.positions(times, argument)
-        inside = (positions >= 0) & (positions < len(panel.times))
-        times = pd.Index(np.where(inside, panel.times[positions * inside].astype(object), times))
+        if given.nlevels == 2 and given.names[0] in ("time", panel.spec.time):
+            given = given.swaplevel()
+        times = panel.own_spelling(given.get_level_values(-1))
         levels = [given.get_level_values(0), times]
         given = pd.MultiIndex.from_arrays(levels) if given.nlevels == 2 else times
-    positions = columns.match_labels(index, given, argument)
+    positions = match_labels(index, given, argument)
     return columns.numbers(series.to_frame(argument), argument, f"{argument}=")[positions]
 
 
@@ -84,19 +83,42 @@ def benchmark(
     result, share = _spread(cells, groups, share, np.where(adjusted, target, current))
     adjustment = np.where(np.isnan(estimate), 0, result - estimate)
 
+    noise = _per_group(
+        panel,
+        groups.index,
+        totals_variance if totals_variance is not None else 0,
+        "totals_variance",
+    )
+    if not np.all(noise[adjusted] >= 0):
+        raise SpecificationError("totals_variance must be 0 or more for every total.")
+    _check_reach(cells, groups, target, noise, mean)
     if totals_variance is None:
         new_mse = mse + adjustment**2
     else:
-        noise = _per_group(panel, groups.index, totals_variance, "totals_variance")
-        if not np.all(noise[adjusted] >= 0):
-            raise SpecificationError("totals_variance must be 0 or more for every total.")
         of_sum, with_sum = groups.error(cells)
         spread = np.where(adjusted, of_sum + noise, 0)[groups.member]
         new_mse = np.maximum(mse - 2 * share * with_sum + share**2 * spread, 0)
 
     interval = _interval(cells, result, new_mse, alpha)
     table = publishable(panel.index(shown), result, new_mse, alpha, interval)
-    return table.assign(unbenchmarked=estimate, adjustment=adjustment)
+    return cells.flagged(table.assign(unbenchmarked=estimate, adjustment=adjustment))
+
+
+def _check_reach(cells: Cells, groups: Groups, target: Array, noise: Array, mean: bool) -> None:
+    """Warn of totals that are off by over 5%, and by over five times any error that they have."""
+    current = groups.sum(cells.estimate[cells.shown])
+    gap, sampling = np.abs(target - current), np.fmax(cells.mse, cells.panel.direct_variance)
+    far = gap > np.maximum(
+        0.05 * np.abs(current),
+        5 * np.sqrt(noise + groups.sum(groups.weight * sampling[cells.shown])),
+    )
+    if far.any() and (far := far & (gap > 5 * np.sqrt(noise + groups.error(cells)[0]))).any():
+        warn(
+            f"The totals for {first_few(groups.index[far], 3)} are far beyond what the errors "
+            f"allow: {target[far][0]:.6g} against {current[far][0]:.6g} from the estimates. Check "
+            f"their units, the weights, and whether mean={not mean} is meant.",
+            EstimationWarning,
+        )
 
 
 def _spread(cells: Cells, groups: Groups, share: Array, target: Array) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from sae_ssm.data.panel import Panel
 from sae_ssm.estimation import fitting
 from sae_ssm.exceptions import EstimationWarning, SAEError, first_few
 from sae_ssm.families import RUNAWAY
+from sae_ssm.results import diagnostics
 from sae_ssm.results.solution import Fit, Solution, solve
 
 
@@ -47,30 +48,14 @@ def about(solution: Solution) -> list[Caution]:
     return found
 
 
-def level_gap(solution: Solution) -> tuple[float, float, float]:
-    """The mean of estimate less direct estimate, its standard error, and the mean naive SE.
-
-    To first order the sum is s' R P y, with s the slopes of the inverse link, R the sampling
-    covariance and P the projection of the restricted likelihood, so its variance is s' R P R s.
-    What that expansion misses in each cell is added as independent noise.
-    """
-    panel, system = solution.panel, solution.system
-    theta, seen = solution.rough_theta(), system.observed[0]
-    centre, variance = theta.mean[0] * seen, theta.variance[0] * seen
-    estimate, mse = panel.transform.moments(centre, variance)
-    slope = panel.transform.inverse_slope(centre) * seen
-    gap = (estimate - panel.direct)[seen]
-    missed = gap - (slope * (centre - system.baseline[0] - system.response[0]))[seen]
-    spread = solution.residual_sum_variance(slope) + len(gap) * np.var(missed)
-    return gap.mean(), np.sqrt(spread) / len(gap), np.sqrt(mse[seen]).mean()
-
-
 def _bias(solution: Solution) -> str | None:
     """The plain sum of the direct estimates is design-unbiased, which makes it a check."""
     panel = solution.panel
     if solution.system.coefficients.kind == "known":
         return None
-    direct, (gap, se, typical) = panel.direct[panel.observed], level_gap(solution)
+    direct, ones = panel.direct[panel.observed], np.ones((1, *panel.y.shape))
+    sums, covariance, typical = diagnostics.gaps(solution, ones)
+    gap, se = sums[0] / len(direct), np.sqrt(max(covariance[0, 0], 0)) / len(direct)
     level = np.abs(direct).mean()
     top = 1 if direct.max() <= 1 else 100
     rarer = min(level, top - level) if direct.max() <= top else level  # if these are rates

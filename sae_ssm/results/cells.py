@@ -119,7 +119,7 @@ class Cells:
         shown, panel = self.shown, self.panel
         lower, upper = self.interval(alpha)
         lead = {"direct": panel.direct[shown], "direct_se": np.sqrt(panel.direct_variance[shown])}
-        return publishable(
+        table = publishable(
             panel.index(shown),
             self.estimate[shown],
             self.mse[shown],
@@ -127,3 +127,9 @@ class Cells:
             (lower[shown], upper[shown]),
             **(lead if direct else {}),
         )
+        return self.flagged(table)
+
+    def flagged(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table of the shown cells, with a mark on those whose direct estimate was censored."""
+        marks = self.panel.censored
+        return table if marks is None else table.assign(censored=marks[self.shown])

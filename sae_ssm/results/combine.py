@@ -12,29 +12,18 @@ from scipy import sparse
 from scipy.stats import norm
 
 from sae_ssm.data import columns
+from sae_ssm.data.matching import spelt_alike
 from sae_ssm.data.panel import Panel
-from sae_ssm.exceptions import DataError, MissingDataWarning, first_few, warn
+from sae_ssm.exceptions import DataError, MissingDataWarning, SAEWarning, first_few, warn
 from sae_ssm.linalg import Array
 from sae_ssm.results.cells import Cells, publishable
 
 
 def _by_cell(panel: Panel, values: Any, argument: str, shown: Array) -> pd.Series:
-    """A value for each shown cell, from a column's name or a Series by area or (area, time)."""
-    area, time = np.nonzero(shown)
+    """A value for each shown cell, from a column's name, or a Series or dict by label."""
+    area = np.nonzero(shown)[0]
     if isinstance(values, Mapping | pd.Series):
-        values = pd.Series(values)
-        if values.index.nlevels == 2:
-            given = values.index
-            positions = panel.grid.positions(given.get_level_values(1), argument)
-            wanted = pd.MultiIndex.from_arrays([panel.areas[area], time])
-            keys = pd.MultiIndex.from_arrays([given.get_level_values(0), positions])
-            result = values.set_axis(keys).reindex(wanted) if keys.is_unique else None
-            if result is None:
-                raise DataError(f"{argument} repeats {first_few(given[keys.duplicated()])}.")
-        else:
-            result = values.iloc[
-                columns.match_labels(panel.areas[area], values.index, argument, True)
-            ]
+        result = panel.targets(shown).match(values, argument)
     else:
         if not isinstance(values, str):
             raise DataError(
@@ -71,6 +60,12 @@ class Groups:
         region, regions = np.zeros(len(area), int), pd.Index(["all"])
         if by is not None:
             region, regions = columns.sorted_codes(_by_cell(panel, by, "by", shown).infer_objects())
+            for group in spelt_alike(regions)[:1]:
+                warn(
+                    f"by has both {' and '.join(map(repr, group))}, which count as different "
+                    "regions. If they are one, spell it one way.",
+                    SAEWarning,
+                )
         keys, member = np.unique(region * len(panel.times) + time, return_inverse=True)
         of_region, of_time = np.divmod(keys, len(panel.times))
         names = regions[of_region].rename(by if isinstance(by, str) else regions.name or "region")
@@ -84,6 +79,7 @@ class Groups:
         weight = np.ones(len(area))
         if weights is not None:
             given = _by_cell(panel, weights, "weights", shown).to_frame("weights")
+            columns.name_rows_by(given, [])
             weight = columns.numbers(given, "weights", "weights=")
         if mean:
             sums = np.bincount(member, weight)
@@ -124,7 +120,12 @@ def aggregate(cells: Cells, by: Any, weights: Any, mean: bool, alpha: float) -> 
     mse = np.where(np.isnan(estimate), np.inf, groups.error(cells)[0])
     table = publishable(groups.index, estimate, mse, alpha)
     low, high = groups.limits(*cells.panel.transform.limits)
-    return _within(table, low, high).assign(areas=np.bincount(groups.member))
+    table = _within(table, low, high).assign(areas=np.bincount(groups.member))
+    if (marks := cells.panel.censored) is not None:
+        table["censored_areas"] = np.bincount(groups.member, pd.notna(marks[cells.shown])).astype(
+            int
+        )
+    return table
 
 
 def _within(table: pd.DataFrame, low: Any, high: Any) -> pd.DataFrame:
@@ -148,4 +149,7 @@ def change(cells: Cells, variance: Array, lag: int, alpha: float) -> pd.DataFram
     table = publishable(cells.panel.index(both), estimate, mse, alpha)
     table = _within(table, low - high, high - low)
     table["pvalue"] = np.where(estimate == 0, 1.0, 2 * norm.sf((1 / table["cv"]).to_numpy()))
-    return table.drop(columns="cv").assign(significant=table["pvalue"] < alpha)
+    table = table.drop(columns="cv").assign(significant=table["pvalue"] < alpha)
+    if (marks := cells.panel.censored) is not None:
+        table["censored"] = np.where(pd.isna(marks), earlier(marks), marks)[both]
+    return table

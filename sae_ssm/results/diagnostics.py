@@ -7,12 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from scipy import stats
-from statsmodels.regression.linear_model import OLS
 from statsmodels.stats.stattools import jarque_bera
 
 from sae_ssm.exceptions import check_count
 from sae_ssm.families import Binomial
-from sae_ssm.linalg import Array
+from sae_ssm.linalg import Array, inverse_root
 from sae_ssm.parallel import Seed
 from sae_ssm.results.cells import Cells, relative
 from sae_ssm.results.solution import Solution
@@ -31,7 +30,8 @@ class Diagnostics:
     outliers : DataFrame
         The cells with the most extreme residuals, worst first.
     bias : Series
-        Intercept and slope of the direct estimates regressed on the model's.
+        Intercept and slope of the direct estimates regressed on the model's. Shrinkage alone puts
+        the slope above 1.
     precision : DataFrame
         How many cells meet the CV threshold, for the direct and the model's estimates.
     """
@@ -99,16 +99,48 @@ def unequal_variance(residuals: Array, against: Array) -> float:
     return float(len(ranks) * np.corrcoef(squares, ranks)[0, 1] ** 2)
 
 
-def _bias_regression(direct: Array, model: Array) -> tuple[Array, float]:
-    """Intercept and slope, and the robust Wald statistic for their being 0 and 1."""
-    if len(model) < 4 or np.ptp(model) == 0 or np.array_equal(direct, model):
-        return np.full(2, np.nan), np.nan
-    mean, sd = model.mean(), model.std()
-    design = np.column_stack([np.ones(len(model)), (model - mean) / sd])
-    fit = OLS((direct - model) / sd, design).fit(cov_type="HC1")
-    level, slope = fit.params
-    statistic = fit.params @ np.linalg.pinv(fit.cov_params()) @ fit.params
-    return np.array([level * sd - slope * mean, 1 + slope]), float(statistic)
+def gaps(solution: Solution, weights: Array) -> tuple[Array, Array, float]:
+    """Sums of weights * (estimate - direct estimate), their covariance, and the mean naive SE.
+
+    To first order a sum is w' R P y, with w the weights times the slopes of the inverse link, R the
+    sampling covariance and P the projection of the restricted likelihood. What that expansion
+    misses in each cell is added as independent noise. `weights` is (n, K, T).
+    """
+    panel, system = solution.panel, solution.system
+    theta, seen = solution.rough_theta(), system.observed[0]
+    centre, variance = theta.mean[0] * seen, theta.variance[0] * seen
+    estimate, mse = panel.transform.moments(centre, variance)
+    slope, own = panel.transform.inverse_slope(centre) * seen, weights[:, seen]
+    gap = (estimate - panel.direct)[seen]
+    missed = own * (gap - (slope * (centre - system.baseline[0] - system.response[0]))[seen])
+    covariance = solution.residual_sum_covariance(weights * slope)
+    return own @ gap, covariance + len(gap) * np.cov(missed, bias=True), np.sqrt(mse[seen]).mean()
+
+
+def _bias_test(solution: Solution, shown: Array) -> tuple[float, int]:
+    """Whether the direct estimates less the model's have a level, a slope or a curve.
+
+    Brown regresses them on the model's estimates, which share their sampling error, so that test
+    rejects true models. This one takes the regression's own prediction, which is independent of
+    the residuals, and the sums' exact covariance.
+    """
+    panel, seen = solution.panel, shown & solution.panel.observed
+    beta = np.nan_to_num(solution.beta("smoothed").mean[0])
+    synthetic = np.einsum("ktp,pt->kt", panel.exog, beta)
+    spread = synthetic[seen].std()
+    x = (synthetic - synthetic[seen].mean()) / (
+        spread if spread > 1e-9 * np.abs(synthetic).max() else np.inf
+    )
+    weights = np.stack([x**0, x, x**2]) * seen
+    sums, covariance, _ = gaps(solution, weights)
+    # A direction in which the fit itself balances the residuals tests nothing.
+    slopes = weights * panel.transform.inverse_slope(solution.rough_theta().mean[0] * seen)
+    root = inverse_root(np.einsum("ikt,jkt->ij", slopes, solution.system.errors.times(slopes)))
+    values, vectors = np.linalg.eigh(root.T @ covariance @ root)
+    kept = values > 1e-6
+    return float(
+        np.sum((sums @ root @ vectors)[kept] ** 2 / values[kept])
+    ) if kept.any() else np.nan, int(kept.sum())
 
 
 def diagnose(
@@ -129,7 +161,10 @@ def diagnose(
     sampled = shown & panel.observed & (sampling > 0)
     direct, model = panel.direct[sampled], cells.estimate[sampled]
     brown = np.sum((direct - model) ** 2 / (sampling + cells.mse)[sampled])
-    line, bias_statistic = _bias_regression(direct, model)
+    line = np.full(2, np.nan)
+    if len(model) > 3 and np.ptp(model) > 0:
+        slope = np.cov(model, direct)[0, 1] / np.var(model, ddof=1)
+        line = np.array([direct.mean() - slope * model.mean(), slope])
     portmanteau, degrees = serial_correlation(residuals, lags)
     rows = {
         "normality": (normality(residuals)[0], 2),
@@ -137,7 +172,7 @@ def diagnose(
         "unequal variance over time": (unequal_variance(residuals, solution.system.steps), 1),
         "unequal variance by precision": (unequal_variance(residuals, panel.variance), 1),
         "goodness of fit (Brown)": (brown, len(direct)),
-        "bias (Brown)": (bias_statistic, 2),
+        "bias (Brown)": _bias_test(solution, shown),
     }
     tests = pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "df"])
     tests["pvalue"] = stats.chi2.sf(tests["statistic"], tests["df"])

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sae_ssm.data import new_rows
+from sae_ssm.data.matching import match_labels
 from sae_ssm.data.panel import Panel
 from sae_ssm.data.specification import named_vector
 from sae_ssm.exceptions import SpecificationError, UnsupportedError
@@ -31,13 +32,23 @@ def ahead(results: Any, steps: int, exog: Any, coef: Any, offset: Any) -> Soluti
     if coef is not None:
         if isinstance(coef, pd.DataFrame):
             if not isinstance(coef.index, pd.RangeIndex):
-                coef = coef.iloc[np.argsort(panel.grid.positions(coef.index, "coef"))]
+                future = panel.times[-steps:].astype(object)
+                coef = coef.iloc[match_labels(future, panel.own_spelling(coef.index), "coef", True)]
             coef = [row for _, row in coef.iterrows()]
         rows = list(coef) if np.ndim(coef) == 2 else [coef] * steps
         if len(rows) != steps:
             raise SpecificationError(f"coef has {len(rows)} rows for {steps} step(s).")
         coef = np.array([named_vector(row, names, "coef") for row in rows])
     panel.future_coef = coef
+    if isinstance(exog, pd.DataFrame) and {panel.spec.area, panel.spec.time} <= set(exog.columns):
+        area = panel.areas.get_indexer(exog[panel.spec.area])
+        time = panel.grid.positions(exog[panel.spec.time], "exog")
+        used, found = (
+            (area >= 0) & (time >= 0) & (time < len(panel.times)),
+            np.full(panel.y.shape, -1),
+        )
+        found[area[used], time[used]] = np.flatnonzero(used)
+        panel.user_rows = exog.index, found
     return results._origin._solution_on(panel, solution.carried_fit())
 
 

@@ -16,7 +16,7 @@ from sae_ssm.engines.system import System
 from sae_ssm.estimation.mse import Uncertainty
 from sae_ssm.estimation.totals import Totals
 from sae_ssm.exceptions import NumericalError, UnsupportedError
-from sae_ssm.linalg import Array, apply, inverse_root, row_dot, transpose
+from sae_ssm.linalg import Array, apply, inverse_root, transpose
 from sae_ssm.results.solution import LOST_DIGITS, Fit, Solution
 
 
@@ -182,9 +182,9 @@ class MatrixSolution(Solution):
         error, variance = self.filter.run.innovations()
         return (error / np.sqrt(variance)).T
 
-    def residual_sum_variance(self, weights: Array) -> float:
-        """An upper bound: that of the sampling errors' sum."""
-        return float(row_dot(weights, self.system.errors.times(weights[None])).sum())
+    def residual_sum_covariance(self, weights: Array) -> Array:
+        """An upper bound: that of the sampling errors' sums."""
+        return np.asarray(np.einsum("ikt,jkt->ij", weights, self.system.errors.times(weights)))
 
     def response_to(self, impulses: Array) -> Array:
         moves = [self.filter.run.smooth(impulse.T) for impulse in impulses]

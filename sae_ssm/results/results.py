@@ -223,8 +223,9 @@ class EBLUPResults(MLEResults):
         Parameters
         ----------
         by, weights : str, Series or dict, optional
-            Each area's region, and its weight: a column of the data, or values indexed by area or
-            by (area, time). By default there is one region, and each weight is 1.
+            Each area's region, and its weight: a column of the data, or values indexed by area,
+            by (area, time) or as the data are. By default there is one region, and each weight is
+            1.
         mean : bool
             Divide by the sum of the weights, which gives weighted means.
         information_set, mse, alpha
@@ -357,7 +358,8 @@ class EBLUPResults(MLEResults):
                 raise SpecificationError("fit_kwargs has no effect without refit=True.")
             return model._results(self._solution.carried_fit(), first)
         method = {} if self.method == "given" else {"method": self.method}
-        with model.fix_params(self.params[self.fixed_params].to_dict()):
+        held = self.params[self.fixed_params].to_dict()
+        with model.fix_params(model._panel.regridded(held, self._solution.panel)):
             return model.fit(**{**method, **(fit_kwargs or {})})
 
     def append(

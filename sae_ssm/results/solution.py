@@ -21,7 +21,7 @@ from sae_ssm.estimation.mse import EstimationError, Uncertainty
 from sae_ssm.estimation.totals import Totals, covariance_with_total
 from sae_ssm.exceptions import EstimationWarning, NumericalError, check_choice, first_few, warn
 from sae_ssm.families import RUNAWAY
-from sae_ssm.linalg import Array, diagonal, row_dot, transpose
+from sae_ssm.linalg import Array, diagonal, transpose
 from sae_ssm.results.bootstrap import Bootstrap
 from sae_ssm.results.cells import Cells
 
@@ -153,10 +153,15 @@ class Solution:
         """The fit with its uncertainty, ready to be used on other data."""
         return replace(self.fit, carried=(self.params_covariance, self.uncertainty))
 
-    def _estimation_error(self, mse: str) -> EstimationError | None:
+    def _estimation_error(self, mse: str, of_change: bool = False) -> EstimationError | None:
+        """The error of a change, or of a forecast total, rests on the variances of movement alone,
+        so it must allow for an estimate near 0 being too small."""
         if mse != "second_order" or not self.fit.free.any():
             return None
-        return self._remember("error", mse, lambda: EstimationError(self.blocks, self.uncertainty))
+        uncertainty = self.uncertainty
+        if of_change:
+            uncertainty = uncertainty.averaged(self.fit.params, self.system.structure.is_variance)
+        return self._remember("error", of_change, lambda: EstimationError(self.blocks, uncertainty))
 
     def _filter_is_sound(self, information_set: str) -> bool:
         """Whether the Kalman engine is chosen, and its output agrees with the blocks'."""
@@ -200,12 +205,15 @@ class Solution:
 
     def with_total(self, information_set: str, mse: str, totals: Totals) -> Array:
         """Each cell's error covariance with its own sum."""
-        error = self._estimation_error(mse)
+        used = totals.weight != 0
+        ahead = not np.any(self.system.observed[0] & used.any(axis=0))
+        summed = np.bincount(totals.group[used], minlength=1).max() > used.any(axis=0).sum()
+        error = self._estimation_error(mse, totals.earlier is not None or bool(ahead and summed))
         return covariance_with_total(self.predictor(information_set), error, totals)
 
     def change_variance(self, lag: int, mse: str) -> Array:
         """The MSE of each smoothed theta less that `lag` periods before."""
-        periods, error = len(self.panel.times), self._estimation_error(mse)
+        periods, error = len(self.panel.times), self._estimation_error(mse, True)
         changes = Predictor(self.blocks, "smoothed", np.eye(periods) - np.eye(periods, k=-lag))
         return np.asarray((changes.theta.variance + (error.of(changes) if error else 0))[0])
 
@@ -246,13 +254,13 @@ class Solution:
         usable = self.system.observed[0] & (variance > 1e-6)
         return np.asarray(engine.residual[0] / np.sqrt(np.where(usable, variance, np.nan)))
 
-    def residual_sum_variance(self, weights: Array) -> float:
-        """The variance of the sum of weights * (y - estimate), which is w' R P R w."""
+    def residual_sum_covariance(self, weights: Array) -> Array:
+        """That of the sums of weights * (y - estimate), for n sets of weights: w' R P R w."""
         engine, system = self.blocks, self.system
-        rows = system.errors.times(weights[None])[:, :, None]
+        rows = system.errors.times(weights).swapaxes(0, 1)[None]
         solved = engine.whitener.solve(rows, EVERY)
         fitted = transpose(system.loadings.gather(transpose(solved))) @ engine.posterior.root()
-        return max(float(row_dot(rows, solved).sum() - np.sum(fitted**2)), 0.0)
+        return np.asarray(np.einsum("rkit,rkjt->ij", rows, solved) - fitted[0] @ fitted[0].T)
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """New panels of theta and of the direct estimates, (count, K, T)."""
