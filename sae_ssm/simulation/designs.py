@@ -84,7 +84,8 @@ class Stratified(Design):
     Parameters
     ----------
     strata : str or sequence
-        A column of the population, or a label per unit in the order of ``population.units``.
+        A column of the population, a Series or dict by unit, or an array of labels in the order of
+        ``population.units``.
     sizes : dict or Series
         Each stratum's sample size; see `neyman_allocation`.
     """

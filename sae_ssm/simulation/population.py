@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,7 @@ class Population:
         missing: str = "raise",
     ) -> None:
         check_choice("missing", missing, ("raise", "zero"))
+        data = columns.as_pandas(data)
         table = columns.own_copy(data)
         columns.adopt_spelling(table, [y, area, unit, time, x, group])
         if time is not None and unit is None:
@@ -74,6 +76,7 @@ class Population:
         order = np.argsort(cell)
         self.units = table.iloc[order[np.unique(row_unit[order], return_index=True)[1]]]
         self.units = self.units.reset_index(drop=True)
+        self._unit, self._names, self._rows = unit, names, (data.index, row_unit)
         row_area, self.areas = columns.sorted_codes(columns.labels(table, area, "area="))
         self.area = self.codes(area, "area=")[0]
         moved = self.area[row_unit] != row_area
@@ -101,12 +104,41 @@ class Population:
         self.group = None if group is None else self.codes(group, "group=")
 
     def codes(self, by: Any, role: str) -> tuple[Array, pd.Index]:
-        """Codes and labels of a column of `units`, or of a sequence in their order."""
+        """Codes and labels of a column of `units`, a Series or dict, or a sequence in order."""
+        if isinstance(by, Mapping):
+            by = pd.Series(by).rename_axis(self._unit)
+        if isinstance(by, pd.Series):
+            by = self._by_unit(by, role)
         if np.ndim(by) == 0:
             return columns.sorted_codes(columns.labels(self.units, by, role))
         if len(by) != len(self.units):
             raise DataError(f"{role} has {len(by):,} values for {len(self.units):,} units.")
         return columns.sorted_codes(columns.labels(pd.DataFrame({role: list(by)}), role, role))
+
+    def _by_unit(self, given: pd.Series, role: str) -> pd.Series:
+        """Put in order a Series that is indexed by unit, like `units`, or like the data."""
+        if self._unit is not None and given.index.name == self._unit:
+            return given.iloc[columns.match_labels(self._names, given.index, role, extra_ok=True)]
+        everyone = np.arange(len(self.units))
+        readings, in_order = [], []
+        for index, unit in [(self.units.index, everyone), (self._names, everyone), self._rows]:
+            if not index.is_unique or index.nlevels != given.index.nlevels:
+                continue
+            rows = index.get_indexer(given.index)
+            if np.all(rows >= 0) and np.array_equal(np.sort(unit[rows]), everyone):
+                readings.append(given.iloc[np.argsort(unit[rows])].reset_index(drop=True))
+                if np.all(np.diff(rows) > 0):
+                    in_order.append(readings[-1])
+        # A column of the population, or an index in its table's own order, shows which is meant.
+        column = self.units.get(given.name)
+        readings = [r for r in readings if r.equals(column)] or in_order or readings
+        if not readings or not all(r.equals(readings[0]) for r in readings):
+            problem = "could mean the data's rows or the units" if readings else "is not the units'"
+            raise DataError(
+                f"The index of {role} {problem}. Give a column's name, a Series whose index is "
+                "named as the unit= column, or an array in the order of population.units."
+            )
+        return readings[0]
 
     def totals(self) -> pd.DataFrame:
         """The true totals, periods by areas."""
@@ -137,7 +169,9 @@ def pseudo_population(
     """
     table = columns.own_copy(sample, "sample")
     weights = columns.numbers(table, weight, "weight=")
-    columns.refuse(table, ~(weights > 0), "The weight is missing or not positive", "Correct it.")
+    columns.refuse(table, ~(weights >= 0), "The weight is missing or negative", "Correct it.")
+    if not weights.any():
+        raise DataError(f"Every {weight!r} is 0. Name the column of sampling weights.")
     source = np.arange(len(table))
     if unit is not None:
         source = pd.factorize(columns.labels(table, unit, "unit="))[0]

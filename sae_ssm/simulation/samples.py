@@ -89,7 +89,7 @@ class Samples:
             None if setting.x is None else setting.x[unit],
             None if plan.fpc is None else plan.fpc[None],
         )
-        return Source(records, setting.frame)
+        return Source(records, setting.frame, areas=setting.areas)
 
     @cached_property
     def last(self) -> Source:

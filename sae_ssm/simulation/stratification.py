@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_ssm.data import columns
 from sae_ssm.exceptions import DataError, SAEWarning, check_count, first_few, warn
 from sae_ssm.linalg import Array
 from sae_ssm.simulation.population import apportion
@@ -88,7 +89,7 @@ def neyman_allocation(x: Any, strata: Any, size: int) -> pd.Series:
     Parameters
     ----------
     x, strata : array_like
-        Each unit's size variable and stratum.
+        Each unit's size variable and stratum. Two Series are matched by their index.
     size : int
 
     Returns
@@ -97,7 +98,13 @@ def neyman_allocation(x: Any, strata: Any, size: int) -> pd.Series:
         By stratum.
     """
     check_count("size", size)
-    grouped = pd.Series(_finite(x)).groupby(np.asarray(strata))
+    values = _finite(x)
+    if isinstance(x, pd.Series):
+        strata = columns.along_rows(strata, x.index, "strata")
+    strata = np.asarray(strata)
+    if strata.shape != values.shape or pd.isna(strata).any():
+        raise DataError(f"strata must have a label for each of the {len(values):,} values of x.")
+    grouped = pd.Series(values).groupby(strata)
     counts = grouped.size()
     most, least = counts.to_numpy(), np.minimum(counts.to_numpy(), 2)
     if not least.sum() <= size <= most.sum():

@@ -7,14 +7,10 @@ import pandas as pd
 
 from sae_ssm.exceptions import SpecificationError, check_choice
 from sae_ssm.linalg import Array
+from sae_ssm.survey import cautions
 from sae_ssm.survey.records import Records, divide
 from sae_ssm.survey.sample import Sample
 from sae_ssm.survey.source import Source
-
-ZERO_VARIANCE = (
-    "A model with no family= would take those estimates as exact. For a rate, a total or an "
-    "amount, give it family= and n=; otherwise use smooth_variances."
-)
 
 
 def normalised_weights(records: Records) -> Array:
@@ -52,7 +48,7 @@ def expansion(sample: Source) -> pd.DataFrame:
     records = sample.records
     variance = sample.linearisation.variance(records.weight * records.y)
     variance = np.where(records.areas.n > 0, variance, np.nan)
-    sample.caution(variance == 0, "The variance is 0", ZERO_VARIANCE)
+    cautions.of_zero(sample, variance == 0)
     return sample.table(estimate=records.areas.wy, variance=variance)
 
 
@@ -67,10 +63,11 @@ def hajek(sample: Source) -> pd.DataFrame:
     -------
     DataFrame
         ``estimate, variance, n``; NaN for an area with no sample. An area whose sample lies in one
-        PSU, or has one value, gets a variance of 0 and a warning.
+        PSU, or has one value, gets a variance of 0 and a warning. One PSU with nearly all of an
+        area's weight gets a warning too.
     """
     variance = mean_variance(sample)
-    sample.caution(variance == 0, "The variance is 0", ZERO_VARIANCE)
+    cautions.of_means(sample, variance)
     return sample.table(estimate=sample.records.areas.mean, variance=variance)
 
 
@@ -98,8 +95,12 @@ def error_covariance(sample: Sample, estimator: str = "hajek") -> pd.DataFrame:
         )
     values = records.weight * records.y
     if estimator == "hajek":
-        values = _mean_influence(records) * records.areas.spread(mean_variance(sample) > 0)
+        variance = mean_variance(sample)
+        cautions.of_means(sample, variance)
+        values = _mean_influence(records) * records.areas.spread(variance > 0)
     matrices = sample.linearisation.covariance_over_time(values)
     sampled = records.areas.n.T > 0
     matrices = np.where(sampled[..., None] & sampled[:, None], matrices, np.nan)
+    if estimator == "expansion":
+        cautions.of_zero(sample, matrices.diagonal(axis1=1, axis2=2).T == 0)
     return pd.DataFrame(matrices.reshape(-1, len(sample.times)), sample.index, sample.times)

@@ -16,7 +16,7 @@ from sae_ssm.engines.structure import Effects
 from sae_ssm.engines.system import System
 from sae_ssm.exceptions import SpecificationError, check_choice
 from sae_ssm.linalg import Array
-from sae_ssm.survey.direct import ZERO_VARIANCE
+from sae_ssm.survey import cautions
 from sae_ssm.survey.records import divide
 from sae_ssm.survey.source import Source
 
@@ -62,7 +62,7 @@ def _linearised_variance(sample: Source) -> Array:
     return design.variance(influence) * (design.pieces_with_data() > 1)
 
 
-def _poststratified_variance(sample: Source, fill: str) -> Array:
+def _poststratified_variance(sample: Source, fill: str, advice: str = cautions.ADVICE) -> Array:
     """Appendix A.1 of the 1994 paper; with unequal weights, 1 / n is the cell's concentration."""
     cells, groups, size = sample.records.cells, sample.records.groups, sample.frame.size
     overall = divide(groups.squares, np.maximum(groups.n - 1, 0))
@@ -70,7 +70,7 @@ def _poststratified_variance(sample: Source, fill: str) -> Array:
     pooled = divide(cells.squares.sum(1, keepdims=True), degrees.sum(1, keepdims=True), overall)
     correction = cells.concentration - divide(1, size)
     sampled = np.where(correction > 1e-12, correction * divide(cells.squares, degrees, pooled), 0.0)
-    clusters = np.zeros(1)
+    unclustered, clusters = size**2 * sampled, np.zeros(1)
     if sample.records.is_clustered:
         sampled, clusters = np.zeros(1), _linearised_variance(sample)
 
@@ -81,7 +81,9 @@ def _poststratified_variance(sample: Source, fill: str) -> Array:
     correction = groups.concentration - divide(1, size.sum(axis=1, keepdims=True))
     empty = relative**2 * correction * overall + bias + (fill == "zero") * synthetic_mean**2
     terms = np.where(size > 0, size**2 * np.where(cells.n > 0, sampled, empty), 0.0)
-    return terms.sum(axis=2) + clusters
+    variance: Array = terms.sum(axis=2) + clusters
+    cautions.of_cells(sample, variance, unclustered, advice)
+    return variance
 
 
 def poststratified_total(sample: Source, fill: str = "synthetic") -> Array:
@@ -122,8 +124,6 @@ def poststratified(sample: Source, *, fill: str = "synthetic", ratio: bool = Fal
         return sample.table(estimate=add_up(sample, sample.totals, rate))
     estimate = poststratified_total(sample, fill)
     variance = _poststratified_variance(sample, fill)
-    partial = records.areas.n < sample.frame.size.sum(axis=2)
-    sample.caution((variance == 0) & partial, "The variance is 0", ZERO_VARIANCE)
     return sample.table(estimate=estimate, variance=variance)
 
 
@@ -189,7 +189,10 @@ def synthetic(
     if coef is not None:
         return sample.table(estimate=exog @ named_vector(coef, ["intercept", "slope"], "coef"))
     # Weighted least squares is the Fay-Herriot model with no area effects.
-    variance = _poststratified_variance(sample, "synthetic")[..., None]
+    advice = (
+        "The line is drawn through those direct estimates. Merge areas or groups, or give coef=."
+    )
+    variance = _poststratified_variance(sample, "synthetic", advice)[..., None]
     direct = np.where(np.isnan(variance), np.nan, poststratified_total(sample)[..., None])
     parts = Coefficients("common"), Effects([], {}, np.ones(direct.shape[1]))
     system = System.build(*parts, direct, variance, exog[:, :, None], np.arange(1))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 import pandas as pd
 
@@ -66,8 +68,26 @@ class Linearisation:
         shape = self._records.shape[:2]
         return np.bincount(self._domain, by_slab, shape[0] * shape[1]).reshape(shape)
 
+    @cached_property
+    def _piece_weights(self) -> Array:
+        return self.totals(self._records.weight)
+
     def pieces_with_data(self) -> Array:
-        return self._by_domain(np.bincount(self._slab, self.totals(self._records.weight) > 0))
+        return self._by_domain(np.bincount(self._slab, self._piece_weights > 0))
+
+    def area_concentration(self) -> Array:
+        """The sum of the PSUs' squared shares of each area's weight, (B, K): 1 within one PSU."""
+        squares = self._by_domain(np.bincount(self._slab, self._piece_weights**2))
+        return divide(squares, self._records.areas.w**2)
+
+    def cell_concentration(self) -> Array:
+        """The same for each cell, (B, K, G)."""
+        records, groups = self._records, self._records.shape[2]
+        part = self._piece * groups + records.group
+        if len(self._record) * groups > 4 * len(part):  # too sparse to count in place
+            part = pd.factorize(part)[0]
+        squares = records.cells.of(records.weight * np.bincount(part, records.weight)[part])
+        return divide(squares, records.cells.w**2)
 
     def _centred(self, totals: Array) -> tuple[Array, Array]:
         mean = np.bincount(self._slab, totals) * self._centring

@@ -12,6 +12,7 @@ from sae_ssm.data import columns
 from sae_ssm.exceptions import DataError
 from sae_ssm.linalg import Array
 from sae_ssm.memory import require_memory
+from sae_ssm.survey import cautions
 from sae_ssm.survey.direct import mean_variance, normalised_weights
 from sae_ssm.survey.records import Sums, divide
 from sae_ssm.survey.source import Source
@@ -96,6 +97,8 @@ def kott(sample: Source, *, leave_out: bool = False, bound: bool = False) -> pd.
     alpha = np.where(n > 0, alpha, 1.0)
     estimate = np.where(n > 0, (1 - alpha) * areas.mean + alpha * outside, outside)
     linearised = mean_variance(sample)
+    advice = "That is linearised_variance, on which the other variances rest. Merge those areas."
+    cautions.of_means(sample, linearised, advice)
     direct_variance = _adjusted_variance(sample, linearised, model_variance)
     variance = kott_variance(areas.mean, estimate, alpha, direct_variance)
     return sample.table(

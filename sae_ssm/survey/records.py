@@ -70,7 +70,7 @@ class Sums:
 
 @dataclass(frozen=True)
 class Records:
-    """A record with no y has y, x and a weight of 0: it counts only towards the design."""
+    """A record that counts only towards the design has y, x and a weight of 0, in any area."""
 
     shape: tuple[int, int, int, int]  # samples, areas, groups, strata
     sample: Array

@@ -24,6 +24,24 @@ from sae_ssm.survey.records import Frame, Records
 from sae_ssm.survey.source import Source
 
 
+def _codes(
+    table: pd.DataFrame, name: str, role: str, needed: Array | None
+) -> tuple[Array, pd.Index]:
+    """Codes and labels of a column. An empty cell that is not `needed` gets the code 0."""
+    values = columns.column(table, name, role)
+    present = values.notna().to_numpy()
+    if present.all():
+        return columns.sorted_codes(values)
+    advice = "Fill it in: dropping those records would change the design."
+    lacking = ~present if needed is None else needed & ~present
+    columns.refuse(table, lacking, f"Column {name!r} ({role}) is empty", advice)
+    codes = np.zeros(len(table), int)
+    codes[present], labels = columns.sorted_codes(values[present])
+    if labels.dtype.kind == "f" and np.all((labels % 1 == 0) & (np.abs(labels) < 2**53)):
+        labels = labels.astype(np.int64)  # the empty cells made floats of whole numbers
+    return codes, labels
+
+
 class Sample(Source):
     """Survey records with their design and, optionally, the population that they come from.
 
@@ -32,9 +50,9 @@ class Sample(Source):
     data : DataFrame
         A row per sampled unit (and period).
     y, area, weight : str
-        The columns of the study variable, the small area and the positive sampling weight. A record
-        with no `y` is left out with a warning: it still counts towards its stratum's PSUs, and the
-        other weights are not raised.
+        The columns of the study variable, the small area and the sampling weight. A record with a
+        weight of 0, no area or no `y` counts towards its stratum's PSUs and enters no estimate,
+        pooled ones included. The other weights are not raised, so the last two get a warning.
     stratum, psu : str, optional
         The design. PSU labels count within their stratum, and by default each record is a PSU.
     fpc : str, optional
@@ -54,6 +72,9 @@ class Sample(Source):
         A stratum with one PSU has no variance estimate. Refuse it; let it add nothing; take its
         PSU's deviation from 0, which is conservative; or give it the other strata's average.
     """
+
+    areas: pd.Index
+    warns = True
 
     def __init__(
         self,
@@ -76,7 +97,21 @@ class Sample(Source):
         columns.adopt_spelling(table, [y, area, weight, stratum, psu, fpc, group, x, time])
         self._names = {"time": time, "area": area, "group": group, "stratum": stratum}
         cells = None if population is None else columns.own_copy(population, "population")
-        codes, cell_codes, self._labels = self._code(table, cells)
+        if cells is not None:
+            columns.adopt_spelling(cells, self._names.values())
+        columns.name_rows_by(table, [])
+        weights, values = columns.numbers(table, weight, "weight="), columns.numbers(table, y, "y=")
+        columns.refuse(
+            table,
+            ~(weights >= 0),
+            f"The weight {weight!r} is missing or negative",
+            "Correct it. A weight of 0 keeps a record in the design and out of every estimate.",
+        )
+        weighted, placed = weights > 0, columns.column(table, area, "area=").notna().to_numpy()
+        inside = weighted & placed
+        if not inside.any():
+            raise DataError(f"No record has both {area!r} and a {weight!r} above 0. Fill them in.")
+        codes, cell_codes, self._labels = self._code(table, cells, inside)
         self.times, self.areas = self._labels["time"], self._labels["area"]
         periods, areas, groups, strata = (len(labels) for labels in self._labels.values())
         require_memory(
@@ -84,15 +119,7 @@ class Sample(Source):
             f"{periods:,} periods of {areas:,} areas by {groups:,} groups",
             "Use fewer groups.",
         )
-        columns.name_rows_by(table, [])
-        weights, values = columns.numbers(table, weight, "weight="), columns.numbers(table, y, "y=")
-        columns.refuse(
-            table,
-            ~(weights > 0),
-            f"The weight {weight!r} is missing or not positive",
-            "Correct it, or drop those records.",
-        )
-        answered = ~np.isnan(values)
+        answered = inside & ~np.isnan(values)
         auxiliary = None
         if x is not None:
             auxiliary = np.where(answered, columns.numbers(table, x, "x="), 0.0)
@@ -114,30 +141,42 @@ class Sample(Source):
             None if fpc is None else self._fpc(columns.numbers(table, fpc, "fpc="), codes, units),
         )
         super().__init__(
-            records, None if cells is None else self._read(cells, cell_codes), single_psu
+            records,
+            None if cells is None else self._read(cells, cell_codes),
+            single_psu,
+            self.areas,
         )
         if cells is not None:
             self._check_cells()
-        if not answered.all():
+        if (unplaced := weighted & ~placed).any():
             warn(
-                f"{np.sum(~answered):,} record(s) have no {y!r} and are left out, first at "
-                f"{columns.describe_rows(table, ~answered, 1)}. The weights are not raised, so "
+                f"{unplaced.sum():,} record(s) have no {area!r} and enter no estimate, first at "
+                f"{columns.describe_rows(table, unplaced, 1)}. If they belong to an area, fill it "
+                "in, or its expansion total is too low. If not, give them a weight of 0.",
+                MissingDataWarning,
+            )
+        if (silent := inside & ~answered).any():
+            warn(
+                f"{silent.sum():,} record(s) have no {y!r} and are left out, first at "
+                f"{columns.describe_rows(table, silent, 1)}. The weights are not raised, so "
                 "expansion totals are too low unless you adjust them for non-response.",
                 MissingDataWarning,
             )
 
     def _code(
-        self, table: pd.DataFrame, cells: pd.DataFrame | None
+        self, table: pd.DataFrame, cells: pd.DataFrame | None, inside: Array
     ) -> tuple[dict[str, Array], dict[str, Array], dict[str, pd.Index]]:
-        """Codes for the records and the population's rows, on labels that they share."""
+        """Codes for the records and the population's rows, on labels that they share.
+
+        A record that is not `inside` an area needs only its period and its stratum.
+        """
         codes, cell_codes, labels = {}, {}, {}
         for role, name in self._names.items():
             if name is None:
                 codes[role], labels[role] = np.zeros(len(table), int), pd.Index(["all"])
                 continue
-            codes[role], labels[role] = columns.sorted_codes(
-                columns.labels(table, name, f"{role}=")
-            )
+            needed = inside if role in ("area", "group") else None
+            codes[role], labels[role] = _codes(table, name, f"{role}=", needed)
             if role == "time" and table[name].dtype == "category" and table[name].cat.ordered:
                 codes[role], distinct = pd.factorize(table[name], sort=True)
                 labels[role] = pd.Index(distinct)
@@ -146,15 +185,21 @@ class Sample(Source):
             theirs = columns.labels(cells, name, "the population table")
             if role != "time":
                 known = columns.sorted_codes(theirs)[1]
-                absent = labels[role][~labels[role].isin(known)]
-                if len(absent):
+                unknown = ~labels[role].isin(known)
+                used = np.zeros(len(unknown), bool)
+                if unknown.any():
+                    used[codes[role][inside]] = True
+                if len(absent := labels[role][unknown & used]):
                     raise DataError(
                         f"The sample has {name} {first_few(map(repr, absent.tolist()))}, absent "
                         "from the population table, which has "
                         f"{first_few(map(repr, known.tolist()))}. "
                         "Add those rows, or make the labels the same type."
                     )
-                codes[role], labels[role] = known.get_indexer(labels[role])[codes[role]], known
+                if role == "stratum" and unknown.any():  # wholly outside the areas
+                    known = known.append(labels[role][unknown])
+                positions = np.maximum(known.get_indexer(labels[role]), 0)
+                codes[role], labels[role] = positions[codes[role]], known
             cell_codes[role] = labels[role].get_indexer(theirs)
         return codes, cell_codes, labels
 
@@ -196,6 +241,11 @@ class Sample(Source):
         repeated = cells.duplicated(keys).to_numpy()
         advice = "Keep one row per cell, or name the column that splits them with group=."
         columns.refuse(cells, repeated, "The population table repeats a cell", advice)
+        if "N" not in cells:
+            raise DataError(
+                "There is no column 'N' for the population counts. Give the population table one, "
+                "with each cell's number of units; a sample size n cannot stand in for it."
+            )
         size = columns.numbers(cells, "N", "the population counts")
         columns.refuse(cells, ~(size >= 0), "N is missing or negative", "Correct it.")
         zero = np.zeros(len(cells), int)

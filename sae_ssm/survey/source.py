@@ -6,7 +6,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from sae_ssm.data import columns
 from sae_ssm.exceptions import SpecificationError
 from sae_ssm.linalg import Array
 from sae_ssm.survey.linearisation import Linearisation
@@ -19,7 +21,17 @@ class Source:
     An estimate that is undefined is NaN. `Sample` adds labels, and turns that into a message.
     """
 
-    def __init__(self, records: Records, frame: Frame | None, single_psu: str = "raise") -> None:
+    #: Whether `caution` reaches anyone, and so whether weaknesses are worth looking for.
+    warns = False
+
+    def __init__(
+        self,
+        records: Records,
+        frame: Frame | None,
+        single_psu: str = "raise",
+        areas: pd.Index | None = None,
+    ) -> None:
+        self.areas = areas
         self.records, self._frame, self._single_psu = records, frame, single_psu
 
     @property
@@ -46,16 +58,22 @@ class Source:
     def linearisation(self) -> Linearisation:
         return Linearisation(self.records, self._single_psu)
 
-    def table(self, **columns: Array) -> Any:
+    def table(self, **given: Array) -> Any:
         """An estimator's output, from arrays that are (B, K)."""
-        return {**columns, "n": self.records.areas.n}
+        return {**given, "n": self.records.areas.n}
 
     def column(self, values: Array, name: str) -> Any:
         return values
 
     def values(self, given: Any, argument: str) -> Array:
         """The reverse of `column`, or of `table` for its estimates."""
-        return np.asarray(given["estimate"] if isinstance(given, dict) else given)
+        if isinstance(given, pd.DataFrame):
+            given = columns.column(given, "estimate", argument)
+        elif isinstance(given, dict):
+            given = given.get("estimate", given)
+        if isinstance(given, pd.Series | dict) and self.areas is not None:
+            return columns.along_index(given, self.areas, argument)
+        return np.asarray(given)
 
     def caution(self, domains: Array, problem: str, advice: str) -> None:
         """Tell the user of a weakness in some domains."""

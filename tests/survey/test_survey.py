@@ -310,7 +310,7 @@ def test_a_missing_y_is_left_out_with_a_warning():
 @pytest.mark.parametrize(
     ("records", "cells", "options", "message"),
     [
-        (RECORDS.assign(w=[5, 0] + [5] * 6), CELLS, {}, "'w'.*position 1"),
+        (RECORDS.assign(w=[5, -1] + [5] * 6), CELLS, {}, "'w'.*position 1"),
         (RECORDS.assign(w=[np.nan] + [5] * 7), CELLS, {}, "'w'.*position 0"),
         (RECORDS, CELLS.drop(index=1), {}, r"\(A, 2\) is absent"),
         (RECORDS, CELLS[2:], {}, "area 'A', absent"),
