@@ -88,7 +88,8 @@ def plot_areas(
     times, fans = past, []
     if forecast is not None:
         times = past + [time for time in forecast.predicted_mean.index if time not in past]
-        fans = [forecast.summary_frame(level) for level in (alpha, 0.5)]
+        starts = {alpha: table, 0.5: results.estimates(alpha=0.5)}
+        fans = [(start, forecast.summary_frame(level)) for level, start in starts.items()]
     place = {time: i for i, time in enumerate(times)}
 
     def rows_of(frame: pd.DataFrame, area: Any) -> pd.DataFrame:
@@ -106,8 +107,8 @@ def plot_areas(
         ax.errorbar(rows.index, rows["direct"], margin, **style)
         ax.fill_between(rows.index, rows["lower"], rows["upper"], color=_MODEL, alpha=0.2, lw=0)
         ax.plot(rows["estimate"], color=_MODEL, marker=".", label=f"Model, {level}")
-        for fan in fans:
-            ahead = pd.concat([rows.tail(1), rows_of(fan, area)]).sort_index()
+        for start, fan in fans:
+            ahead = pd.concat([rows_of(start, area).tail(1), rows_of(fan, area)]).sort_index()
             ax.fill_between(
                 ahead.index, ahead["lower"], ahead["upper"], color=_FORECAST, alpha=0.2, lw=0
             )

@@ -65,3 +65,16 @@ def test_the_figures_of_a_study():
     expected = results.conditional(6).loc["g1"].query("replicates >= 10")
     assert_allclose(line(ax, "g1"), expected["relative_bias"])
     rendered(ax.figure)
+
+
+def test_each_fan_starts_from_the_interval_of_its_own_level():
+    results = sae_ssm.EBLUP2.from_formula(
+        "estimate ~ 1", sae_ssm.datasets.load_panel(), se="se"
+    ).fit()
+    figure = plots.plot_areas(
+        results, "001", results.get_forecast(2), fig=Figure(layout="constrained")
+    )
+    for band, alpha in zip(figure.axes[0].collections[-2:], (0.05, 0.5), strict=True):
+        x, y = band.get_paths()[0].vertices.T
+        last = results.estimates(alpha=alpha).loc["001"].iloc[-1]
+        assert_allclose(np.unique(y[x == x.min()]), [last["lower"], last["upper"]])
