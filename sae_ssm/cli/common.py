@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import math
 from typing import Any
 
 import pandas as pd
@@ -31,13 +32,29 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
 def add_run_options(add: Any) -> None:
     add("--replicates", type=int, metavar="N", help="the number of samples")
     add("--seed", type=_seed, default=0, help="default: 0")
-    add("--jobs", type=int, default=-1, metavar="J", help="workers (default: every core)")
+    add("--jobs", type=_jobs, default=-1, metavar="J", help="workers (default: every core)")
 
 
 def _seed(text: str) -> int:
     if not text.isdigit():
         raise argparse.ArgumentTypeError("a seed is a whole number, 0 or more")
     return int(text)
+
+
+def _jobs(text: str) -> int:
+    if not text.removeprefix("-").isdecimal() or int(text) == 0:
+        raise argparse.ArgumentTypeError("give a number of workers, or -1 for every core")
+    return int(text)
+
+
+def finite(text: str) -> float:
+    """An option's number, which may not be nan or inf."""
+    try:
+        if math.isfinite(value := float(text)):
+            return value
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number such as 0.5")
 
 
 def read(path: str, args: argparse.Namespace, labels: list[Any], main: bool = True) -> pd.DataFrame:

@@ -9,10 +9,10 @@ from typing import Any
 import pandas as pd
 
 import sae_ssm
-from sae_ssm.cli import common, models
+from sae_ssm.cli import checks, common, models
+from sae_ssm.cli.extras import Extras
 from sae_ssm.estimation.fitting import METHODS
-from sae_ssm.exceptions import DataError, SpecificationError, check_choice, first_few
-from sae_ssm.files.write import check_outputs, replacing, table_paths
+from sae_ssm.files.write import replacing, table_paths
 from sae_ssm.results.solution import MSE_METHODS
 
 _FIT_EXAMPLES = """examples:
@@ -42,12 +42,18 @@ def add_commands(commands: Any) -> None:
     add("--alpha", type=float, default=0.05, help="intervals have the level 1 - alpha")
     add("--forecast", type=int, metavar="STEPS", help="periods to forecast")
     add("--future", metavar="FILE", help="their covariates, a row per area and period")
-    add("--future-coef", type=float, nargs="+", metavar="B", help="their beta, for eblup2-case2")
+    add(
+        "--future-coef",
+        type=common.finite,
+        nargs="+",
+        metavar="B",
+        help="their beta, for eblup2-case2",
+    )
     add("--change", type=int, metavar="LAG", help="each area's change over this many periods")
     add("--aggregate", action="store_true", help="sums over areas; see --by, --weights, --mean")
     add("--benchmark", metavar="FILE", help="totals: the time (and --by) column and one more")
     add("--benchmark-method", choices=["ratio", "mse"], default="ratio")
-    add("--totals-variance", type=float, metavar="V", help="for totals from another source")
+    add("--totals-variance", type=common.finite, metavar="V", help="for totals from another source")
     add("--by", metavar="COLUMN", help="each area's region")
     add("--weights", metavar="COLUMN", help="each area's weight in the sums")
     add("--mean", action="store_true", help="weighted means in place of sums")
@@ -81,52 +87,15 @@ def _fit(model: Any, method: str | None, args: argparse.Namespace) -> sae_ssm.EB
         return model.fit(method=method, maxiter=args.maxiter)
 
 
-def _check_requests(args: argparse.Namespace) -> list[str]:
-    """Refuse what cannot be done before the fit begins, and name the tables that will be made."""
-    sums = args.aggregate or args.benchmark
-    for faulty, message in [
-        ((args.future or args.future_coef) and args.forecast is None, "Add --forecast STEPS."),
-        ((args.by or args.weights or args.mean) and not sums, "Add --aggregate or --benchmark."),
-        (args.replicates and args.mse != "bootstrap", "--replicates needs --mse bootstrap."),
-        (args.totals_variance is not None and not args.benchmark, "Add --benchmark FILE."),
-    ]:
-        if faulty:
-            raise SpecificationError(f"An option would have no effect. {message}")
-    if args.plot:
-        check_choice(
-            "The ending of --plot", Path(args.plot).suffix.lower(), (".png", ".pdf", ".svg")
-        )
-    wanted = {
-        "forecast": args.forecast is not None,
-        "change": args.change is not None,
-        "totals": args.aggregate,
-        "forecast_totals": args.aggregate and args.forecast is not None,
-        "benchmarked": args.benchmark,
-    }
-    names = ["estimates", *(name for name, asked in wanted.items() if asked)]
-    outputs = table_paths(args.out, names) if args.out else []
-    outputs += [Path(path) for path in (args.save, args.plot) if path]
-    check_outputs(outputs, [args.file, args.future, args.benchmark, args.error_cov])
-    return names
-
-
-def _totals(args: argparse.Namespace, has_time: bool) -> Any:
-    keys = [args.by] * bool(args.by) + [args.time or "time"] * has_time
-    table = models.read_by_label(args.benchmark, args, keys)
-    if not keys:
-        table = table.select_dtypes("number")
-    if table.shape[1] != 1 or (not keys and len(table) != 1):
-        raise DataError(
-            f"{args.benchmark} must have one column of totals beside {keys or 'a label'}; it has "
-            f"{first_few(table.columns) or 'none'}."
-        )
-    return table.iloc[:, 0] if keys else table.iloc[0, 0]
-
-
 def run_fit(args: argparse.Namespace) -> None:
-    names = _check_requests(args)
+    names = checks.requests(args)
     data = common.read(args.file, args, [args.area, args.by])
-    results = _fit(models.build(args.model, data, args), args.method, args)
+    model = models.build(args.model, data, args)
+    checks.fitting([(model, args.method)], args)
+    has_time = model._panel.spec.time is not None
+    extras = Extras(names, args, has_time)
+    extras.rehearse(model)
+    results = _fit(model, args.method, args)
     alpha = args.alpha
     errors = {
         "mse": args.mse,
@@ -135,24 +104,8 @@ def run_fit(args: argparse.Namespace) -> None:
         "n_jobs": args.jobs,
     }
     tables = {"estimates": results.estimates(args.information_set, alpha=alpha, **errors)}
-    has_time, forecast = tables["estimates"].index.nlevels == 2, None
-    sums = {"by": args.by, "weights": args.weights, "mean": args.mean, "alpha": alpha}
-    source = {"information_set": args.information_set, "mse": args.mse}
-    if "forecast" in names:
-        future = (
-            common.read(args.future, args, [args.area, args.by], False) if args.future else None
-        )
-        forecast = results.get_forecast(args.forecast, exog=future, coef=args.future_coef, **errors)
-        tables["forecast"] = forecast.summary_frame(alpha)
-    if "change" in names:
-        tables["change"] = results.change(args.change, mse=args.mse, alpha=alpha)
-    if "totals" in names:
-        tables["totals"] = results.aggregate(**sums, **source)
-        if forecast is not None:
-            tables["forecast_totals"] = forecast.aggregate(**sums)
-    if "benchmarked" in names:
-        how = {"method": args.benchmark_method, "totals_variance": args.totals_variance}
-        tables["benchmarked"] = results.benchmark(_totals(args, has_time), **how, **sums, **source)
+    more, forecast = extras.make(results, errors)
+    tables |= more
 
     if args.out and Path(args.out).suffix.lower() == ".xlsx":
         tables |= _about_the_fit(results, args)
@@ -173,13 +126,13 @@ def run_fit(args: argparse.Namespace) -> None:
 
 
 def _about_the_fit(results: sae_ssm.EBLUPResults, args: argparse.Namespace) -> dict[str, Any]:
-    checks, limits = results.diagnostics(), results.conf_int(args.alpha)
+    found, limits = results.diagnostics(), results.conf_int(args.alpha)
     params = {"estimate": results.params, "se": results.bse, "lower": limits[0], "upper": limits[1]}
     return {
         "parameters": pd.DataFrame(params).rename_axis("parameter"),
         "coefficients": results.coefficients(args.information_set, args.alpha),
-        "diagnostics": checks.tests.rename_axis("check"),
-        "outliers": checks.outliers,
+        "diagnostics": found.tests.rename_axis("check"),
+        "outliers": found.outliers,
     }
 
 
@@ -197,14 +150,20 @@ def _plot(results: Any, forecast: Any, has_time: bool, args: argparse.Namespace)
 
 def run_compare(args: argparse.Namespace) -> None:
     if args.out:
-        check_outputs(table_paths(args.out, ["comparison"]), [args.file, args.error_cov])
-    data, names, fits = common.read(args.file, args, [args.area]), args.model or ["eblup3"], {}
+        checks.outputs(table_paths(args.out, ["comparison"]), [args.file, args.error_cov])
+    data, names, planned = common.read(args.file, args, [args.area]), args.model or ["eblup3"], {}
     for name in names:
         model = models.build(name, data, args)
+        if args.backtest is not None:
+            checks.backtest(model, args.backtest)
         applicable = METHODS[1:] if "ar.effect" in model.param_names else METHODS
         for method in args.method or (applicable if len(names) == 1 else ["reml"]):
-            fits[f"{name} {method}"] = _fit(model, method, args)
-    table = sae_ssm.compare(fits, args.backtest)
+            planned[f"{name} {method}"] = model, method
+    checks.fitting(list(planned.values()), args)
+    # Moments come first: they are quick, and a model may refuse them.
+    order = sorted(planned, key=lambda label: planned[label][1] != "moments")
+    fits = {label: _fit(*planned[label], args) for label in order}
+    table = sae_ssm.compare({label: fits[label] for label in planned}, args.backtest)
     if args.out:
         sae_ssm.write_tables(args.out, {"comparison": table})
     common.show_comparison(table)

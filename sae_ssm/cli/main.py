@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import sae_ssm
-from sae_ssm.cli import demo, fit, study
+from sae_ssm.cli import checks, demo, fit, study
 from sae_ssm.cli.messages import in_flags
 from sae_ssm.exceptions import SAEError
 
@@ -54,6 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show
+            checks.not_empty(args)
             args.run(args)
             sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as head, has seen enough

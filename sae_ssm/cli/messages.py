@@ -22,6 +22,22 @@ _RENAMED: dict[str, Any] = {
     r"dayfirst=True(?=,)": "--day-first",
     r"dayfirst=False(?=,)": "--month-first",
     r"exog(=|\b(?= lacks))": "--future",
+    r"(in|for) exog\b(?!=)": r"\1 --future",
+    r"steps(?= counts periods)": "--forecast",
+    r"coef(?= must be| has \d)": "--future-coef",
+    r"(known|census)_coef(?= must be)": r"--\1-coef",
+    r"(freq|strata|replicates|effect_scale|moving)(?= must )": lambda found: (
+        "--" + found[1].replace("_", "-")
+    ),
+    r"(weights|by)(?= has no value)": r"--\1",
+    r"(labels of|Missing from|Only in) totals\b": r"\1 --benchmark",
+    r"(labels of) '(error_cov|census_time)'": lambda found: (
+        f"{found[1]} --{found[2].replace('_', '-')}"
+    ),
+    r"use rotation_acf or multiyear_acf": "give smaller correlations",
+    r"fewer periods, or pass refit=False": "fewer periods with --backtest",
+    r"as in EBLUP1 and EBLUP3": "as in --model eblup1 and eblup3",
+    r"use EBLUP3\b": "use --model eblup3",
     r"coef=": "--future-coef ",
     r"lag=": "--change ",
     r"fix_params\b": "--fix",

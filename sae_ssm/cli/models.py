@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 import sae_ssm
-from sae_ssm.cli.common import read
+from sae_ssm.cli.common import finite, read
 from sae_ssm.components.sums import EFFECTS
 from sae_ssm.data import columns
 from sae_ssm.data.transforms import TRANSFORMS
@@ -30,7 +30,7 @@ MODELS: dict[str, tuple[type[sae_ssm.TimeSeriesEBLUP], dict[str, Any]]] = {
 _PASSED_ON = (
     "area time variance se cv moe lower upper moe_level n offset family coefficients effects "
     "census_time census_coef known_coef effect_scale error_acf transform percent freq missing "
-    "engine"
+    "engine moving"
 ).split()
 
 
@@ -42,10 +42,9 @@ def model_name(text: str) -> str:
 
 def _assignment(text: str) -> tuple[str, float]:
     name, _, value = text.rpartition("=")
-    try:
-        return name, float(value)
-    except ValueError:
-        raise argparse.ArgumentTypeError("write NAME=VALUE, as in sigma2.effect=0.5") from None
+    if not name:
+        raise argparse.ArgumentTypeError("write NAME=VALUE, as in sigma2.effect=0.5")
+    return name, finite(value)
 
 
 def _frequency(text: str) -> int | str:
@@ -64,7 +63,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--moe", metavar="COLUMN", help="margins of error")
     add("--lower", metavar="COLUMN", help="lower confidence limits, with --upper")
     add("--upper", metavar="COLUMN", help="upper confidence limits")
-    add("--moe-level", type=float, metavar="LEVEL", help="of margins or limits, such as 0.90")
+    add("--moe-level", type=finite, metavar="LEVEL", help="of margins or limits, such as 0.90")
     add("--n", metavar="COLUMN", help="sample sizes, for --family; alone, the effective sizes")
     add("--smooth-variances", metavar="TERMS", help="smooth --se or --variance on, say, 'log(n)'")
     add("--freq", type=_frequency, help="the step between periods, or Y, Q, M, W or D")
@@ -75,16 +74,31 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--family", choices=list(FAMILIES), help="binomial: rates; poisson: totals; gamma: amounts")
     add("--offset", metavar="COLUMN", help="a known term, such as the log of a population")
     add("--coefficients", choices=COEFFICIENTS, help="with --model general")
+    add(
+        "--moving",
+        nargs="+",
+        action="extend",
+        metavar="TERM",
+        help="the coefficients that move over time (default: all)",
+    )
     add("--effects", choices=list(EFFECTS), help="with --model general")
     add("--census-time", metavar="PERIOD", help="the period of a known start")
-    add("--census-coef", type=float, nargs="+", metavar="B", help="the coefficients then")
-    add("--known-coef", type=float, nargs="+", metavar="B", help="coefficients, not estimated")
+    add("--census-coef", type=finite, nargs="+", metavar="B", help="the coefficients then")
+    add("--known-coef", type=finite, nargs="+", metavar="B", help="coefficients, not estimated")
     add("--effect-scale", metavar="COLUMN", help="multiplies the variances of an area's effects")
-    add("--error-acf", type=float, nargs="+", metavar="R", help="error correlations from lag 1")
+    add("--error-acf", type=finite, nargs="+", metavar="R", help="error correlations from lag 1")
     add("--error-cov", metavar="FILE", help="area and time columns, then a column per period")
     add("--transform", choices=TRANSFORMS[1:], help="the scale to model on")
     add("--percent", action=argparse.BooleanOptionalAction, help="rates are percentages")
-    add("--fix", type=_assignment, nargs="+", default=[], metavar="NAME=VALUE", help="parameters")
+    add(
+        "--fix",
+        type=_assignment,
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME=VALUE",
+        help="parameters",
+    )
     add("--maxiter", type=int, metavar="N", help="the most iterations of each climb (default: 200)")
     add("--engine", choices=["auto", "blocks", "kalman"], help="default: auto")
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import sae_ssm
 from sae_ssm import simulation
-from sae_ssm.cli import common
+from sae_ssm.cli import checks, common
 from sae_ssm.estimation.fitting import METHODS
 from sae_ssm.exceptions import SpecificationError
-from sae_ssm.files.write import check_outputs, table_paths
+from sae_ssm.files.write import table_paths
 from sae_ssm.simulation.measures import TABLE_2, format_measures
 
 _EXAMPLES = """examples:
@@ -44,7 +44,12 @@ def add_commands(commands: Any) -> None:
     add("--sample-size", type=int, metavar="N", help="per period")
     add("--strata", type=int, metavar="H", help="take-some strata (default: 4)")
     add("--method", choices=METHODS, help="default: moments")
-    add("--effect-scale-power", type=float, metavar="P", help="effect_scale is census total ** P")
+    add(
+        "--effect-scale-power",
+        type=common.finite,
+        metavar="P",
+        help="effect_scale is census total ** P",
+    )
     add("--missing-as-zero", action="store_true", help="count an empty value as 0")
     common.add_file_options(parser)
 
@@ -70,11 +75,14 @@ def _own_study(args: argparse.Namespace) -> simulation.Study:
 
 def run(args: argparse.Namespace) -> None:
     if args.out:
-        check_outputs(table_paths(args.out, ["study"]), [args.population])
+        checks.outputs(table_paths(args.out, ["study"]), [args.population])
     paper = args.paper or "1994"
     if args.population:
         study, title = _own_study(args), f"The 1994 design on {args.population}"
-    elif any([args.y, args.sample_size, args.strata, args.method, args.effect_scale_power]):
+    elif args.missing_as_zero or any(
+        value is not None
+        for value in (args.y, args.sample_size, args.strata, args.method, args.effect_scale_power)
+    ):
         raise SpecificationError("A paper's study is fixed. Those options go with --population.")
     else:
         study, title = simulation.paper_study(paper), f"Study {paper!r}, on a generated population"

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 import warnings
+from unittest import mock
 
 import pandas as pd
 import psutil
@@ -176,6 +177,40 @@ def test_a_mistake_is_one_message_and_changes_nothing(run, workspace, line, mess
     error = run(line, status=2 if message in ("invalid choice", "required") else 1)
     assert message in error and error.count("\n") == 1
     assert {path: path.read_bytes() for path in workspace.iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--forecast 2", "Pass --future"),
+        ("--forecast 3 --future future.csv", "--future lacks"),
+        ("--forecast 2 --future totals.csv", "'area' for --future"),
+        ("--forecast 0", "--forecast must"),
+        ("--benchmark lost.csv", "lost.csv"),
+        ("--benchmark totals.csv --by region", "'region'"),
+        ("--benchmark totals.csv --totals-variance -1", "--totals-variance must"),
+        ("--aggregate --by regoin", "Did you mean 'region'"),
+        ("--aggregate --weights region", "(--weights) should hold numbers"),
+        ("--change 10", "--change 10 needs"),
+        ("--alpha 5", "--alpha must"),
+        ("--fix sigma2.efect=1", "Did you mean"),
+        ("--fix sigma2.effect=1 --fix sigma2.effect=2", "--fix repeats"),
+        ("--mse bootstrap --aggregate", "--mse second_order"),
+        ("--mse bootstrap --replicates 0", "--replicates must"),
+        ("--maxiter 5", "does not iterate"),
+        ("--out ''", "--out is empty"),
+        ("--backtest 10", "--backtest 10 needs"),
+    ],
+)
+def test_a_mistake_is_found_before_the_fit(run, options, message):
+    command = FIT.replace("fit", "compare") if "backtest" in options else FIT
+    with mock.patch.object(sae_ssm.TimeSeriesEBLUP, "fit", side_effect=AssertionError):
+        assert message in run(f"{command} {options}", status=1)
+
+
+def test_only_the_named_coefficients_move(run):
+    run(f"{FIT} --moving register --out out.csv")
+    assert_allclose(written("out.csv"), library(moving=["register"]).fit().estimates())
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,114 @@
+"""Refuse what a command cannot do, before it spends time on a fit."""
+
+from __future__ import annotations
+
+import argparse
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from sae_ssm.estimation.fitting import METHODS, default_method
+from sae_ssm.exceptions import (
+    SAEWarning,
+    SpecificationError,
+    check_choice,
+    check_count,
+    first_few,
+    warn,
+)
+from sae_ssm.files.write import check_outputs, table_paths
+from sae_ssm.models.optimisers import OPTIMISERS
+
+
+def outputs(paths: list[Path], inputs: Iterable[Any]) -> None:
+    check_outputs(paths, inputs)
+    for folder in (path.resolve().parent for path in paths):
+        if not os.access(folder, os.W_OK | os.X_OK):
+            raise SpecificationError(f"The folder {folder} cannot be written to. Choose another.")
+
+
+def not_empty(args: argparse.Namespace) -> None:
+    """An unset shell variable gives an empty name, which must not pass for no request."""
+    for name in ("out", "save", "plot", "future", "benchmark", "by", "weights", "population"):
+        if getattr(args, name, None) == "":
+            raise SpecificationError(f"--{name} is empty. Give it a name, or leave it out.")
+
+
+def requests(args: argparse.Namespace) -> list[str]:
+    """Check the options of ``fit`` that need no data, and name the tables that will be made."""
+    sums, bootstrap = args.aggregate or args.benchmark, args.mse == "bootstrap"
+    benchmarking = args.totals_variance is not None or args.benchmark_method != "ratio"
+    for faulty, message in [
+        ((args.future or args.future_coef) and args.forecast is None, "Add --forecast STEPS."),
+        ((args.by or args.weights or args.mean) and not sums, "Add --aggregate or --benchmark."),
+        (args.replicates is not None and not bootstrap, "--replicates needs --mse bootstrap."),
+        (benchmarking and not args.benchmark, "Add --benchmark FILE."),
+    ]:
+        if faulty:
+            raise SpecificationError(f"An option would have no effect. {message}")
+    if bootstrap and (sums or args.change is not None):
+        raise SpecificationError(
+            "--mse bootstrap gives no covariances, which --change, --aggregate and --benchmark "
+            "need. Ask for those in a run with --mse second_order."
+        )
+    for name, least in [("forecast", 1), ("change", 1), ("replicates", 2)]:
+        if (count := getattr(args, name)) is not None:
+            check_count(f"--{name}", count, least)
+    if not 0 < args.alpha < 1:
+        raise SpecificationError(
+            f"--alpha must be between 0 and 1, such as 0.05, not {args.alpha:g}."
+        )
+    if args.totals_variance is not None and args.totals_variance < 0:
+        raise SpecificationError("--totals-variance must be 0 or more.")
+    if args.method is not None:
+        check_choice("method", args.method.lower(), METHODS + OPTIMISERS)
+    if args.plot and Path(args.plot).suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise SpecificationError(f"--plot {args.plot} must end in .png, .pdf or .svg.")
+    if args.information_set == "filtered" and (args.change is not None or args.plot):
+        warn(
+            "--change and --plot use the smoothed estimates, whatever --information-set.",
+            SAEWarning,
+        )
+    wanted = {
+        "forecast": args.forecast is not None,
+        "change": args.change is not None,
+        "totals": args.aggregate,
+        "forecast_totals": args.aggregate and args.forecast is not None,
+        "benchmarked": args.benchmark,
+    }
+    names = ["estimates", *(name for name, asked in wanted.items() if asked)]
+    paths = table_paths(args.out, names) if args.out else []
+    paths += [Path(path) for path in (args.save, args.plot) if path]
+    outputs(paths, [args.file, args.future, args.benchmark, args.error_cov])
+    return names
+
+
+def fitting(fits: list[tuple[Any, str | None]], args: argparse.Namespace) -> None:
+    """Check --fix and --maxiter against every (model, method) that will be fitted."""
+    names = [name for name, _ in args.fix]
+    if twice := {name for name in names if names.count(name) > 1}:
+        raise SpecificationError(f"--fix repeats {first_few(sorted(twice))}. Give each one value.")
+    iterates = False
+    for model, method in fits:
+        with model.fix_params(dict(args.fix)):
+            model._fixed_values()  # refuses a value out of range
+        moments = (method or default_method(model._system)).lower() == "moments"
+        iterates |= not moments or model._panel.family is not None
+        if args.maxiter is not None:
+            check_count("--maxiter", args.maxiter, int(moments))
+    if args.maxiter is not None and not iterates:
+        raise SpecificationError(
+            "--maxiter would have no effect: the method of moments does not iterate. Leave it out, "
+            "or use --method reml."
+        )
+
+
+def backtest(model: Any, periods: int) -> None:
+    check_count("--backtest", periods)
+    sampled = int(model._panel.observed.any(axis=0).sum())
+    if periods >= sampled:
+        raise SpecificationError(
+            f"--backtest {periods} needs earlier periods to fit, and the data have {sampled} in "
+            "all. Ask for fewer, or leave it out."
+        )
