@@ -18,7 +18,7 @@ import patsy
 import patsy.builtins
 from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
-from sae_ssm.data import columns
+from sae_ssm.data import columns, expressions
 from sae_ssm.exceptions import DataError, SpecificationError, first_few
 from sae_ssm.linalg import Array
 from sae_ssm.memory import require_memory
@@ -57,15 +57,17 @@ class Formula:
         cls, text: str, table: pd.DataFrame, scope: Mapping[str, Any], label_columns: list[Any]
     ) -> Formula:
         """Find what the formula refers to: first in the table, then in the caller's scope."""
+        text = _quote_dotted(text, table)
         used, variables, modules = [], {}, {}
-        for code in _factor_codes(_describe(text).rhs_termlist):
+        for code in factor_codes(describe(text).rhs_termlist):
+            bare = re.sub(r"Q\('[^']*'\)", "Q", code)
             for name, is_called in _names_in(code):
                 value = scope.get(name)
                 if not is_called and (name not in scope or code == name):
                     columns.adopt_spelling(table, [name])
                 if name in table.columns and not is_called:
                     used.append(name)
-                    if name not in label_columns and not re.search(r"\bC\(|==|!=|\.", code):
+                    if name not in label_columns and not re.search(r"\bC\(|==|!=|\.", bare):
                         _refuse_numbers_as_text(table, name)
                 elif code == name or (code.startswith("Q(") and not is_called):
                     columns.column(table, name, "the formula")
@@ -93,11 +95,19 @@ class Formula:
     @cached_property
     def _design(self) -> Any:
         modules = {name: importlib.import_module(path) for name, path in self.modules.items()}
-        scope = patsy.EvalEnvironment([{**_ALWAYS, **modules, **self.variables}])
-        terms = patsy.ModelDesc([], _describe(self.text).rhs_termlist)
+        scope = patsy.EvalEnvironment(
+            [{**_ALWAYS, **modules, **self.variables, **expressions.SCOPE}]
+        )
+        terms = patsy.ModelDesc(
+            [],
+            [
+                patsy.Term([expressions.ExactFactor(factor.code) for factor in term.factors])
+                for term in describe(self.text).rhs_termlist
+            ],
+        )
         if not terms.rhs_termlist:
             raise SpecificationError("The formula has no covariate. Keep at least the intercept.")
-        rows = _for_patsy(self.training)
+        rows = _for_patsy(self.training, self.text)
         for name, values in rows.items():
             if len(rows) > 1000 and (not is_numeric_dtype(values) or f"C({name}" in self.text):
                 require_memory(
@@ -132,7 +142,7 @@ class Formula:
         try:
             with np.errstate(all="ignore"):
                 (built,) = patsy.build_design_matrices(
-                    [self._design], _for_patsy(rows), NA_action=_keep_missing()
+                    [self._design], _for_patsy(rows, self.text), NA_action=_keep_missing()
                 )
         except patsy.PatsyError as error:
             raise self._failure(error) from None
@@ -175,7 +185,7 @@ def _training_rows(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
 
 def response_column(text: str, table: pd.DataFrame) -> str:
     """The column on the left of the formula."""
-    codes = _factor_codes(_describe(text).lhs_termlist)
+    codes = factor_codes(describe(_quote_dotted(text, table)).lhs_termlist)
     if len(codes) != 1 or not re.fullmatch(r"\w+|Q\(.*\)", codes[0]):
         raise SpecificationError(
             f"The left of {text!r} must be the one column of direct estimates, as in "
@@ -188,8 +198,23 @@ def response_column(text: str, table: pd.DataFrame) -> str:
     return name
 
 
+def _quote_dotted(text: str, table: pd.DataFrame) -> str:
+    """The formula with Q('...') round columns named as in R, such as tax.rate."""
+
+    def quoted(found: re.Match[str]) -> str:
+        words = found[0].split(".")
+        is_called = text[found.end() :].lstrip().startswith("(")
+        for count in range(len(words) - is_called, 1, -1):
+            if found[1] is None and (name := ".".join(words[:count])) in table.columns:
+                return ".".join([f"Q({name!r})", *words[count:]])
+        return found[0]
+
+    pattern = r"""('[^']*'|"[^"]*")|(?<![\w.])[^\W\d]\w*\.[\w.]*"""
+    return re.sub(pattern, quoted, text) if isinstance(text, str) else text
+
+
 @lru_cache(maxsize=64)
-def _describe(text: str) -> Any:
+def describe(text: str) -> Any:
     try:
         return patsy.ModelDesc.from_formula(text)
     except (patsy.PatsyError, TypeError, AssertionError) as error:
@@ -197,7 +222,7 @@ def _describe(text: str) -> Any:
         raise SpecificationError(f"Cannot read the formula {text!r}: {reason}.") from None
 
 
-def _factor_codes(terms: Any) -> list[str]:
+def factor_codes(terms: Any) -> list[str]:
     return list(dict.fromkeys(factor.code for term in terms for factor in term.factors))
 
 
@@ -246,11 +271,19 @@ def _keep_missing() -> Any:
     return patsy.NAAction(NA_types=[])
 
 
-def _for_patsy(rows: pd.DataFrame) -> pd.DataFrame:
-    """The same rows with pandas' nullable types as NumPy's, which patsy knows."""
-    plain = {
-        name: getattr(dtype, "numpy_dtype", object)
-        for name, dtype in rows.dtypes.items()
-        if not isinstance(dtype, np.dtype | pd.CategoricalDtype)
-    }
-    return rows.astype(plain) if plain else rows
+def _for_patsy(rows: pd.DataFrame, text: str) -> pd.DataFrame:
+    """The same rows in types that patsy knows, with numbers at full width."""
+    codes, plain = factor_codes(describe(text).rhs_termlist), {}
+    for name, values in rows.items():
+        spelt = rf"({re.escape(name)}|Q\(.{re.escape(name)}.\))"
+        if any(re.search(rf"(?<!\w){spelt}\.dt\b", code) for code in codes):
+            if values.dtype == object or values.dtype == "category":
+                values = values.astype(object).infer_objects()
+            if pd.api.types.infer_dtype(values) == "date":
+                values = pd.to_datetime(values)
+        elif not isinstance(values.dtype, np.dtype | pd.CategoricalDtype):
+            is_factor = any(re.fullmatch(rf"{spelt}|C\({spelt}[,)].*", code) for code in codes)
+            if is_factor or not isinstance(values.dtype, pd.PeriodDtype):
+                values = values.astype(getattr(values.dtype, "numpy_dtype", object))
+        plain[name] = expressions.widened(values)
+    return pd.DataFrame(plain, index=rows.index, copy=False)

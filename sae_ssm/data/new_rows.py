@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_ssm.data import columns, wide
+from sae_ssm.data import columns, time_text, wide
 from sae_ssm.data.formula import PlainColumns
 from sae_ssm.data.panel import Panel
+from sae_ssm.data.time_spelling import written_like
 from sae_ssm.exceptions import DataError, SpecificationError, first_few
 
 
@@ -67,12 +68,25 @@ def joined(panel: Panel, rows: pd.DataFrame) -> pd.DataFrame:
             )
         kind = pd.CategoricalDtype([*known, *added], ordered=True)
         old[time], rows[time] = (part[time].astype(object).astype(kind) for part in (old, rows))
-    elif rows[time].dtype != old[time].dtype or old[time].dtype == object:
+    else:
         positions = panel.grid.positions(columns.labels(rows, time, "time="), time)
-        if positions.min() >= 0:
+        if panel.grid.kind == "period" and panel.spec.freq is None:
+            _refuse_doubt(old[time], rows[time])
+        differs = rows[time].dtype != old[time].dtype or old[time].dtype == object
+        if positions.min() >= 0 and time in panel.covariates.columns:
+            if differs or pd.api.types.is_string_dtype(old[time]):
+                rows[time] = written_like(old[time], panel.grid, positions).array
+        elif positions.min() >= 0 and differs:
             labels = panel.grid.labels(max(len(panel.times), positions.max() + 1))
             old[time], rows[time] = labels[panel.row_time], labels[positions]
     return pd.concat([old, rows.dropna(axis=1, how="all")], ignore_index=True)
+
+
+def _refuse_doubt(old: pd.Series, new: pd.Series) -> None:
+    """2020-01 after 2019-01 to 2019-04 suggests that those were not months after all."""
+    labels = [*old.unique(), *new.unique()]
+    if all(isinstance(label, str) for label in labels):
+        time_text.numbering(sorted(set(labels)), None, old.name)
 
 
 def check_old_rows_unchanged(panel: Panel, longer: Panel) -> None:

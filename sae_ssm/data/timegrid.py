@@ -5,20 +5,21 @@ from __future__ import annotations
 import calendar
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from sae_ssm.data import time_text
+from sae_ssm.data.time_text import read_span, unreadable
+from sae_ssm.data.time_windows import read_window
 from sae_ssm.exceptions import DataError, SpecificationError, first_few
 from sae_ssm.linalg import Array
 
-_MONTH_NAMES = (
-    "january february march april may june july august september october november december"
-)
-_MONTHS = {name[:n]: i for i, name in enumerate(_MONTH_NAMES.split(), 1) for n in (3, 4, None)}
-_SPAN = re.compile(r"(\d{4})(\s*[-/–]\s*)(\d{2}|\d{4})")
+_MONTHS_IN = {"Y": 12, "A": 12, "H": 6, "Q": 3, "M": 1}
+_DAYS_IN = {"W": 7, "D": 1}
+_YEARS = ("", 0, 4)  # the form of single years among which some are like 2013-14
 _PACKED = re.compile(r"(19|20)\d\d([1-4]|(0[1-9]|1[0-2])([0-3]\d)?)")
 
 
@@ -26,19 +27,27 @@ _PACKED = re.compile(r"(19|20)\d\d([1-4]|(0[1-9]|1[0-2])([0-3]\d)?)")
 class TimeGrid:
     """Labels are counted in a base unit; the grid has every `step`-th count from `origin`."""
 
-    kind: str  # "integer", "period", "month", "day", "span" or "ordered"
+    kind: str  # "integer", "period", "month", "day", "span", "window" or "ordered"
     detail: Any  # what turns a count back into a label
     origin: int = 0
     step: int = 1
     freq: str | None = None  # the user's frequency, to which dates are rounded
+    numbered: str = "M"  # what the 2 of 2019-2 is
+    written: dict[int, str] = field(default_factory=dict)  # the user's spans and windows, by count
 
     @classmethod
     def infer(cls, labels: pd.Series, freq: int | str | None, extra: Any = None) -> TimeGrid:
         """The coarsest grid that holds the labels and `extra`, unless `freq` says otherwise."""
         alias = freq if isinstance(freq, str) else None
-        values = _parse(_distinct(labels)[1], alias, labels.name)
-        grid = cls(*_kind_of(values, labels.name), freq=alias)
+        distinct = _distinct(labels)[1]
+        texts = _texts(distinct, alias)
+        numbered = time_text.numbering(texts, alias, labels.name) if texts else "M"
+        values = _parse(distinct, alias, numbered, labels.name)
+        grid = cls(*_kind_of(values, labels.name), freq=alias, numbered=numbered)
         counts = grid._counts(values, labels.name)
+        if grid.kind in ("span", "window"):
+            spellings = pd.Series(list(values), counts)
+            grid = replace(grid, written=spellings[~spellings.index.duplicated(False)].to_dict())
         if extra is not None:
             counts = np.append(
                 counts, grid._counts(grid._read([extra], "census_time"), "census_time")
@@ -48,7 +57,7 @@ class TimeGrid:
         if freq is None:
             step = 1 if grid.kind == "ordered" else int(np.gcd.reduce(counts - counts.min())) or 1
         elif alias is not None:
-            step = 1
+            step = grid._step_of(alias, labels.name)
         elif isinstance(freq, int | np.integer) and freq > 0:
             step = int(freq)
         else:
@@ -57,10 +66,33 @@ class TimeGrid:
             )
         return replace(grid, origin=int(counts.min()), step=step)
 
+    def _step_of(self, alias: str, name: Any) -> int:
+        if self.kind not in ("span", "window"):
+            return 6 if alias == "H" else 1
+        steps = {"Y": 1, "A": 1}
+        if self.kind == "window":
+            steps = _MONTHS_IN if self.detail.unit == "month" else _DAYS_IN
+        if alias not in steps:
+            raise _unsuitable(alias, name, self.written.values())
+        return steps[alias]
+
     @property
     def span(self) -> int:
-        """How many calendar years a label names."""
+        """How many calendar years a label names; for a window, its length in the unit of `step`."""
+        if self.kind == "window":
+            return int(self.detail.length)
         return self.detail[1] + 1 if self.kind == "span" else 1
+
+    @property
+    def per_year(self) -> int | None:
+        """How many steps make a calendar year; None if that is unknown, 1 or not whole."""
+        unit, step = self.detail.unit if self.kind == "window" else self.kind, self.step
+        if self.kind == "period":
+            unit = self.detail.partition("-")[0].lstrip("0123456789")
+        if unit in ("day", "D") and step % 7 == 0:
+            unit, step = "W", step // 7
+        units = {"month": 12, "M": 12, "Q": 4, "W": 52, "day": 365, "D": 365}.get(unit, 1)
+        return units // step if units > step and units % step == 0 else None
 
     def positions(self, labels: Sequence[Any] | pd.Series | pd.Index, name: Any) -> Array:
         """Each label's number of steps from the origin."""
@@ -87,9 +119,8 @@ class TimeGrid:
             return pd.DatetimeIndex([pd.Timestamp(*day) for day in days])
         if self.kind == "day":
             return pd.to_datetime(counts, unit="D")
-        if self.kind == "span":
-            separator, length, digits = self.detail
-            return pd.Index([f"{n}{separator}{str(n + length)[-digits:]}" for n in counts])
+        if self.kind in ("span", "window"):
+            return pd.Index([self.written.get(n) or self._text(n) for n in counts.tolist()])
         if self.kind == "ordered":
             if counts[-1] >= len(self.detail):
                 raise DataError(
@@ -99,10 +130,16 @@ class TimeGrid:
             return pd.CategoricalIndex(self.detail[counts], categories=self.detail, ordered=True)
         return pd.Index(counts)
 
+    def _text(self, count: int) -> str:
+        if self.kind == "window":
+            return str(self.detail.label(count))
+        separator, length, digits = self.detail
+        return f"{count}{separator}{str(count + length)[-digits:]}" if separator else str(count)
+
     def _read(self, labels: Any, name: Any) -> pd.Index:
-        if self.kind in ("ordered", "span"):
+        if self.kind in ("ordered", "span", "window"):
             return pd.Index(list(labels))
-        return _parse(pd.Index(list(labels)), self.freq, name)
+        return _parse(pd.Index(list(labels)), self.freq, self.numbered, name)
 
     def _counts(self, values: pd.Index, name: Any) -> Array:
         dated = isinstance(values, pd.DatetimeIndex)
@@ -110,8 +147,15 @@ class TimeGrid:
             counts = self.detail.get_indexer(list(values))
             if np.all(counts >= 0):
                 return np.asarray(counts)
-        elif self.kind == "span" and all(_SPAN.fullmatch(str(value)) for value in values):
-            return np.array([int(value[:4]) for value in values])
+        elif self.kind == "span":
+            lengths = (0, 1) if self.detail == _YEARS else (self.detail[1],)
+            spans = [read_span(str(value).strip()) for value in values]
+            if all(span and span[1][1] in lengths for span in spans):
+                return np.array([span[0] for span in spans if span])
+        elif self.kind == "window":
+            windows = [read_window(str(value).strip()) for value in values]
+            if all(window and window[1] == self.detail for window in windows):
+                return np.array([window[0] for window in windows if window])
         elif self.kind == "integer" and pd.api.types.is_integer_dtype(values):
             return values.to_numpy(dtype=np.int64)
         elif (
@@ -133,15 +177,29 @@ def _distinct(labels: pd.Series) -> tuple[Array, pd.Index]:
     return codes, pd.Index(distinct)
 
 
-def _parse(values: pd.Index, alias: str | None, name: Any) -> pd.Index:
-    """Integers, periods, dates, spans of years or ordered categories."""
+def _texts(values: pd.Index, alias: str | None) -> list[str]:
+    """The labels as text, if that is what they are. A file's 2019.1 arrives as a number."""
+    if getattr(values, "ordered", False):
+        return []
+    kind = pd.api.types.infer_dtype(list(values))
+    if kind not in ("string", "mixed-integer", "floating"):
+        return []
+    texts = [str(value).strip() for value in values]
+    numbered = alias in ("Q", "H") and all(re.fullmatch(r"\d{4}\.[1-4]", text) for text in texts)
+    return texts if kind != "floating" or numbered else []
+
+
+def _parse(values: pd.Index, alias: str | None, numbered: str, name: Any) -> pd.Index:
+    """Integers, periods, dates, spans of years, windows or ordered categories."""
     if isinstance(values, pd.CategoricalIndex):
         if values.ordered:
             return values
         values = pd.Index(list(values))
     kind = pd.api.types.infer_dtype(values)
-    if kind in ("string", "mixed-integer"):
-        values = _parse_text([str(value).strip() for value in values], name)
+    if texts := _texts(values, alias):
+        values = time_text.parse(texts, numbered, name)
+        if pd.api.types.infer_dtype(values) == "string":
+            return values
     elif kind in ("date", "datetime"):
         values = pd.DatetimeIndex(list(values))
     elif kind in ("integer", "floating", "mixed-integer-float"):
@@ -152,78 +210,20 @@ def _parse(values: pd.Index, alias: str | None, name: Any) -> pd.Index:
         values = values.tz_localize(None).normalize()
     if alias is None or (alias in ("Y", "A") and pd.api.types.is_integer_dtype(values)):
         return values
+    unit = "M" if alias == "H" else alias
     try:
-        return (
-            values.asfreq(alias) if isinstance(values, pd.PeriodIndex) else values.to_period(alias)
-        )
+        is_period = isinstance(values, pd.PeriodIndex)
+        periods = values.asfreq(unit) if is_period else values.to_period(unit)
     except (AttributeError, ValueError):
-        raise SpecificationError(
-            f"freq={alias!r} does not suit {name!r} ({first_few(values)}). Give a whole number of "
-            "steps, or for dates and periods one of 'Y', 'Q', 'M', 'W' and 'D'."
-        ) from None
+        raise _unsuitable(alias, name, values) from None
+    return periods - np.asarray(periods.month - 1) % 6 if alias == "H" else periods
 
 
-def _parse_text(texts: list[str], name: Any) -> pd.Index:
-    if all(re.fullmatch(r"-?\d{1,15}(\.0+)?", text) for text in texts):
-        return pd.Index([int(float(text)) for text in texts])
-    if _span_form(texts) is not None:
-        return pd.Index(texts)
-    periods = [_parse_period(text) for text in texts]
-    if None not in periods and len({period.freqstr for period in periods}) == 1:
-        return pd.PeriodIndex(periods)
-    readings = {}
-    for form in (
-        "%Y-%m-%d",
-        "%d-%m-%Y",
-        "%m-%d-%Y",
-        "%d-%b-%Y",
-        "%d-%B-%Y",
-        "%b-%d-%Y",
-        "%B-%d-%Y",
-    ):
-        days = [re.sub(r"[-/., ]+", "-", re.sub(r"[T ]\d\d?:\d\d.*", "", text)) for text in texts]
-        dates = pd.to_datetime(days, format=form, errors="coerce")
-        if dates.notna().all():
-            readings[tuple(dates)] = dates
-    if len(readings) == 1:
-        return next(iter(readings.values()))
-    if readings:
-        raise DataError(
-            f"The dates in {name!r} ({first_few(texts, 3)}) could have the day or the month first. "
-            "Write them as YYYY-MM-DD, or read the file with dayfirst=True or False "
-            "(--day-first or --month-first)."
-        )
-    raise _unreadable(name, [t for t, p in zip(texts, periods, strict=True) if p is None] or texts)
-
-
-def _parse_period(text: str) -> Any:
-    """A quarter, half-year or month in its usual spellings; otherwise None."""
-    year = re.search(r"^\d{4}(?!\d)|(?<!\d)\d{4}$", text)
-    if year is None:
-        return None
-    rest = text.replace(year[0], "", 1).strip(" -_/.:,").lower()
-    if found := re.fullmatch(r"(?:q|qtr|quarter|t)\s?([1-4])|([1-4])q", rest):
-        return pd.Period(year=int(year[0]), quarter=int(found[1] or found[2]), freq="Q")
-    month = _MONTHS.get(rest)
-    if found := re.fullmatch(r"m?(0?[1-9]|1[0-2])", rest):
-        month = int(found[1])
-    elif found := re.fullmatch(r"[hs]([12])", rest):
-        month = 6 * int(found[1]) - 5
-    return None if month is None else pd.Period(year=int(year[0]), month=month, freq="M")
-
-
-def _span_form(texts: Any) -> tuple[str, int, int] | None:
-    """The common form of labels such as 2019/20 or 2006-2010, if they have one."""
-    forms = set()
-    for text in texts:
-        if not (found := _SPAN.fullmatch(str(text))):
-            return None
-        forms.add((found[2], (int(found[3]) - int(found[1])) % 100, len(found[3])))
-    if len(forms) > 1 or not forms:
-        return None
-    form = forms.pop()
-    could_be_months = all(_parse_period(text) is not None for text in texts)
-    return None if could_be_months and (form[1] != 1 or len(texts) == 1) else form
+def _unsuitable(alias: str, name: Any, values: Any) -> SpecificationError:
+    return SpecificationError(
+        f"freq={alias!r} does not suit {name!r} ({first_few(values)}). Give a whole number of "
+        "steps, or for dates and periods one of 'Y', 'H', 'Q', 'M', 'W' and 'D'."
+    )
 
 
 def _kind_of(values: pd.Index, name: Any) -> tuple[str, Any]:
@@ -245,17 +245,17 @@ def _kind_of(values: pd.Index, name: Any) -> tuple[str, Any]:
                 "spaced. Say which periods they stand for, with freq='Y', 'Q', 'M' or 'W'."
             )
         return "day", None
-    if form := _span_form(values):
-        return "span", form
-    raise _unreadable(name, values)
-
-
-def _unreadable(name: Any, values: Any) -> DataError:
-    return DataError(
-        f"Cannot place the labels of {name!r} in time: {first_few(map(repr, values))}. Use "
-        "integers, dates, labels like 2021Q3 or 2021-07 (all of one kind), or an ordered "
-        "categorical."
-    )
+    texts = sorted(map(str, values))
+    spans = [span[1] for span in map(read_span, texts) if span]
+    if len(spans) == len(texts):
+        if len({length for _, length, _ in spans}) == 1:
+            return "span", spans[-1]
+        if all(length <= 1 for _, length, _ in spans):
+            return "span", _YEARS
+    windows = [window[1] for window in map(read_window, texts) if window]
+    if len(windows) == len(texts) and len(set(windows)) == 1:
+        return "window", min(windows, key=lambda window: len(window.template))
+    raise unreadable(name, values)
 
 
 def _refuse_coded_dates(counts: Array, name: Any) -> None:

@@ -12,7 +12,12 @@ from sae_ssm.results import saved
 from sae_ssm.results.results import EBLUPResults
 
 
-def load(path: str | os.PathLike[str], eval_env: Mapping[str, Any] | None = None) -> EBLUPResults:
+def load(
+    path: str | os.PathLike[str],
+    eval_env: Mapping[str, Any] | None = None,
+    *,
+    trusted: bool = False,
+) -> EBLUPResults:
     """Load the results that `EBLUPResults.save` wrote.
 
     Parameters
@@ -20,7 +25,9 @@ def load(path: str | os.PathLike[str], eval_env: Mapping[str, Any] | None = None
     path : path
     eval_env : dict, optional
         By name: any function of your own that the formula calls, and any component or model class
-        of your own.
+        of your own. The file's formula can call any of them, so pass only those it needs.
+    trusted : bool
+        Evaluate the formula whatever it holds. It can then run any code, as a script can.
 
     Returns
     -------
@@ -28,11 +35,12 @@ def load(path: str | os.PathLike[str], eval_env: Mapping[str, Any] | None = None
 
     Notes
     -----
-    The model's formula is evaluated, and a formula can hold any Python expression: load only files
-    that you trust. Nothing else in the file is run.
+    Unless the file is `trusted`, its formula may use only columns, arithmetic, the pure functions
+    of patsy and NumPy, pandas' date and string accessors, and the names in `eval_env`. Anything
+    else is refused before it runs. Nothing else in the file is code.
     """
-    stored = saved.read(path, eval_env or {})
-    if stored.model not in MODELS:
+    stored = saved.read(path, eval_env or {}, trusted)
+    if not isinstance(stored.model, str) or stored.model not in MODELS:
         raise FileFormatError(f"{path} holds a model of the unknown class {stored.model!r}.")
     kind = MODELS[stored.model]
     if stored.subclass is not None:

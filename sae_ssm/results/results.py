@@ -408,11 +408,18 @@ class EBLUPResults(MLEResults):
             self._origin._with_data(endog, exog, kwargs, False, refit), refit, fit_kwargs
         )
 
-    def save(self, fname: str | os.PathLike[str]) -> None:
-        """Write the specification, data and parameters to a file for `sae_ssm.load`."""
-        saved.write(
-            fname, saved.SavedModel.of(self._origin, self._solution.fit, self._periods.start)
-        )
+    def save(self, fname: str | os.PathLike[str], columns: Any = None) -> None:
+        """Write the specification, data and parameters to a file for `sae_ssm.load`.
+
+        Parameters
+        ----------
+        fname : path
+        columns : list, optional
+            The columns to keep besides those that the model uses; ``[]`` keeps no others. By
+            default the file keeps all the columns of the data, even unused or confidential ones.
+        """
+        stored = saved.SavedModel.of(self._origin, self._solution.fit, self._periods.start)
+        saved.write(fname, stored, columns)
 
     @classmethod
     def load(cls, fname: Any) -> Any:

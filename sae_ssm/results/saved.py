@@ -6,21 +6,25 @@ import gzip
 import json
 import os
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from patsy import PatsyError
 
 from sae_ssm import components
 from sae_ssm.components import Component, Parameter, Sum
+from sae_ssm.data import allowed
+from sae_ssm.data.columns import column as find_column
 from sae_ssm.data.formula import Formula, PlainColumns
 from sae_ssm.data.panel import Panel
 from sae_ssm.data.specification import Specification
 from sae_ssm.estimation.mse import Uncertainty
 from sae_ssm.exceptions import FileFormatError, SAEError, SpecificationError
+from sae_ssm.files.bounded import gunzip, parse_json
 from sae_ssm.files.write import replacing
 from sae_ssm.results.solution import Fit
 
@@ -61,7 +65,20 @@ class SavedModel:
         return cls(name, panel, fit, first_period, kind.__name__, model._arguments)
 
 
-def write(path: str | os.PathLike[str], saved: SavedModel) -> None:
+def _kept(panel: Panel, columns: Iterable[Any] | None) -> pd.DataFrame:
+    """The table with the columns that the model needs and those asked for; by default, all."""
+    if columns is None:
+        return panel.table
+    spec, asked = panel.spec, [columns] if isinstance(columns, str) else columns
+    names = [spec.area, spec.time, spec.estimate, *spec.row_columns.values(), *panel.regions]
+    names += [*panel.covariates.columns, *asked]
+    found = {find_column(panel.table, name, "columns=").name for name in names if name is not None}
+    return panel.table[[name for name in panel.table.columns if name in found]]
+
+
+def write(
+    path: str | os.PathLike[str], saved: SavedModel, columns: Iterable[Any] | None = None
+) -> None:
     panel, fit, covariates = saved.panel, saved.fit, saved.panel.covariates
     options = {
         field.name: _encode(value)
@@ -79,7 +96,7 @@ def write(path: str | os.PathLike[str], saved: SavedModel) -> None:
         "version": 1 if is_first and not any(newer.values()) else VERSION,
         "model": saved.model,
         "options": options,
-        "data": _encode(panel.table),
+        "data": _encode(_kept(panel, columns)),
         "step": panel.grid.step,
         "covariates": covariates.names,
         "formula": _encode_formula(covariates) if isinstance(covariates, Formula) else None,
@@ -96,11 +113,13 @@ def write(path: str | os.PathLike[str], saved: SavedModel) -> None:
         scratch.write_bytes(gzip.compress(json.dumps(record).encode(), 6, mtime=0))
 
 
-def read(path: str | os.PathLike[str], scope: Mapping[str, Any]) -> SavedModel:
+def read(
+    path: str | os.PathLike[str], scope: Mapping[str, Any], trusted: bool = False
+) -> SavedModel:
     name, data = Path(path).name, Path(path).read_bytes()
     damaged = f"{name} is damaged, or was not written by save(). Restore it from a copy."
     try:
-        record = json.loads(gzip.decompress(data))
+        record = parse_json(gunzip(data, name), name)
         if record["format"] != FORMAT:
             raise FileFormatError(damaged)
         if record["version"] > VERSION:
@@ -108,7 +127,7 @@ def read(path: str | os.PathLike[str], scope: Mapping[str, Any]) -> SavedModel:
                 f"{name} has format version {record['version']}, newer than this sae_ssm reads "
                 f"({VERSION}). Upgrade sae_ssm."
             )
-        return _restore(record, scope)
+        return _restore(record, scope, trusted)
     except SAEError:
         raise
     except (
@@ -119,11 +138,18 @@ def read(path: str | os.PathLike[str], scope: Mapping[str, Any]) -> SavedModel:
         LookupError,
         TypeError,
         AttributeError,
+        ArithmeticError,
+        RecursionError,
+        SyntaxError,
+        PatsyError,
     ) as error:
         raise FileFormatError(damaged) from error
 
 
-def _restore(record: dict[str, Any], scope: Mapping[str, Any]) -> SavedModel:
+def _restore(record: dict[str, Any], scope: Mapping[str, Any], trusted: bool = False) -> SavedModel:
+    step, first = record["step"], record["first_period"]
+    if not (isinstance(step, int) and isinstance(first, int) and step > 0 and first >= 0):
+        raise ValueError("The periods are not counts.")
     table = _decode(record["data"])
     options = {name: _decode(value) for name, value in record["options"].items()}
     if isinstance(options.get("effects"), list):
@@ -133,6 +159,8 @@ def _restore(record: dict[str, Any], scope: Mapping[str, Any]) -> SavedModel:
     covariates: Formula | PlainColumns = PlainColumns(record["covariates"])
     if record["formula"] is not None:
         covariates = _decode_formula(record["formula"], scope)
+        if not trusted:
+            _check_formula(covariates, record)
     if covariates.names != record["covariates"]:
         raise FileFormatError(
             f"The formula now gives {covariates.names}, and gave {record['covariates']} when it "
@@ -140,7 +168,7 @@ def _restore(record: dict[str, Any], scope: Mapping[str, Any]) -> SavedModel:
         )
     carried = None
     if record["carried"]:
-        covariance, *uncertainty = map(np.array, record["carried"])
+        covariance, *uncertainty = (np.array(part, float) for part in record["carried"])
         carried = covariance, Uncertainty(*uncertainty)
     params, free = np.array(record["params"], float), np.array(record["free"], bool)
     return SavedModel(
@@ -151,6 +179,17 @@ def _restore(record: dict[str, Any], scope: Mapping[str, Any]) -> SavedModel:
         subclass,
         _decode(arguments),
     )
+
+
+def _check_formula(formula: Formula, record: dict[str, Any]) -> None:
+    passed = formula.variables.keys() - record["formula"]["constants"].keys()
+    try:
+        allowed.check(formula, passed, len(record["covariates"]))
+    except allowed.NotAllowed as part:
+        raise FileFormatError(
+            f"The file's formula {formula.text!r} uses {part}, which load does not run because "
+            "it could do harm. If you trust the file and its sender, use load(path, trusted=True)."
+        ) from None
 
 
 def users_class(name: str, base: type, scope: Mapping[str, Any]) -> Any:
@@ -167,6 +206,9 @@ def _component(
     scope: Mapping[str, Any], name: str, is_ours: bool, attributes: dict[str, Any]
 ) -> Component:
     kind = users_class(name, Component, vars(components) if is_ours else scope)
+    for attribute in attributes:
+        if attribute.startswith("__") or (is_ours and callable(getattr(kind, attribute, None))):
+            raise ValueError(f"{attribute} is not a component's data.")
     component = kind.__new__(kind)
     vars(component).update(attributes)
     return component
@@ -270,13 +312,19 @@ def _decode(value: Any) -> Any:
         return Parameter(*_decode(content))
     if kind == "period":
         return pd.Period(pd.Timestamp(content[0]), content[1])
-    makers: dict[str, Any] = {"tuple": tuple, "array": np.array, "dict": dict, "date": pd.Timestamp}
+    makers: dict[str, Any] = {"tuple": tuple, "array": _array, "dict": dict, "date": pd.Timestamp}
     return makers[kind](_decode(content))
+
+
+def _array(values: Any) -> Any:
+    """Text stays as objects, since NumPy would pad every item to the longest."""
+    items = np.array(values, object)
+    return items if any(isinstance(item, str) for item in items.flat) else np.array(values)
 
 
 def _decode_column(record: dict[str, Any]) -> Any:
     if "values" in record:
-        return np.array(record["values"])
+        return _array(record["values"])
     labels = pd.Index(_decode(record["labels"]), tupleize_cols=False)
     column = pd.Categorical.from_codes(record["codes"], labels, ordered=bool(record["ordered"]))
     if record["ordered"] is not None:

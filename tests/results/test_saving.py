@@ -98,3 +98,54 @@ def test_format_1_still_opens():
     )
     future = pd.DataFrame({"area": rows["area"].unique(), "time": "2021Q2", "x": 3.0})
     assert res.forecast(exog=future).shape == (1, 8)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(x + open(MARKER, 'w').write(''))",
+        "x.to_csv(MARKER)",
+        "x.apply('to_csv', args=(MARKER,))",
+        "np.save(MARKER, x)",
+        "x.values.tofile(MARKER)",
+        "x.__class__",
+        "Q('__builtins__')",
+        "np.ones(5)",
+        "bs(x, df=101)",
+        "I(x.values[:, None] * x.values)",
+        "x.astype('U9')",
+    ],
+)
+def test_a_formula_off_the_list_is_not_run(term, tmp_path):
+    path, marker = tmp_path / "model", tmp_path / "marker"
+    model(PAST).fit().save(path)
+    record = json.loads(gzip.decompress(path.read_bytes()))
+    record["formula"]["text"] = "estimate ~ " + term.replace("MARKER", repr(str(marker)))
+    path.write_bytes(gzip.compress(json.dumps(record).encode()))
+    with pytest.raises(FileFormatError, match="formula.*trusted=True"):
+        sae_ssm.load(path)
+    assert not marker.exists()
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "bs(x, df=4)",
+        "x:C(region, Sum)",
+        "I((x - x.mean()) ** 2)",
+        "I((x > 3).astype(int))",
+        "pd.qcut(x, 2, labels=False)",
+    ],
+)
+def test_ordinary_formulas_need_no_trust(term, tmp_path):
+    res = model(PAST, "common", covariates=(term,), eval_env={"pd": pd}).smooth([1, 0.5])
+    res.save(tmp_path / "model")
+    assert_frame_equal(sae_ssm.load(tmp_path / "model").estimates(), res.estimates())
+
+
+def test_trust_and_chosen_columns(tmp_path):
+    res = model(PAST, covariates=("x.apply('sqrt')",)).fit()
+    res.save(tmp_path / "model", columns=["flag"])
+    again = sae_ssm.load(tmp_path / "model", trusted=True)
+    assert_frame_equal(again.estimates(), res.estimates())
+    assert set(again.model._panel.table) == {"area", "time", "estimate", "se", "x", "flag"}

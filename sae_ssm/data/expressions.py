@@ -1,0 +1,91 @@
+"""Evaluate a formula's factors with arithmetic that cannot wrap round."""
+
+from __future__ import annotations
+
+import ast
+import operator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+_OPERATORS = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Pow: "pow", ast.Mod: "mod"}
+_FUNCTIONS = ("power", "pow", "square", "multiply", "prod", "cumprod")
+_LONGEST = 10_000  # of a repeated text or list
+
+
+def widened(values: Any) -> Any:
+    """Narrow or unsigned numbers as int64 or float64; anything else as it is."""
+    dtype = getattr(values, "dtype", None)
+    if not isinstance(dtype, np.dtype) or dtype.kind not in "iuf":
+        return values
+    whole = dtype.kind != "f" and (dtype != np.uint64 or np.all(values < 2**63))
+    wide = np.int64 if whole else np.float64
+    return values if dtype == wide else values.astype(wide)
+
+
+def _exact(function: Any, *operands: Any) -> Any:
+    """`function(*operands)`, in floats if integers cannot hold the result."""
+    if isinstance(function, str):
+        _refuse_long_text(function, *operands)
+        function = getattr(operator, function)
+    values = [widened(v.infer_objects() if isinstance(v, pd.Series) else v) for v in operands]
+    grows = function in (operator.mul, operator.pow) or function in _numpy_functions()
+    if grows and all(_is_whole(value) for value in values):
+        floats = [v.astype(float) if hasattr(v, "astype") else np.float64(v) for v in values]
+        rough = function(*floats)
+        inverse = function in (operator.pow, np.power) and np.any(floats[1] < 0)
+        if inverse or not np.all(np.abs(rough) < 2.0**62):
+            return rough
+    return function(*values)
+
+
+def _numpy_functions() -> list[Any]:
+    return [getattr(np, name) for name in _FUNCTIONS if hasattr(np, name)]
+
+
+def _is_whole(value: Any) -> bool:
+    if getattr(value, "dtype", None) == np.dtype(object):
+        return all(isinstance(item, int) for item in np.ravel(value))
+    return isinstance(value, int) or pd.api.types.is_integer_dtype(getattr(value, "dtype", float))
+
+
+def _refuse_long_text(name: str, left: Any, right: Any) -> None:
+    for one, other in ((left, right), (right, left)) if name in ("mul", "mod") else ():
+        if getattr(getattr(one, "dtype", None), "kind", "O") not in "OUST":
+            continue
+        items = np.ravel(one) if hasattr(one, "dtype") else [one]
+        sizes = [len(item) for item in items if isinstance(item, str | bytes | list | tuple)]
+        if sizes and (name == "mod" or max(sizes) * np.max(other) > _LONGEST):
+            raise ValueError("text and lists cannot be formatted with %, or repeated at length")
+
+
+class _Rewriter(ast.NodeTransformer):
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        if (name := _OPERATORS.get(type(node.op))) is None:
+            return node
+        return ast.Call(ast.Name("_exact"), [ast.Constant(name), node.left, node.right], [])
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        self.generic_visit(node)
+        if getattr(node.func, "attr", None) not in _FUNCTIONS or node.keywords:
+            return node
+        if isinstance(node.func, ast.Attribute) and ast.unparse(node.func.value) in ("np", "numpy"):
+            return ast.Call(ast.Name("_exact"), [node.func, *node.args], [])
+        return node
+
+
+class ExactFactor(patsy.EvalFactor):  # type: ignore[misc]
+    """A factor that keeps the name the user wrote. Its scope must include `SCOPE`."""
+
+    def __init__(self, code: str) -> None:
+        super().__init__(ast.unparse(_Rewriter().visit(ast.parse(code, mode="eval"))))
+        self._written = code
+
+    def name(self) -> str:
+        return self._written
+
+
+SCOPE = {"_exact": _exact}
