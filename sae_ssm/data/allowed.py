@@ -14,6 +14,7 @@ import numpy as np
 import patsy.builtins
 from patsy.parse_formula import parse_formula
 
+from sae_ssm.data.expressions import SCOPE
 from sae_ssm.data.formula import Formula, describe, factor_codes
 
 _MODULES = {
@@ -25,7 +26,7 @@ _MODULES = {
         nan_to_num heaviside logical_and logical_or logical_not logical_xor greater greater_equal
         less less_equal equal not_equal mean median std var sum min max amin amax ptp average
         quantile percentile nanmean nanmedian nanstd nanvar nansum nanmin nanmax nanquantile
-        nanpercentile digitize searchsorted interp unique sort cumsum array asarray column_stack
+        nanpercentile digitize searchsorted interp unique sort cumsum array asarray
         ones_like zeros_like linspace arange pi e inf nan float64 float32 int64 int32""",
     "math": "pi e tau inf nan log log2 log10 log1p exp sqrt sin cos tan floor ceil fabs",
     "pandas": "cut qcut to_datetime to_numeric Timestamp Timedelta Period Categorical isna notna",
@@ -61,8 +62,8 @@ _SIZES: dict[str, tuple[dict[int, str], int]] = {
     "range": ({0: "", 1: "", 2: ""}, 10_000),
 }
 #: Further arguments would be types, which can be of any size, or further dimensions.
-_MOST_ARGUMENTS = dict(array=1, asarray=1, ones_like=1, zeros_like=1, to_numpy=0, te=3)
-_MOST_ARGUMENTS |= dict(linspace=4, arange=3)
+_MOST_ARGUMENTS = dict.fromkeys(("array", "asarray", "ones_like", "zeros_like"), 1)
+_MOST_ARGUMENTS |= {"to_numpy": 0, "te": 3, "linspace": 4, "arange": 3}
 _SYNTAX = (
     *(ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.IfExp, ast.Constant, ast.Slice),
     *(ast.List, ast.Tuple, ast.Set, ast.Dict, ast.Subscript, ast.Load, ast.cmpop, ast.unaryop),
@@ -142,7 +143,7 @@ class _Checker:
         """Check a name or attribute. The result is its last word, or "" if it is the user's."""
         root, *rest = ast.unparse(node).split(".")
         if isinstance(node, ast.Name):
-            _require(node, root not in self.modules)
+            _require(node, root not in self.modules and root not in SCOPE)
             if root in self.columns or root in self.variables:
                 return ""
             _require(node, root in _NAMES | _TYPES)
@@ -166,6 +167,10 @@ class _Checker:
 
     def _call(self, node: ast.Call) -> None:
         name = self._reference(node.func)
+        if isinstance(node.func, ast.Name) and node.func.id not in self.passed:
+            name = node.func.id  # a column or constant of the same name is no licence
+            _require(node, name in _NAMES | _TYPES)
+        _require(node, name != "cat")
         named = {keyword.arg: keyword.value for keyword in node.keywords}
         arguments = [*node.args, *named.values()]
         values = [self._value(argument) for argument in arguments]
@@ -183,6 +188,8 @@ class _Checker:
             size = None if given is None else self._value(given)
             small = isinstance(size, int) and abs(size) <= most
             _require(node, size is None or small or (name.endswith("cut") and _is_sequence(size)))
+        if name in ("range", "arange"):
+            _require(node, len(range(*values)) <= 1000)
         if name in _PATTERNS:
             slow = r"\)[*+{]|%\W?\d{3}|([*+].*){5}"
             texts = [value for value in values if isinstance(value, str)]

@@ -56,9 +56,15 @@ def _refuse_long_text(name: str, left: Any, right: Any) -> None:
         if getattr(getattr(one, "dtype", None), "kind", "O") not in "OUST":
             continue
         items = np.ravel(one) if hasattr(one, "dtype") else [one]
-        sizes = [len(item) for item in items if isinstance(item, str | bytes | list | tuple)]
+        sizes = [_size(item) for item in items if isinstance(item, str | bytes | list | tuple)]
         if sizes and (name == "mod" or max(sizes) * np.max(other) > _LONGEST):
             raise ValueError("text and lists cannot be formatted with %, or repeated at length")
+
+
+def _size(value: Any) -> int:
+    if isinstance(value, list | tuple):
+        return sum(map(_size, value)) or 1
+    return len(value) if isinstance(value, str | bytes) else int(np.size(value))
 
 
 class _Rewriter(ast.NodeTransformer):

@@ -111,6 +111,7 @@ def test_format_1_still_opens():
         "x.__class__",
         "Q('__builtins__')",
         "np.ones(5)",
+        "_exact('neg', x)",
         "bs(x, df=101)",
         "I(x.values[:, None] * x.values)",
         "x.astype('U9')",
@@ -120,6 +121,7 @@ def test_a_formula_off_the_list_is_not_run(term, tmp_path):
     path, marker = tmp_path / "model", tmp_path / "marker"
     model(PAST).fit().save(path)
     record = json.loads(gzip.decompress(path.read_bytes()))
+    record["formula"]["constants"] = {"_exact": 1}
     record["formula"]["text"] = "estimate ~ " + term.replace("MARKER", repr(str(marker)))
     path.write_bytes(gzip.compress(json.dumps(record).encode()))
     with pytest.raises(FileFormatError, match="formula.*trusted=True"):
