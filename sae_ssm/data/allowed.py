@@ -105,8 +105,8 @@ def _count_terms(node: Any) -> float:
     if node.type in (":", "*"):
         count = math.prod(counts) + count * (node.type == "*")
     elif node.type == "**":
-        power = getattr(node.args[1].token, "extra", None)
-        degree = min(int(power), int(counts[0])) if str(power).isdecimal() else 1
+        power = str(getattr(node.args[1].token, "extra", ""))
+        degree = min(int(power), int(counts[0])) if power.isdecimal() else 1
         count = sum(math.comb(int(counts[0]), k + 1) for k in range(min(degree, 20)))
     if count > _MOST_TERMS:
         raise NotAllowed(f"more than {_MOST_TERMS:,} terms")

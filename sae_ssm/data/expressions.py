@@ -83,7 +83,7 @@ class _Rewriter(ast.NodeTransformer):
         return node
 
 
-class ExactFactor(patsy.EvalFactor):  # type: ignore[misc]
+class ExactFactor(patsy.EvalFactor):
     """A factor that keeps the name the user wrote. Its scope must include `SCOPE`."""
 
     def __init__(self, code: str) -> None:
