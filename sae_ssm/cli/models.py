@@ -66,7 +66,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--moe-level", type=finite, metavar="LEVEL", help="of margins or limits, such as 0.90")
     add("--n", metavar="COLUMN", help="sample sizes, for --family; alone, the effective sizes")
     add("--smooth-variances", metavar="TERMS", help="smooth --se or --variance on, say, 'log(n)'")
-    add("--freq", type=_frequency, help="the step between periods, or Y, Q, M, W or D")
+    add("--freq", type=_frequency, help="the step between periods, or Y, H, Q, M, W or D")
     add(
         "--missing", choices=["drop", "raise"], help="for an estimate with no variance or covariate"
     )

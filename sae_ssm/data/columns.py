@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_ssm.data.matching import Targets, match_labels  # noqa: F401
+from sae_ssm.data.matching import Targets
 from sae_ssm.exceptions import DataError, first_few, suggestion
 from sae_ssm.linalg import Array
 

@@ -314,7 +314,9 @@ class Panel:
                 "divide them by 100."
             )
         sampled, years = self.grid.step * np.flatnonzero(seen.any(axis=0)), self.grid.span
-        if spec.error_acf is spec.error_cov is None and np.any(np.diff(sampled) < years - 1):
+        if spec.error_acf is spec.error_cov is None and np.any(
+            np.diff(sampled) < years - (self.grid.kind != "window")
+        ):
             step = f", {self.grid.step}" * (self.grid.step > 1)
             self.cautions.append(
                 f"The periods {first_few(self.times, 3)} overlap, so their samples do too, and "

@@ -5,9 +5,11 @@ from __future__ import annotations
 import gzip
 import json
 import os
+import re
 import zlib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields
+from contextlib import suppress
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,13 +19,21 @@ from patsy import PatsyError
 
 from sae_ssm import components
 from sae_ssm.components import Component, Parameter, Sum
-from sae_ssm.data import allowed
+from sae_ssm.data import allowed, time_text
 from sae_ssm.data.columns import column as find_column
 from sae_ssm.data.formula import Formula, PlainColumns
 from sae_ssm.data.panel import Panel
 from sae_ssm.data.specification import Specification
 from sae_ssm.estimation.mse import Uncertainty
-from sae_ssm.exceptions import FileFormatError, SAEError, SpecificationError
+from sae_ssm.exceptions import (
+    DataError,
+    FileFormatError,
+    SAEError,
+    SAEWarning,
+    SpecificationError,
+    first_few,
+    warn,
+)
 from sae_ssm.files.bounded import gunzip, parse_json
 from sae_ssm.files.write import replacing
 from sae_ssm.results.solution import Fit
@@ -107,6 +117,7 @@ def write(
         "carried": fit.carried
         and [array.tolist() for array in (fit.carried[0], *vars(fit.carried[1]).values())],
         "first_period": saved.first_period,
+        "labels_checked": True,
         **newer,
     }
     with replacing(path) as scratch:
@@ -155,6 +166,8 @@ def _restore(record: dict[str, Any], scope: Mapping[str, Any], trusted: bool = F
     if isinstance(options.get("effects"), list):
         options["effects"] = [_component(scope, *stored) for stored in options["effects"]]
     spec = Specification.from_options(**options)
+    if not record.get("labels_checked"):
+        spec = _with_labels_as_saved(spec, table)
     subclass, arguments = record.get("subclass") or (None, {"tuple": [[], {"dict": []}]})
     covariates: Formula | PlainColumns = PlainColumns(record["covariates"])
     if record["formula"] is not None:
@@ -179,6 +192,31 @@ def _restore(record: dict[str, Any], scope: Mapping[str, Any], trusted: bool = F
         subclass,
         _decode(arguments),
     )
+
+
+def _with_labels_as_saved(spec: Specification, table: pd.DataFrame) -> Specification:
+    """The first release read any 2019-2 as a month, unless all were years like 2009-10."""
+    labels = (
+        [] if spec.time is None or isinstance(spec.freq, str) else list(table[spec.time].unique())
+    )
+    if not labels or not all(isinstance(label, str) for label in labels):
+        return spec
+    texts = [label.strip() for label in labels]
+    if not all(
+        re.fullmatch(r"\d{4}\W+(0?[1-9]|1[0-2])|(0?[1-9]|1[0-2])\W+\d{4}", t) for t in texts
+    ):
+        return spec
+    if len(texts) > 1 and all(span and span[1][1] == 1 for span in map(time_text.read_span, texts)):
+        return spec
+    with suppress(DataError):
+        if time_text.numbering(texts, None, spec.time) == "M":
+            return spec
+    warn(
+        f"The labels {first_few(texts, 3)} are read as months, as when the model was saved. If "
+        "they are not, fit it again with freq=.",
+        SAEWarning,
+    )
+    return replace(spec, freq="M")
 
 
 def _check_formula(formula: Formula, record: dict[str, Any]) -> None:

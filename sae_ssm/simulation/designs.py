@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_ssm.data import columns
+from sae_ssm.data.matching import match_labels
 from sae_ssm.data.overlap import rotation_pattern
 from sae_ssm.exceptions import DataError, SpecificationError, check_count, first_few
 from sae_ssm.linalg import Array
@@ -53,7 +53,7 @@ class Design(ABC):
 
 def _per_stratum(sizes: Any, strata: pd.Index, available: Array, what: str) -> Array:
     given = pd.Series(sizes)
-    values = given.to_numpy(float)[columns.match_labels(strata, given.index, "the allocation")]
+    values = given.to_numpy(float)[match_labels(strata, given.index, "the allocation")]
     if np.any(faulty := ~((values >= 1) & (values <= available) & (values == np.round(values)))):
         cases = (
             f"{values[h]:g} of {available[h]} in stratum {strata[h]}"

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sae_ssm.data import columns
+from sae_ssm.data.matching import match_labels
 from sae_ssm.exceptions import DataError, check_choice, suggestion
 from sae_ssm.linalg import Array
 from sae_ssm.results.cells import critical_value
@@ -164,7 +165,7 @@ class StudyResults:
     def by_group(self, groups: Any, measure: str = "RRMSE", se: bool = False) -> pd.DataFrame:
         """One measure averaged within groups of areas, given as a Series or dict by area."""
         groups = pd.Series(groups)
-        groups = groups.iloc[columns.match_labels(self.truth.index, groups.index, "groups", True)]
+        groups = groups.iloc[match_labels(self.truth.index, groups.index, "groups", True)]
         return self._averaged(measure, *columns.sorted_codes(groups), se)
 
     def by_size_group(self, measure: str = "RRMSE", se: bool = False) -> pd.DataFrame:

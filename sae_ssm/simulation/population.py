@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sae_ssm.data import columns
+from sae_ssm.data.matching import match_labels
 from sae_ssm.data.timegrid import TimeGrid
 from sae_ssm.exceptions import DataError, SpecificationError, check_choice, check_count, first_few
 from sae_ssm.linalg import Array
@@ -118,7 +119,7 @@ class Population:
     def _by_unit(self, given: pd.Series, role: str) -> pd.Series:
         """Put in order a Series that is indexed by unit, like `units`, or like the data."""
         if self._unit is not None and given.index.name == self._unit:
-            return given.iloc[columns.match_labels(self._names, given.index, role, extra_ok=True)]
+            return given.iloc[match_labels(self._names, given.index, role, extra_ok=True)]
         everyone = np.arange(len(self.units))
         readings, in_order = [], []
         for index, unit in [(self.units.index, everyone), (self._names, everyone), self._rows]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sae_ssm.data import columns
+from sae_ssm.data.matching import match_labels
 from sae_ssm.exceptions import SpecificationError, check_choice
 from sae_ssm.linalg import Array
 from sae_ssm.survey.grouped import add_up, pooled_rate, poststratified_total
@@ -153,7 +154,7 @@ def composite(
     index = direct.index
     own = columns.numbers(direct, "estimate", "direct")
     other = columns.numbers(synthetic, "estimate", "synthetic")
-    other = other[columns.match_labels(index, synthetic.index, "synthetic")]
+    other = other[match_labels(index, synthetic.index, "synthetic")]
     if isinstance(weight, str):
         check_choice("weight", weight, ("estimated",))
         variance = columns.numbers(direct, "variance", "weight='estimated', which needs one")

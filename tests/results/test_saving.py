@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import sae_ssm
-from sae_ssm.exceptions import FileFormatError, SpecificationError
+from sae_ssm.exceptions import FileFormatError, SAEWarning, SpecificationError
 from tests.oracle import Oracle
 from tests.panels import model, panel
 
@@ -151,3 +151,9 @@ def test_trust_and_chosen_columns(tmp_path):
     again = sae_ssm.load(tmp_path / "model", trusted=True)
     assert_frame_equal(again.estimates(), res.estimates())
     assert set(again.model._panel.table) == {"area", "time", "estimate", "se", "x", "flag"}
+
+
+def test_a_first_release_file_with_ambiguous_labels_opens_as_it_was_fitted():
+    with pytest.warns(SAEWarning, match="read as months"):
+        res = sae_ssm.load(Path(__file__).parents[1] / "data" / "format1_numbered.sae")
+    assert res.model.nobs == 14 and res.llf == pytest.approx(-131.2711785)
