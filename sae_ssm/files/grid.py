@@ -1,4 +1,4 @@
-"""A text file or a worksheet as numbered rows of cells."""
+"""A text file as numbered rows of cells."""
 
 from __future__ import annotations
 
@@ -10,11 +10,9 @@ import unicodedata
 from collections import Counter
 from dataclasses import dataclass, field
 from itertools import islice
-from pathlib import Path
 from typing import Any
 
-from sae_ssm.exceptions import FileFormatError, SpecificationError, first_few, suggestion
-from sae_ssm.files.optional import require
+from sae_ssm.exceptions import FileFormatError, SpecificationError
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -32,6 +30,7 @@ class Grid:
     rows: dict[int, list[Any]]  # by line or row number, from 1; empty rows are left out
     delimiter: str | None = None
     notices: list[str] = field(default_factory=list)
+    bare: bool = False  # a program's output: no titles or footnotes, and a decimal point
 
 
 def _trimmed(cell: Any) -> Any:
@@ -42,7 +41,7 @@ def _trimmed(cell: Any) -> Any:
     return cell.strip()
 
 
-def _filled_rows(rows: Any) -> dict[int, list[Any]]:
+def filled_rows(rows: Any) -> dict[int, list[Any]]:
     trimmed = ((number, [_trimmed(cell) for cell in row]) for number, row in rows)
     return {number: row for number, row in trimmed if row.count("") < len(row)}
 
@@ -57,7 +56,8 @@ def _decode(data: bytes, encoding: str | None, notices: list[str]) -> str:
     except LookupError:
         raise SpecificationError(f"encoding={encoding!r} is not known. Try 'cp1252'.") from None
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
+        before = error.object[: error.start].decode(encoding or "utf-8", "replace")
+        line = len(re.findall(r"\r\n?|\n", before)) + 1
         # Western text has its accents one or two at a time; UTF-8 beside them means a mixture.
         western = not re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]|\xc3[\x80-\xbf]", data)
         if encoding is not None or not western:
@@ -122,69 +122,4 @@ def from_text(data: bytes, encoding: str | None, delimiter: str | None) -> Grid:
             raise FileFormatError(
                 f"A quotation mark on line {number} swallows later rows. Close it."
             )
-    return Grid(_filled_rows(rows[:-1]), delimiter, notices)
-
-
-def _integer_or_code(value: int, number_format: str | None) -> int | str:
-    """A whole number that its format pads with zeros is a code, and keeps them."""
-    if number_format and re.fullmatch("00+", number_format):
-        return f"{value:0{len(number_format)}d}"
-    return value
-
-
-def _xlsx_sheets(path: Path) -> dict[str, list[list[Any]]]:
-    openpyxl = require("openpyxl", "Reading Excel files")
-    book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), data_only=True)
-
-    def shown(cell: Any) -> Any:
-        if type(cell.value) is int:
-            return _integer_or_code(cell.value, cell.number_format)
-        return "" if cell.value is None else cell.value
-
-    return {
-        page.title: [[shown(c) for c in row] for row in page.iter_rows()]
-        for page in book.worksheets
-    }
-
-
-def _xls_sheets(path: Path) -> dict[str, list[list[Any]]]:
-    xlrd = require("xlrd", "Reading .xls files")
-    book = xlrd.open_workbook(
-        file_contents=path.read_bytes(), formatting_info=True, logfile=io.StringIO()
-    )
-
-    def shown(cell: Any) -> Any:
-        value = cell.value
-        if cell.ctype == xlrd.XL_CELL_DATE:
-            return xlrd.xldate_as_datetime(value, book.datemode)
-        if cell.ctype == xlrd.XL_CELL_BOOLEAN:
-            return bool(value)
-        if cell.ctype == xlrd.XL_CELL_ERROR:
-            return xlrd.error_text_from_code[value]
-        if cell.ctype == xlrd.XL_CELL_NUMBER and value.is_integer():
-            form = book.format_map.get(book.xf_list[cell.xf_index].format_key)
-            return _integer_or_code(int(value), form and form.format_str)
-        return value
-
-    return {page.name: [[shown(c) for c in row] for row in page.get_rows()] for page in book}
-
-
-def from_workbook(path: Path, sheet: str | int | None, legacy: bool) -> Grid:
-    sheets = _xls_sheets(path) if legacy else _xlsx_sheets(path)
-    grids = {name: Grid(_filled_rows(enumerate(rows, 1))) for name, rows in sheets.items()}
-    if isinstance(sheet, int) and 0 <= sheet < len(grids):
-        return list(grids.values())[sheet]
-    if sheet is not None:
-        if sheet not in grids:
-            raise FileFormatError(f"It has no sheet {sheet!r}. {suggestion(sheet, grids)}")
-        return grids[str(sheet)]
-    tables = [
-        name
-        for name, grid in grids.items()
-        if sum(len(row) - row.count("") > 1 for row in grid.rows.values()) > 1
-    ]
-    if len(tables) > 1:
-        raise FileFormatError(
-            f"It has tables on several sheets ({first_few(tables)}). Choose with sheet= (--sheet)."
-        )
-    return grids[tables[0]] if tables else Grid({})
+    return Grid(filled_rows(rows[:-1]), delimiter, notices)

@@ -5,12 +5,17 @@ from __future__ import annotations
 import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import count
 from typing import Any
 
 from sae_ssm.exceptions import FileFormatError, first_few
 from sae_ssm.files.grid import Grid
 
 _NOTE = re.compile(r"(sources?|notes?|footnotes?)\b.*[:\s]|[©*#†]|[(\[]\w[)\]] ", re.IGNORECASE)
+_TOTAL = re.compile(
+    r"((grand|sub)[ -]?)?totals?|sum|all|all areas|(column|row) total|insgesamt|gesamt|summe",
+    re.IGNORECASE,
+)
 _CHOOSE = "choose its rows with header= and last_row= (--header, --last-row)"
 
 
@@ -29,6 +34,22 @@ def _text(row: list[Any]) -> str:
     return " ".join(str(cell) for cell in row if cell != "")
 
 
+def is_total(cell: Any) -> bool:
+    return isinstance(cell, str) and bool(_TOTAL.fullmatch(cell.rstrip(":")))
+
+
+def distinct_names(names: list[str], notices: list[str]) -> list[str]:
+    """Number every use of a repeated name, so that the bare name picks none of them."""
+    counts, taken, distinct = Counter(names), set(names), list(names)
+    for i, name in enumerate(names):
+        if name and counts[name] > 1:
+            distinct[i] = next(f"{name}_{k}" for k in count(1) if f"{name}_{k}" not in taken)
+            taken.add(distinct[i])
+    if renamed := [new for new, old in zip(distinct, names, strict=True) if new != old]:
+        notices.append(f"Repeated headings are numbered from the left: {first_few(renamed)}.")
+    return distinct
+
+
 def _is_datum(cell: Any) -> bool:
     """A number, other than a year, which may head a column."""
     text = str(cell)
@@ -44,7 +65,7 @@ def _find_header(rows: dict[int, list[Any]]) -> int:
             "way, pass delimiter= (--delimiter)."
         )
     use = Counter(i for filled in wide.values() for i in filled)
-    common = {i for i, count in use.items() if count > len(wide) / 2} or set(use)
+    common = {i for i, times in use.items() if times > len(wide) / 2} or set(use)
     needed = common - {min(common)}
     header = next((n for n, filled in wide.items() if needed <= filled), next(iter(wide)))
     # A title with a comma in it can cover the common columns, but is narrower than what follows.
@@ -82,14 +103,15 @@ def find_table(grid: Grid, header: int | None, last_row: int | None) -> Layout:
     if not rows:
         raise FileFormatError("It is empty.")
     if header is None:
-        header = _find_header(rows)
+        header = min(rows) if grid.bare else _find_header(rows)
     elif header not in rows:
         raise FileFormatError(f"header={header}, but that row is empty. Rows count from 1.")
     names = [" ".join(str(cell).split()) for cell in rows[header]]
     named = _filled(names)
     body = {n: row for n, row in rows.items() if n > header}
     notes = [_text(row) for n, row in rows.items() if n < header]
-    notes += _strip_footnotes(body, max(named) + 1, header)
+    if not grid.bare:
+        notes += _strip_footnotes(body, max(named) + 1, header)
     first = next(iter(body), None)
     if first and "GEO_ID" in map(str.upper, names) and {"Geography", "id"} & set(body[first]):
         notes.append(_text(body.pop(first)))  # data.census.gov describes its columns in row 2
@@ -101,11 +123,7 @@ def find_table(grid: Grid, header: int | None, last_row: int | None) -> Layout:
         for i in unnamed:
             names[i] = f"column{i + 1}"
         named |= set(unnamed)
-    if twice := [name for name, count in Counter(names).items() if name and count > 1]:
-        raise FileFormatError(
-            f"The header in row {header} repeats {first_few(map(repr, twice))}. Give each column "
-            "its own name. Tables set side by side need reshaping to one row per area and period."
-        )
+    names = distinct_names(names, grid.notices)
     columns = {names[i]: [row[i] for row in body.values()] for i in sorted(named)}
     return Layout(columns, list(body), notes)
 
@@ -119,6 +137,11 @@ def _check_rows(body: dict[int, list[Any]], names: list[Any], named: set[int], h
         )
     gaps = [i for i in range(min(named), last) if i not in named]
     for number, row in body.items():
+        if len(row) <= last and is_total(row[min(_filled(row))]):
+            raise FileFormatError(
+                f"Row {number} is a total row, with fewer fields than the header. Delete it, or "
+                "end the table before it with last_row= (--last-row)."
+            )
         if len(row) <= last:
             raise FileFormatError(
                 f"Row {number} ({_text(row)[:40]!r}) has {len(row)} field(s), and the header "

@@ -2,38 +2,31 @@
 
 from __future__ import annotations
 
-import gzip
 import os
-import re
 import warnings
-from collections.abc import Collection, Mapping
-from pathlib import Path
+from collections.abc import Collection
+from pathlib import Path, PurePath
 from typing import Any
 
 import pandas as pd
-from pandas.api.types import is_numeric_dtype
 
 from sae_ssm.exceptions import (
     FileFormatError,
     MissingDataWarning,
     SAEError,
+    SizeError,
     check_choice,
+    first_few,
     warn,
 )
-from sae_ssm.files import grid
-from sae_ssm.files.layout import find_table
-from sae_ssm.files.optional import require
+from sae_ssm.files import containers, typed
+from sae_ssm.files.bounded import gunzip, open_zip
+from sae_ssm.files.grid import Grid, from_text
+from sae_ssm.files.layout import Layout, find_table, is_total
 from sae_ssm.files.values import Converter
+from sae_ssm.files.workbook import from_workbook
 
-_READSTAT = {
-    ".sas7bdat": "read_sas7bdat",
-    ".xpt": "read_xport",
-    ".sav": "read_sav",
-    ".zsav": "read_sav",
-    ".por": "read_por",
-}
-#: Five digits with leading zeros are %05.0f in Stata, N5 in SPSS and Z5. in SAS.
-_ZERO_PADDED = re.compile(r"(?:%0|N|Z)(\d+)(?:\.0?f?)?")
+_MAX_WRAPPINGS = 2
 
 
 def read_table(
@@ -50,7 +43,7 @@ def read_table(
     missing: Collection[str] = (),
     censored: str = "missing",
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Parquet, Stata, SAS or SPSS file as people really save them.
+    """Read a CSV, TSV, JSON, Excel, Parquet, Stata, SAS or SPSS file, also zipped or gzipped.
 
     The options settle what a file leaves ambiguous; an error says which one is needed.
 
@@ -58,7 +51,7 @@ def read_table(
     ----------
     path : path
     sheet : str or int, optional
-        A workbook's sheet, by name or by position from 0.
+        A workbook's sheet, by name or by position from 0; or the name of a file in a zip.
     header, last_row : int, optional
         The row of column names and the last row of data, counted from 1 as an editor shows them.
     encoding, delimiter : str, optional
@@ -70,7 +63,8 @@ def read_table(
     missing : list of str
         Marks for a missing number, beside the usual ones.
     censored : {"missing", "bound", "raise"}
-        What to make of a value such as ``250,000+``.
+        What to make of a value such as ``250,000+``. Its text is kept in a column
+        ``<column>_censored``, which is missing in the other rows.
 
     Returns
     -------
@@ -82,66 +76,76 @@ def read_table(
     check_choice("censored", censored, ("missing", "bound", "raise"))
     path = Path(path)
     text, missing = ([names] if isinstance(names, str) else names for names in (text, missing))
-    with path.open("rb") as file:
-        magic = file.read(4)
+    data = path.read_bytes()
+    notices: list[str] = []
+    options = (decimal, text, missing, censored, dayfirst, notices)
     try:
-        source = _open(path, magic, sheet, encoding, delimiter)
+        source = _open(data, path.name, sheet, encoding, delimiter)
         if isinstance(source, pd.DataFrame):
-            return _tidied(source, text)
-        layout = find_table(source, header, last_row)
-        table = Converter(
-            layout.lines,
-            source.delimiter,
-            decimal,
-            text,
-            missing,
-            censored,
-            dayfirst,
-            source.notices,
-        ).table(layout.columns)
-    except FileFormatError as error:
-        raise FileFormatError(f"Cannot read {path.name}. {error}") from None
-    if len(table) > 1 and str(table.iloc[-1, 0]).lower() in (
-        "total",
-        "totals",
-        "sum",
-        "all",
-        "grand total",
-    ):
-        source.notices.append(
-            f"Row {layout.lines[-1]} looks like a total. If it is not an area, leave it out with "
-            "last_row= (--last-row)."
-        )
-    if source.notices:
-        warn(f"{path.name}: {' '.join(source.notices)}", MissingDataWarning)
-    table.attrs["notes"] = layout.notes
+            rows = range(1, len(source) + 1)
+            table = typed.tidied(source, Converter(rows, None, *options, point=True))
+        else:
+            layout = find_table(source, header, last_row)
+            notices += source.notices
+            converter = Converter(layout.lines, source.delimiter, *options, point=source.bare)
+            table = converter.table(layout.columns)
+            table.attrs["notes"] = layout.notes
+            notices += _total_rows(layout)
+    except (FileFormatError, SizeError) as error:
+        raise type(error)(f"Cannot read {path.name}. {error}") from None
+    if notices:
+        warn(f"{path.name}: {' '.join(notices)}", MissingDataWarning)
     return table
 
 
+def _total_rows(layout: Layout) -> list[str]:
+    """Point out the rows called a total, unless "Total" is a class that most rows could have."""
+    for i, cells in enumerate(list(layout.columns.values())[:3]):
+        totals = {cell for cell in set(cells) if is_total(cell)}
+        rows = [line for line, cell in zip(layout.lines, cells, strict=True) if cell in totals]
+        if not rows or len(rows) == len(cells):
+            continue
+        if rows == layout.lines[-1:]:
+            return [
+                f"Row {rows[0]} looks like a total row. If it is not an area, leave it out with "
+                "last_row= (--last-row)."
+            ]
+        if i == 0:
+            return [f"There is a total row at {first_few(rows)}. Drop any that is not an area."]
+    return []
+
+
 def _open(
-    path: Path, magic: bytes, sheet: Any, encoding: str | None, delimiter: str | None
-) -> grid.Grid | pd.DataFrame:
-    suffix = path.suffix.lower()
+    data: bytes, name: str, sheet: Any, encoding: str | None, delimiter: str | None, depth: int = 0
+) -> Grid | pd.DataFrame:
+    if depth > _MAX_WRAPPINGS:
+        raise FileFormatError("It is an archive within archives. Unpack it first.")
+    suffix = PurePath(name).suffix.lower()
+    if data.startswith(b"\x1f\x8b"):
+        inner = name[:-3] if suffix == ".gz" else name
+        return _open(gunzip(data, "It"), inner, sheet, encoding, delimiter, depth + 1)
+    archive = None
+    if data.startswith((b"PK\x03\x04", b"PK\x05\x06")) or (
+        suffix in (".xlsx", ".xlsm") and not data.startswith(b"\xd0\xcf\x11\xe0")
+    ):
+        archive = open_zip(data, "It")
+        if "[Content_Types].xml" not in archive.namelist():
+            member, named = containers.table_member(archive, sheet)
+            sheet = None if named else sheet
+            return _open(archive.read(member), member, sheet, encoding, delimiter, depth + 1)
     try:
-        if magic == b"PAR1" or suffix in (".parquet", ".pq"):
-            require("pyarrow", "Reading Parquet files")
-            return pd.read_parquet(path)
-        if suffix == ".dta":
-            with pd.read_stata(
-                path, convert_categoricals=False, preserve_dtypes=False, iterator=True
-            ) as stata:
-                table = stata.read()
-                # pandas has no public way to a variable's display format.
-                return _padded(table, dict(zip(table, stata._fmtlist, strict=True)))
-        if suffix in _READSTAT:
-            reader = getattr(require("pyreadstat", "Reading SAS and SPSS files"), _READSTAT[suffix])
-            table, about = reader(str(path), **({"encoding": encoding} if encoding else {}))
-            return _padded(table, about.original_variable_types)
-        if magic in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0") or suffix in (".xlsx", ".xlsm"):
+        if archive or data.startswith(b"\xd0\xcf\x11\xe0"):
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which we skip
-                return grid.from_workbook(path, sheet, legacy=magic.startswith(b"\xd0"))
-        data = gzip.decompress(path.read_bytes()) if magic[:2] == b"\x1f\x8b" else path.read_bytes()
+                return from_workbook(data, archive, sheet)
+        if data.startswith(b"PAR1") or suffix in (".parquet", ".pq"):
+            return typed.from_parquet(data)
+        if suffix == ".dta":
+            return typed.from_stata(data)
+        if suffix in typed.READSTAT:
+            return typed.from_readstat(data, suffix, encoding)
+        if suffix == ".json" or containers.looks_like_json(data):
+            return containers.from_json(data.decode(encoding) if encoding else data)
     except SAEError:
         raise
     except Exception as error:  # each library has its own errors for a damaged file
@@ -149,30 +153,4 @@ def _open(
             f"It is damaged, or not the kind of file that it seems ({error}). Save it again, or "
             "export it as CSV."
         ) from error
-    return grid.from_text(data, encoding, delimiter)
-
-
-def _padded(table: pd.DataFrame, formats: Mapping[Any, str | None]) -> pd.DataFrame:
-    """Whole numbers that their display format pads with zeros are codes."""
-    for name, form in formats.items():
-        found = _ZERO_PADDED.fullmatch(form or "")
-        if not found:
-            continue
-        values = table[name]
-        if is_numeric_dtype(values) and (values.dropna() % 1 == 0).all():
-            table[name] = values.map(f"{{:0{found[1]}.0f}}".format, na_action="ignore")
-    return table
-
-
-def _tidied(table: pd.DataFrame, text: Collection[str]) -> pd.DataFrame:
-    """A file that has types of its own needs only trimming."""
-    table = table.reset_index(drop=not any(table.index.names))
-    table = table.rename(columns=lambda name: " ".join(str(name).split()))
-    if table.columns.has_duplicates:
-        raise FileFormatError("Two of its columns have the same name. Rename one.")
-    for name, values in table.items():
-        if pd.api.types.infer_dtype(values) == "string":
-            table[name] = values.str.strip().where(lambda trimmed: trimmed != "")
-        elif name.lower() in {wanted.lower() for wanted in text}:
-            table[name] = values.astype(str).str.removesuffix(".0").where(values.notna())
-    return table
+    return from_text(data, encoding, delimiter)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
@@ -16,7 +17,9 @@ from sae_ssm.exceptions import DataError, SpecificationError
 from sae_ssm.files.optional import require
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-_EXCEL_ROWS = 1_048_575
+_EXCEL_ROWS, _EXCEL_COLUMNS, _EXCEL_TEXT = 1_048_575, 16_384, 32_767
+_NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_SHEET_NAME = re.compile(r"(?!')[^\\/?*\[\]:\x00-\x1f]+(?<!')")
 
 
 @contextmanager
@@ -62,7 +65,11 @@ def table_paths(path: str | os.PathLike[str], names: Iterable[str]) -> list[Path
         return [path]
     if path.suffix.lower() not in (".csv", ".tsv"):
         raise SpecificationError(f"The output {path} must end in .csv, .tsv or .xlsx.")
-    return [path, *(path.with_stem(f"{path.stem}-{name}") for name in list(names)[1:])]
+    others = [str(name) for name in names][1:]
+    for name in others:
+        if re.search(r"[\\/\x00]", name) or [n.lower() for n in others].count(name.lower()) > 1:
+            raise SpecificationError(f"{name!r} cannot name a file of its own. Rename the table.")
+    return [path, *(path.with_name(f"{path.stem}-{name}{path.suffix}") for name in others)]
 
 
 def write_tables(path: str | os.PathLike[str], tables: Mapping[str, pd.DataFrame]) -> list[Path]:
@@ -85,46 +92,93 @@ def write_tables(path: str | os.PathLike[str], tables: Mapping[str, pd.DataFrame
     Text that a spreadsheet would run as a formula is stored as text in a workbook. In a CSV file it
     gets a leading apostrophe, which `read_table` takes off again.
     """
+    if not isinstance(tables, Mapping) or not tables:
+        raise SpecificationError("tables must be a dict of tables, such as {'estimates': table}.")
     paths = table_paths(path, tables)
-    flat = {name: _flattened(table) for name, table in tables.items()}
+    flat = {name: _flattened(name, table) for name, table in tables.items()}
     if paths[0].suffix.lower() == ".xlsx":
+        _check_sheets(flat)
         with replacing(path) as scratch:
-            _write_workbook(scratch, flat)
+            try:
+                _write_workbook(scratch, flat)
+            except (TypeError, ValueError, OverflowError) as error:
+                raise DataError(f"A workbook cannot hold a value ({error}). Write CSV.") from error
         return paths
     for target, table in zip(paths, flat.values(), strict=True):
         for name in table.select_dtypes(exclude=["number", "bool", "datetime"]):
             table[name] = table[name].map(defused)
+        tabs = target.suffix.lower() == ".tsv"
         with replacing(target) as scratch:
-            separator = "\t" if target.suffix.lower() == ".tsv" else ","
-            table.rename(columns=defused).to_csv(scratch, index=False, sep=separator)
+            table.rename(columns=defused).to_csv(
+                scratch,
+                index=False,
+                sep="\t" if tabs else ",",
+                float_format=_plain if tabs else None,
+            )
     return paths
 
 
-def _flattened(table: pd.DataFrame) -> pd.DataFrame:
-    flat = table.reset_index()
-    periods = [name for name, kind in flat.dtypes.items() if isinstance(kind, pd.PeriodDtype)]
-    return flat.astype(dict.fromkeys(periods, str))
+def _plain(number: float) -> str:
+    """1.234 as 1.2340, which nobody takes for thousands."""
+    text = str(number)
+    return f"{text}0" if re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", text) else text
+
+
+def _flattened(name: str, table: Any) -> pd.DataFrame:
+    if not isinstance(table, pd.DataFrame | pd.Series):
+        raise SpecificationError(
+            f"The table {name!r} is a {type(table).__name__}. Make it a pandas DataFrame first."
+        )
+    flat = pd.DataFrame(table).reset_index(allow_duplicates=True)
+    headings = [
+        " ".join(map(str, heading)).strip() if isinstance(heading, tuple) else heading
+        for heading in flat.columns
+    ]
+    flat.columns = pd.Index(headings)
+    if flat.columns.has_duplicates:
+        twice = flat.columns[flat.columns.duplicated()][0]
+        raise DataError(f"The table {name!r} has {twice!r} twice, with its index. Rename one.")
+    for heading, kind in flat.dtypes.items():
+        if isinstance(kind, pd.PeriodDtype | pd.DatetimeTZDtype):
+            flat[heading] = flat[heading].astype(str).where(flat[heading].notna())
+    return flat
 
 
 def defused(value: Any) -> Any:
     return f"'{value}" if isinstance(value, str) and value.startswith(FORMULA_STARTS) else value
 
 
+def _check_sheets(tables: dict[str, pd.DataFrame]) -> None:
+    names = [str(name).lower() for name in tables]
+    for name, table in zip(map(str, tables), tables.values(), strict=True):
+        legal = _SHEET_NAME.fullmatch(name) and not _NOT_XML.search(name)
+        if not legal or len(name.encode("utf-16-le")) > 62 or names.count(name.lower()) > 1:
+            raise SpecificationError(
+                f"{name!r} cannot name a sheet. Use 1 to 31 characters without \\ / ? * [ ] : or "
+                "an outer apostrophe, and names that differ in more than case."
+            )
+        if len(table) > _EXCEL_ROWS or table.shape[1] > _EXCEL_COLUMNS:
+            raise DataError(
+                f"{name} has {len(table):,} rows and {table.shape[1]:,} columns, more than a sheet "
+                "holds. Write CSV."
+            )
+        for heading, values in table.items():
+            cells = () if pd.api.types.is_numeric_dtype(values) else values
+            for text in map(str, (heading, *cells)):
+                if _NOT_XML.search(text) or len(text) > _EXCEL_TEXT:
+                    fault = "control character in" if _NOT_XML.search(text) else "long text"
+                    raise DataError(
+                        f"A workbook cannot hold the {fault} {text[:40]!r}, in column {heading!r} "
+                        f"of {name}. Write CSV."
+                    )
+
+
 def _write_workbook(path: Path, tables: dict[str, pd.DataFrame]) -> None:
-    illegal = require("openpyxl.cell.cell", "Writing Excel files").ILLEGAL_CHARACTERS_RE
-    for name, table in tables.items():
-        if len(table) > _EXCEL_ROWS:
-            raise DataError(f"{name} has {len(table):,} rows, more than a sheet holds. Write CSV.")
-        for text in table.select_dtypes(exclude="number").to_numpy(object).ravel():
-            if isinstance(text, str) and illegal.search(text):
-                raise DataError(
-                    f"A workbook cannot hold the control character in {text!r}. Write CSV."
-                )
     with path.open("wb") as file, pd.ExcelWriter(file, engine="openpyxl") as writer:
-        for name, table in tables.items():
+        for name, table in zip(map(str, tables), tables.values(), strict=True):
             table.to_excel(writer, sheet_name=name, index=False, freeze_panes=(1, 0))
             for cells in writer.sheets[name].columns:
-                width = max(len(str(cells[0].value)) + 3, 12)
+                width = min(max(len(str(cells[0].value)) + 3, 12), 255)
                 writer.sheets[name].column_dimensions[cells[0].column_letter].width = width
                 for cell in cells:
                     if isinstance(cell.value, str):

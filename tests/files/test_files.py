@@ -193,7 +193,6 @@ def test_what_is_ambiguous_names_the_option_that_settles_it(read, content, messa
         ("", "empty"),
         ("a,y\n", "no rows"),
         ("k,1.5\nl,2.5\n", "no single header"),
-        ("a,y,y\nk,1,2\n", "repeats 'y'"),
         ('a,y\n"k,1\nl,2\n', "line 2 is never closed"),
         ("a;y\nk;1,5\nl;2.5\n", "decimal mark"),
         ("a,y\nk,5%\nl,0.05\n", "percent sign"),
