@@ -13,12 +13,17 @@ TIME_NAME = re.compile(
     r"|t|year|ym|yq|year_?(month|mon|quarter|qtr)",
     re.IGNORECASE,
 )
+_YEAR = re.compile(r"(?:1[89]|20)\d\d")
 _YEAR_FIRST = re.compile(r"(?:1[89]|20)\d\d[.,](\d\d?)")
 _YEAR_LAST = re.compile(r"(0?[1-9]|1[0-2])\.(?:19|20)\d\d")
 
 
 def dotted_periods(name: str, cells: Collection[Any]) -> dict[Any, str]:
     """The label of each distinct cell, if they are periods such as 2019.1 and 2019.10."""
+    years = {cell: str(cell) for cell in cells if _YEAR.fullmatch(str(cell))}
+    if years and TIME_NAME.fullmatch(name):  # annual rows among the others
+        others = dotted_periods(name, [cell for cell in cells if cell not in years])
+        return others and others | years
     if not all(_YEAR_FIRST.fullmatch(str(c)) or _YEAR_LAST.fullmatch(str(c)) for c in cells):
         return {}
     labels = {cell: str(cell) for cell in cells}

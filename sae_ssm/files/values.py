@@ -153,7 +153,8 @@ class Converter:
         columns, numeric = {}, []
         for name, values in cells.items():
             values = [_unwrapped(cell) for cell in values]
-            if periods := dotted_periods(name, set(values) - {""}):
+            present = {cell for cell in set(values) - {""} if str(cell).lower() not in missing}
+            if periods := dotted_periods(name, present):
                 columns[name] = _Column([periods.get(cell, "") for cell in values])
                 continue
             if bounds := censoring_codes(name):

@@ -124,6 +124,9 @@ def test_periods_and_numbers_near_2000(read):
     assert table.iloc[1].tolist() == [2019.25, 2020.3, "1.10"]
     table = read(workbook(["time", "y"], [2019.09, 1], [2019.1, 2]), "t.xlsx")
     assert table["time"].tolist() == ["2019.09", "2019.10"]
+    table = read("time,y\n2019,1\n2019.1,2\n2019.10,3\nNA,4\n")
+    assert table["time"].fillna("").tolist() == ["2019", "2019.1", "2019.10", ""]
+    assert read("time,y\n2019,1\n2019.25,2\n2019.5,3\n")["time"].sum() == 6057.75
 
 
 def test_messages_are_short_and_name_totals(read):
