@@ -227,7 +227,7 @@ class Converter:
         return not units and len(column.flags) < len(column.numbers)
 
     def _is_numeric(self, name: str, column: _Column) -> bool:
-        if self.is_text(name):
+        if self.is_text(name) or (column.censored and name.endswith("_censored")):
             return False
         if any(map(_CODE.fullmatch, column.numbers)) and all(map(str.isdigit, column.numbers)):
             return False

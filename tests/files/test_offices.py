@@ -70,6 +70,7 @@ def test_censored_text_is_kept_beside_its_column(read):
     assert list(table) == ["a", "y", "y_censored", "z"]
     assert table["y"].tolist() == [250000, 9000, 2500]
     assert table["y_censored"].fillna("").tolist() == ["250,000+", "", "2,500-"]
+    pd.testing.assert_frame_equal(read(table.to_csv(index=False)), table)
 
 
 def test_the_census_apis_json(read):
