@@ -62,7 +62,9 @@ def read(path: str, args: argparse.Namespace, labels: list[Any], main: bool = Tr
     names = ["encoding", "delimiter", "decimal", "dayfirst", "censored"]
     names += ["sheet", "header", "last_row"] * main
     options = {name: getattr(args, name) for name in names}
-    return read_table(path, text=list(filter(None, labels)), missing=args.missing_marks, **options)
+    table = read_table(path, text=list(filter(None, labels)), missing=args.missing_marks, **options)
+    table.attrs["file_rows"] = table.attrs.get("rows", "")
+    return table
 
 
 def show(title: str, table: pd.DataFrame, rows: int = 12) -> None:

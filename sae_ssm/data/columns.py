@@ -40,7 +40,8 @@ def own_copy(data: Any, argument: str = "data") -> pd.DataFrame:
         twice = first_few(data.columns[data.columns.duplicated()])
         raise DataError(f"{argument} has more than one column named {twice}. Rename one.")
     table = data.reset_index(drop=True)  # a copy, which pandas may put off until one is changed
-    table.attrs = {}
+    # The command line marks a table that is still row for row as `read_table` gave it.
+    table.attrs = {"file_rows": data.attrs["file_rows"]} if "file_rows" in data.attrs else {}
     for name in data.index.names:
         if name is not None and name not in table.columns:
             table[name] = data.index.get_level_values(name)
@@ -119,7 +120,7 @@ def sorted_codes(values: pd.Series) -> tuple[Array, pd.Index]:
 
 def name_rows_by(table: pd.DataFrame, keys: Iterable[Hashable]) -> None:
     """Have messages about this table name a row by these columns."""
-    table.attrs = {"row_keys": [key for key in keys if key is not None]}
+    table.attrs = {**table.attrs, "row_keys": [key for key in keys if key is not None]}
 
 
 def describe_rows(table: pd.DataFrame, rows: Array, limit: int = 5) -> str:
@@ -128,6 +129,8 @@ def describe_rows(table: pd.DataFrame, rows: Array, limit: int = 5) -> str:
     if keys and table[keys].iloc[positions[:limit]].notna().all(axis=None):
         shown = table[keys].iloc[positions].itertuples(index=False, name=None)
         return f"({', '.join(map(str, keys))}) = {first_few(shown, limit)}"
+    if len(lines := table.attrs.get("file_rows", "").split()) == len(table):
+        return f"the file's row {first_few((lines[i] for i in positions), limit)}"
     return f"row position {first_few(positions, limit)}"
 
 

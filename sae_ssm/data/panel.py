@@ -364,7 +364,7 @@ class Panel:
         """
         name = f"{self.spec.estimate}_censored".lower()
         found = [column for column in self.table.columns if str(column).lower() == name]
-        if not found or self.table[found[0]].isna().all():
+        if not found or not any(isinstance(mark, str) for mark in self.table[found[0]].unique()):
             return None
         marks = self.to_cells(self.table[found[0]].to_numpy(object, na_value=None), None)
         last = np.flatnonzero((self.observed | pd.notna(marks)).any(axis=0))[-1]

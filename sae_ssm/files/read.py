@@ -69,7 +69,8 @@ def read_table(
     Returns
     -------
     DataFrame
-        ``attrs["notes"]`` holds any titles and footnotes. Marks and censored values are counted in
+        ``attrs["notes"]`` holds any titles and footnotes, and ``attrs["rows"]`` the file's row
+        numbers. Marks and censored values are counted in
         one `MissingDataWarning`.
     """
     check_choice("decimal", decimal, (None, ".", ","))
@@ -90,6 +91,9 @@ def read_table(
             converter = Converter(layout.lines, source.delimiter, *options, point=source.bare)
             table = converter.table(layout.columns)
             table.attrs["notes"] = layout.notes
+            table.attrs["rows"] = " ".join(
+                map(str, layout.lines)
+            )  # text is cheap for pandas to copy
             notices += _total_rows(layout)
     except (FileFormatError, SizeError) as error:
         raise type(error)(f"Cannot read {path.name}. {error}") from None

@@ -258,3 +258,10 @@ def test_ctrl_c_leaves_no_worker_and_no_file(tmp_path):
     assert len(workers) >= 2 and not [w for w in alive if w.status() != psutil.STATUS_ZOMBIE]
     assert (process.returncode, error) == (130, "sae-ssm: interrupted\n")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_row_with_no_area_is_cited_by_the_files_own_number(workspace, capsys):
+    rows = ["A title", "", "area,y,se", "a,1,1", "", "b,2,1", ",3,1", "d,5,1"]
+    (workspace / "t.csv").write_text("\n".join(rows))
+    assert main("fit t.csv --formula y~1 --se se --model fay-herriot".split()) == 1
+    assert "the file's row 7" in capsys.readouterr().err
