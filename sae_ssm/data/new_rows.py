@@ -69,16 +69,19 @@ def joined(panel: Panel, rows: pd.DataFrame) -> pd.DataFrame:
         kind = pd.CategoricalDtype([*known, *added], ordered=True)
         old[time], rows[time] = (part[time].astype(object).astype(kind) for part in (old, rows))
     else:
-        positions = panel.grid.positions(columns.labels(rows, time, "time="), time)
+        new = columns.labels(rows, time, "time=")
         if panel.grid.kind == "period" and panel.spec.freq is None:
-            _refuse_doubt(old[time], rows[time])
-        differs = rows[time].dtype != old[time].dtype or old[time].dtype == object
-        if positions.min() >= 0 and time in panel.covariates.columns:
-            if differs or pd.api.types.is_string_dtype(old[time]):
+            _refuse_doubt(old[time], new)
+        differs = new.dtype != old[time].dtype or old[time].dtype == object
+        respell = time in panel.covariates.columns
+        # Labels of the same type stay as they are, so that a refit may find a finer step.
+        if differs or (respell and pd.api.types.is_string_dtype(old[time])):
+            positions = panel.grid.positions(new, time)
+            if positions.min() >= 0 and respell:
                 rows[time] = written_like(old[time], panel.grid, positions).array
-        elif positions.min() >= 0 and differs:
-            labels = panel.grid.labels(max(len(panel.times), positions.max() + 1))
-            old[time], rows[time] = labels[panel.row_time], labels[positions]
+            elif positions.min() >= 0:
+                labels = panel.grid.labels(max(len(panel.times), positions.max() + 1))
+                old[time], rows[time] = labels[panel.row_time], labels[positions]
     return pd.concat([old, rows.dropna(axis=1, how="all")], ignore_index=True)
 
 

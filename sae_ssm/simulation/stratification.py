@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_ssm.data import columns
+from sae_ssm.data.matching import match_labels
 from sae_ssm.exceptions import DataError, SAEWarning, check_count, first_few, warn
 from sae_ssm.linalg import Array
 from sae_ssm.simulation.population import apportion
@@ -99,8 +99,12 @@ def neyman_allocation(x: Any, strata: Any, size: int) -> pd.Series:
     """
     check_count("size", size)
     values = _finite(x)
-    if isinstance(x, pd.Series):
-        strata = columns.along_rows(strata, x.index, "strata")
+    if (
+        isinstance(x, pd.Series)
+        and isinstance(strata, pd.Series)
+        and not strata.index.equals(x.index)
+    ):
+        strata = strata.iloc[match_labels(x.index, strata.index, "strata", extra_ok=True)]
     strata = np.asarray(strata)
     if strata.shape != values.shape or pd.isna(strata).any():
         raise DataError(f"strata must have a label for each of the {len(values):,} values of x.")
