@@ -9,6 +9,7 @@ from sae_ssm.files.write import write_tables
 from sae_ssm.models.base import TimeSeriesEBLUP
 from sae_ssm.models.named import EBLUP1, EBLUP2, EBLUP3, FayHerriot, RaoYu
 from sae_ssm.models.restore import load
+from sae_ssm.models.selection import select
 from sae_ssm.results.prediction import PredictionResults
 from sae_ssm.results.results import EBLUPResults
 
@@ -32,6 +33,7 @@ __all__ = [
     "plots",
     "read_table",
     "rotation_acf",
+    "select",
     "simulation",
     "smooth_variances",
     "survey",

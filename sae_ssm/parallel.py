@@ -12,10 +12,10 @@ from typing import Any, TypeVar
 import numpy as np
 from joblib import Parallel, delayed
 from threadpoolctl import ThreadpoolController
-from tqdm import tqdm
 
 from sae_ssm.exceptions import SAEError, SpecificationError
 from sae_ssm.linalg import Array
+from sae_ssm.progress import bar
 
 Result = TypeVar("Result")
 Seed = int | np.random.Generator | None
@@ -56,19 +56,18 @@ def run_batches(
 ) -> Iterator[Result]:
     """Yield ``work(size, generator)`` for each batch, in order.
 
-    `progress=None` shows the bar only on a terminal.
+    `progress=None` shows the bar only on a terminal or in a notebook.
     """
     if n_jobs == 0:
         raise SpecificationError("n_jobs must be a number of workers, or -1 for every core.")
     entropy = np.random.default_rng(rng).integers(2**63, size=2).tolist()
     starts = range(0, total, batch)
     tasks = (delayed(_run)(work, min(batch, total - start), [*entropy, start]) for start in starts)
-    hidden = None if progress is None else not progress
-    with tqdm(total=total, unit=" replicates", disable=hidden, leave=False) as bar:
+    with bar(total, "replicates", progress) as shown:
         with _deaf_to_interrupts():
             results = Parallel(n_jobs, return_as="generator", batch_size=1)(tasks)
         for result, start in zip(results, starts, strict=True):
-            bar.update(min(batch, total - start))
+            shown.update(min(batch, total - start))
             yield result
 
 

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 
-from sae_ssm.exceptions import SpecificationError
+from sae_ssm.exceptions import SpecificationError, check_count
 
 
 class Law:
@@ -106,7 +106,12 @@ class Component(ABC):
     by : str, optional
         A column of regions. The areas of a region share one series.
     shared : bool
-        All areas share one series. With neither option, each area has its own.
+        All areas share one series. With no option, each area has its own.
+    neighbours : bool or graph
+        Each area has a series, correlated with its neighbours' by a simultaneous autoregression
+        with the parameter ``sar``. True takes the graph from the model's ``neighbours=``.
+    rank : int, optional
+        With `neighbours`, use only this many of the graph's smoothest patterns.
     name : str, optional
         What the component is called in parameters and tables.
 
@@ -128,16 +133,32 @@ class Component(ABC):
     nonlinear: Mapping[str, Parameter] = {}
     by: Any = None
     shared: bool = False
+    neighbours: Any = False
+    rank: int | None = None
     name: str | None = None
 
-    def __init__(self, *, by: Any = None, shared: bool = False, name: str | None = None) -> None:
-        if by is not None and shared:
-            raise SpecificationError("Give a component by= or shared=True, not both.")
+    def __init__(
+        self,
+        *,
+        by: Any = None,
+        shared: bool = False,
+        neighbours: Any = False,
+        rank: int | None = None,
+        name: str | None = None,
+    ) -> None:
+        spatial = neighbours is not False and neighbours is not None
+        if (by is not None) + bool(shared) + spatial > 1:
+            raise SpecificationError("Give a component one of by=, shared=True and neighbours=.")
+        if rank is not None:
+            check_count("rank", rank, 2)
+            if not spatial:
+                raise SpecificationError("rank= is for a component with neighbours=.")
         if by is not None and not isinstance(by, str):
             raise SpecificationError(
                 "by= names one column of the data. For nested regions, add a component for each."
             )
         self.by, self.shared, self.name = by, shared, name
+        self.neighbours, self.rank = neighbours if spatial else False, rank
 
     @abstractmethod
     def law(self, *args: Any, **params: Any) -> Law:
@@ -151,6 +172,8 @@ class Component(ABC):
     @property
     def sharing(self) -> Any:
         """None for an area's own component; otherwise equal for those that the same areas share."""
+        if self.neighbours is not False:
+            return ("neighbours",)
         return ("by", self.by) if self.by is not None else ("shared",) if self.shared else None
 
     def ranges(self, horizon: int) -> Mapping[str, Parameter]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -33,20 +34,59 @@ def as_sum(effects: Any) -> Sum:
     return Sum(parts)
 
 
+def expand(
+    effects: Sum, regions: Sequence[Any], neighbours: bool, over_time: bool, census: bool
+) -> Sum:
+    """The components that a model's keywords stand for, added to its own."""
+    parts = list(effects)
+    if neighbours and not any(part.neighbours for part in parts):
+        own = [
+            i
+            for i, p in enumerate(parts)
+            if p.sharing is None and (isinstance(p, Constant) or not over_time)
+        ]
+        if own:  # the spatial Fay-Herriot model, and the constant effect of the space-time one
+            parts[own[0]] = parts[own[0]].changed(neighbours=True)
+        else:
+            parts.append(RandomWalk(neighbours=True, name="spatial"))
+    for name in regions:
+        if not any(part.by == name for part in parts):
+            parts += [Constant(by=name)] * (not census) + [RandomWalk(by=name)] * over_time
+    return Sum(parts)
+
+
+def reduced(effects: Sum, rank: int) -> Sum:
+    """With the spatial components that move held to `rank` smooth patterns.
+
+    Those leave out the differences between neighbours, so the areas get a component of their own
+    with the same law, if they have none that moves.
+    """
+    parts: list[Component] = []
+    has_own = any(p.sharing is None and not isinstance(p, Constant) for p in effects)
+    for part in effects:
+        if part.neighbours and part.rank is None and not isinstance(part, Constant):
+            parts += [part.changed(neighbours=False, name=None)] * (not has_own)
+            part, has_own = part.changed(rank=rank), True
+        parts.append(part)
+    return Sum(parts)
+
+
 def resolve(effects: Sum, census: bool) -> list[Component]:
     """Each component adapted to its peers, checked, and with a name."""
     parts = [
         part.among([p for p in effects if p is not part and p.sharing == part.sharing], census)
         for part in effects
     ]
-    plain = [
-        p for p in parts if p.sharing is None and isinstance(p, Independent | RandomWalk | AR1)
-    ]
+    own = [p for p in parts if p.sharing is None]
+    # A spatial component is named as an area's own, unless the area has one of its kind.
+    kinds = {isinstance(p, Constant) for p in own}
+    own += [p for p in parts if p.neighbours and isinstance(p, Constant) not in kinds]
+    plain = [p for p in own if isinstance(p, Independent | RandomWalk | AR1)]
     named = []
     for part in parts:
         name = part.label
-        if part.sharing is not None:
-            owner = part.by or "shared"
+        if not any(part is p for p in own):
+            owner = part.by or ("shared" if part.shared else "spatial")
             name = owner if isinstance(part, Constant) else f"{owner}.{name}"
         elif isinstance(part, Constant):
             name = "area"
@@ -70,7 +110,8 @@ def parameter_names(part: Component) -> list[str]:
     """The variances, then the rest."""
     own = "sigma2" if part.name == "effect" else f"sigma2.{part.name}"
     variances = [f"sigma2.{part.name}" if v == "sigma2" else f"{own}.{v}" for v in part.variances]
-    return variances + [f"{symbol}.{part.name}" for symbol in part.nonlinear]
+    others = [*part.nonlinear, *["sar"] * bool(part.neighbours)]
+    return variances + [f"{symbol}.{part.name}" for symbol in others]
 
 
 def _check_law(part: Component) -> None:

@@ -10,6 +10,7 @@ import pandas as pd
 from sae_ssm.data import columns, time_text, wide
 from sae_ssm.data.formula import PlainColumns
 from sae_ssm.data.panel import Panel
+from sae_ssm.data.specification import PER_AREA
 from sae_ssm.data.time_spelling import written_like
 from sae_ssm.exceptions import DataError, SpecificationError, first_few
 
@@ -47,7 +48,7 @@ def as_table(
         covariates = wide.split_exog(exog, spec.time is None, panel.covariates.names)
         table = wide.long_table(times, areas, {"estimate": data, **given, **covariates})
     needed = [spec.area, spec.time, spec.estimate]
-    needed += [column for name, column in spec.row_columns.items() if name != "effect_scale"]
+    needed += [column for name, column in spec.row_columns.items() if name not in PER_AREA]
     for name in [name for name in needed if name is not None] + panel.covariates.columns:
         columns.column(table, name, "the new rows")
     return table

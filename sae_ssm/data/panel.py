@@ -15,12 +15,12 @@ from sae_ssm.components.sums import parameter_names
 from sae_ssm.data import columns, overlap
 from sae_ssm.data.formula import Formula, PlainColumns
 from sae_ssm.data.matching import Targets, spelt_alike
+from sae_ssm.data.sharing import Sharing, settled
 from sae_ssm.data.sizes import Sizes, doubts, effective_sizes
 from sae_ssm.data.specification import Specification, named_vector
 from sae_ssm.data.timegrid import TimeGrid
 from sae_ssm.data.transforms import Transform
 from sae_ssm.engines.coefficients import Coefficients
-from sae_ssm.engines.structure import Effects
 from sae_ssm.engines.system import System, working_size
 from sae_ssm.exceptions import (
     DataError,
@@ -96,11 +96,10 @@ class Panel:
             self._use_sizes(usable)
         self._report_left_out(surveyed & ~self.observed, first_new)
         self.correlation = self._correlation(covariance, stated & self.observed)
-        self.effect_scale = self._effect_scale()
-        #: For each column that a component is shared by: each area's code, and the labels.
-        self.regions = {
-            by: self._regions(by) for by in {part.by for part in spec.components} - {None}
-        }
+        self.spec = settled(self.spec, self)
+        self.sharing = Sharing.of(self)
+        self.regions = self.sharing.regions
+        self.cautions += self.sharing.graph.cautions if self.sharing.graph else []
         self._check_sampling()
         self._check_spellings()
         for message in self.cautions * (first_new < len(table)):
@@ -204,6 +203,12 @@ class Panel:
             if (twin := twins.get(str(name).strip().lower(), name)) == name
             or not table[name].equals(table[twin])
         ]
+
+    def with_spec(self, spec: Specification) -> Panel:
+        """These data under other components, which need no further column or graph."""
+        other = copy.copy(self)
+        other.spec = spec
+        return other
 
     def keeping(self, cells: Array, vintage: Panel | None = None) -> Panel:
         """This panel with only the estimates in `cells`, or with those of an earlier `vintage`."""
@@ -412,36 +417,6 @@ class Panel:
         )
         return transform
 
-    def _effect_scale(self) -> Array:
-        name = self.spec.effect_scale
-        if name is None:
-            return np.ones(len(self.areas))
-        cells = self.to_cells(columns.numbers(self.table, name, "effect_scale="))
-        low, high = np.fmin.reduce(cells, axis=1), np.fmax.reduce(cells, axis=1)
-        faulty = ~((low > 0) & (high - low <= 1e-12 * high))
-        if faulty.any():
-            raise DataError(
-                f"effect_scale={name!r} must be one positive number for each area, the same in "
-                f"every period. It is not for area {first_few(self.areas[faulty])}. Use one "
-                "period's value, or the area's mean."
-            )
-        return np.asarray(low)
-
-    def _regions(self, name: Any) -> tuple[Array, pd.Index]:
-        values = columns.column(self.table, name, "by=")
-        given = values.notna().to_numpy()
-        codes, labels = columns.sorted_codes(values[given])
-        low, high = np.full(len(self.areas), len(labels)), np.full(len(self.areas), -1)
-        np.minimum.at(low, self.row_area[given], codes)
-        np.maximum.at(high, self.row_area[given], codes)
-        for faulty, problem in ((high < 0, "is empty"), (low != high, "changes over time")):
-            if faulty.any():
-                raise DataError(
-                    f"{name!r} {problem} for area {first_few(self.areas[faulty])}. Give each area "
-                    "one region for all its periods."
-                )
-        return low, labels
-
     @property
     def moving(self) -> list[str]:
         """The covariates whose coefficients are random walks."""
@@ -469,13 +444,9 @@ class Panel:
         elif kind != "known":
             self._check_rank(self.exog[self.observed], "")
         moving = np.flatnonzero([name in self.moving for name in names])
-        regions: dict[object, Array] = {
-            ("by", by): codes for by, (codes, _) in self.regions.items()
-        }
-        regions["shared",] = np.zeros(len(self.areas), int)
         return System.build(
             Coefficients(kind, census, known, future_coef, moving),
-            Effects(spec.components, regions, self.effect_scale, census is not None),
+            self.sharing.effects(spec),
             self.y[None],
             self.variance[None],
             self.exog[None],
@@ -488,6 +459,7 @@ class Panel:
     @property
     def param_names(self) -> list[str]:
         names = [name for part in self.spec.components for name in parameter_names(part)]
+        names += ["power.size"] * (self.spec.size is not None)
         return names + [f"sigma2.coef.{name}" for name in self.moving]
 
     def regridded(self, held: dict[str, float], earlier: Panel) -> dict[str, float]:
@@ -497,8 +469,8 @@ class Panel:
             return held
         powers: dict[str, int | None] = dict.fromkeys(self.param_names, 1)  # coefficients' walks
         for part in self.spec.components:
-            symbols = [*part.variances, *part.nonlinear]
-            powers |= dict(zip(parameter_names(part), map(part.per_step, symbols), strict=True))
+            own = [*map(part.per_step, [*part.variances, *part.nonlinear]), 0]  # and any sar
+            powers |= dict(zip(parameter_names(part), own, strict=False)) | {"power.size": 0}
         if lost := [name for name in held if powers.get(name) is None or ours.kind != theirs.kind]:
             raise SpecificationError(
                 f"The new rows change the time step, and with it the meaning of the fixed "

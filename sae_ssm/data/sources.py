@@ -40,6 +40,9 @@ class LongTable:
         elif time is None:
             time = "time"
         area = "area" if area is None else area
+        if isinstance(region := options.get("region"), Mapping | pd.Series):
+            values = columns.along_rows(region, columns.rows_of(table, index, area, time), "region")
+            options["region"] = _add_column(table, values, "region")
         for name in given:
             values = columns.along_rows(
                 options[name], columns.rows_of(table, index, area, time), name
@@ -57,6 +60,8 @@ def wide_panel(endog: Any, exog: Any, options: dict[str, Any], cross_section: bo
     times, areas = wide.axes_of(endog, cross_section)
     values = {name: options.pop(name) for name in PER_ROW if options.get(name) is not None}
     covariates, regions = wide.split_exog(exog, cross_section), dict(options.pop("regions", {}))
+    if isinstance(options.get("region"), Mapping | pd.Series):
+        regions["region"], options["region"] = options["region"], "region"
     for name in (values.keys() | regions.keys()) & covariates.keys():
         raise DataError(f"With {name}=, a covariate cannot be named {name!r}. Rename it.")
     table = wide.long_table(times, areas, {"estimate": endog, **values, **covariates, **regions})

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_ssm.components import Component
-from sae_ssm.components.sums import as_sum, resolve
+from sae_ssm.components import Component, Sum
+from sae_ssm.components.sums import as_sum, expand, reduced, resolve
 from sae_ssm.data.overlap import as_matrices
 from sae_ssm.data.transforms import TRANSFORMS
 from sae_ssm.engines.coefficients import COEFFICIENTS
@@ -20,7 +20,9 @@ from sae_ssm.families import FAMILIES
 
 PRECISIONS = ("variance", "se", "cv", "moe", "lower")
 #: The options that give a value for each row.
-PER_ROW = (*PRECISIONS, "upper", "n", "offset", "effect_scale")
+PER_ROW = (*PRECISIONS, "upper", "n", "offset", "effect_scale", "size")
+#: Those that an area needs only once.
+PER_AREA = ("effect_scale", "size")
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,14 @@ class Specification:
     coefficients: str = "common"
     effects: Any = "random_walk"
     moving: Any = None
+    region: Any = None
+    neighbours: Any = None
+    size: Any = None
+    #: The size at which the variances are given, and a moving spatial component's rank (0: exact).
+    size_unit: float | None = None
+    spatial_rank: int | None = None
+    #: While `select` chooses, the keywords add no component.
+    offered: bool = False
     census_time: Any = None
     census_coef: Any = None
     known_coef: Any = None
@@ -70,7 +80,18 @@ class Specification:
             if family is None or link == getattr(FAMILIES.get(name), "link", "identity"):
                 options["family"] = name
         if not isinstance(options.get("effects", ""), str):
-            options["effects"] = as_sum(options["effects"])
+            parts = as_sum(options["effects"])
+            for graph in (p.neighbours for p in parts if not isinstance(p.neighbours, bool)):
+                if options.get("neighbours") is not None and options["neighbours"] is not graph:
+                    raise SpecificationError("A model has one graph. Give it once, as neighbours=.")
+                options["neighbours"] = graph
+            options["effects"] = Sum(
+                [p.changed(neighbours=p.neighbours is not False) for p in parts]
+            )
+        if (region := options.get("region")) is not None:
+            options["region"] = list(region) if isinstance(region, list | tuple) else [region]
+            if not all(isinstance(name, str) for name in options["region"]):
+                raise SpecificationError("region= names a column of the data, or a list of them.")
         if (moving := options.get("moving")) is not None:
             options["moving"] = [moving] if isinstance(moving, str) else list(moving)
         if options.get("error_cov") is not None:
@@ -135,7 +156,17 @@ class Specification:
 
     @cached_property
     def components(self) -> list[Component]:
-        return resolve(as_sum(self.effects), self.census_time is not None)
+        effects, census = as_sum(self.effects), self.census_time is not None
+        if self.neighbours is None and any(part.neighbours for part in effects):
+            raise SpecificationError(
+                "A component has neighbours=True, so the model needs neighbours=."
+            )
+        if not self.offered:
+            spatial, over_time = self.neighbours is not None, self.time is not None
+            effects = expand(effects, self.region or (), spatial, over_time, census)
+        return resolve(
+            reduced(effects, self.spatial_rank) if self.spatial_rank else effects, census
+        )
 
     @property
     def scale(self) -> str | None:

@@ -5,7 +5,8 @@ With S_k an area's covariance given gamma, and L L' the prior covariance of gamm
     gram = sum Z_k' S_k^-1 Z_k              moment = sum Z_k' S_k^-1 y_k
     C = L (J + L' gram L)^-1 L'             gamma's estimate = C moment
 
-J is the identity, with 0 for the unknown constants. C is the covariance of gamma given the data.
+J is the identity, with 0 for the unknown constants and a spatial precision for channels that have
+one. C is the covariance of gamma given the data.
 """
 
 from __future__ import annotations
@@ -13,8 +14,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from sae_ssm.engines.structure import Kronecker
 from sae_ssm.engines.system import System
@@ -61,10 +64,22 @@ class Posterior:
 
     def __init__(self, sums: Sums, roots: list[Kronecker], undetermined: Array | None) -> None:
         self.sums, self.undetermined, self._roots = sums, undetermined, roots
+        self._products: tuple[Any, dict[int, Array]] = None, {}
         self.n_fixed = n_fixed = roots[0].channels
         # Working through the root keeps the system regular when a variance is exactly 0.
         self._precision = self._times_root(transpose(self._times_root(sums.gram)))
-        diagonal(self._precision)[:, n_fixed:] += 1
+        start, self._prior_log_determinant = n_fixed, np.zeros(len(self._precision))
+        for root in roots[1:]:
+            width = root.time.shape[2]
+            at = slice(start, start := start + root.channels * width)
+            if root.correlated is None:
+                diagonal(self._precision)[:, at] += 1
+                continue
+            space, rhos = root.correlated
+            for r, rho in enumerate(rhos.tolist()):
+                block = space.dense_precision(rho)
+                self._precision[r, at, at] += block if width == 1 else np.kron(block, np.eye(width))
+                self._prior_log_determinant[r] += width * space.log_determinant(rho)
         if undetermined is not None:
             self._precision[:, :n_fixed, :n_fixed] += undetermined
         self._factor = inverse_factor(self._precision)
@@ -107,7 +122,10 @@ class Posterior:
 
     def loglike(self, restricted: bool = True) -> Array:
         factor = self._factor if restricted else self._factor_given_constants[..., self.n_fixed :]
-        value = np.log(diagonal(factor)).sum(axis=-1) - self._deviance / 2
+        value = (
+            np.log(diagonal(factor)).sum(axis=-1)
+            + (self._prior_log_determinant - self._deviance) / 2
+        )
         return value + self.sums.log_jacobian if restricted else value
 
     @cached_property
@@ -118,7 +136,25 @@ class Posterior:
     @cached_property
     def projected(self) -> Array:
         """Z' P Z = gram - gram C gram."""
+        if (gram := self._sparse_gram) is not None:
+            return np.asarray(self.sums.gram - gram @ (gram @ self.covariance[0]).T)
         return self.projected_by(self.root())
+
+    @cached_property
+    def _sparse_gram(self) -> Any:
+        """Where each area has a channel of its own, nearly all of the gram is 0."""
+        gram = self.sums.gram
+        thin = len(gram) == 1 and gram.size > 1e5 and np.count_nonzero(gram) < 0.02 * gram.size
+        return sparse.csr_array(gram[0]) if thin else None
+
+    def projected_times(self, gradient: dict[int, Kronecker]) -> dict[int, Array]:
+        """Z'PZ times each derivative of the prior, in that derivative's own columns."""
+        if self._products[0] is not gradient:
+            self._products = (
+                gradient,
+                {i: c.after(self.projected[..., c.at]) for i, c in gradient.items()},
+            )
+        return self._products[1]
 
     def projected_by(self, root: Array) -> Array:
         explained = self.sums.gram @ root
@@ -126,6 +162,8 @@ class Posterior:
 
     def unexplained(self, restricted: bool = True) -> Array:
         """I - C gram: what is left of gamma's prior after the data."""
+        if restricted and (gram := self._sparse_gram) is not None:
+            return np.asarray(np.eye(gram.shape[0]) - (gram @ self.covariance[0]).T)[None]
         root = self.root(restricted)
         return np.eye(root.shape[1]) - root @ (transpose(root) @ self.sums.gram)
 
@@ -152,7 +190,7 @@ class BlockEngine:
     def needs_no_blocks(self) -> bool:
         """Whether the likelihood comes from recursions alone."""
         system = self.system
-        simple = not system.fixed.per_period and not system.structure.members
+        simple = not system.fixed.per_period and not system.structure.terms
         return simple and isinstance(self.whitener, Recursive)
 
     def zero_gram(self) -> Array:

@@ -9,7 +9,7 @@ second ones. A free beta has G = 0 and an infinite Q.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
@@ -45,8 +45,17 @@ def _size(part: Part) -> int:
     return len(part.course.law(part.course.typical).design)
 
 
-def _channels(system: System, part: Part) -> Array:
-    return system.structure.effects.regions[part.course.component.sharing]
+def _loading(system: System, part: Part) -> tuple[int, Callable[[], Array]]:
+    """How many channels a shared part has, and a call for the matrix from them to the areas."""
+    effects, component = system.structure.effects, part.course.component
+    if component.neighbours:
+        space = effects.spaces[component.name]
+        return (
+            space.channels,
+            lambda: np.eye(space.channels) if space.basis is None else space.basis,
+        )
+    codes = effects.regions[component.sharing]
+    return codes.max() + 1, lambda: np.eye(codes.max() + 1)[codes]
 
 
 def _shared_parts(system: System) -> list[Part]:
@@ -56,9 +65,7 @@ def _shared_parts(system: System) -> list[Part]:
 def count_states(system: System) -> int:
     areas, _, width = system.exog.shape[1:]
     own = sum(map(_size, system.structure.own)) + system.errors.memory
-    shared = sum(
-        _size(part) * (_channels(system, part).max() + 1) for part in _shared_parts(system)
-    )
+    shared = sum(_size(part) * _loading(system, part)[0] for part in _shared_parts(system))
     return int(width + areas * own + shared)
 
 
@@ -83,6 +90,8 @@ def state_names(
     names = [f"{kind}.{area}" for kind in ["effect", *own[1:]][: len(own)] for area in areas]
     for part in _shared_parts(system):
         labels = regions.get(part.course.component.sharing)
+        if part.course.component.neighbours:
+            labels = range(_loading(system, part)[0]) if part.course.component.rank else areas
         ends = [""] if labels is None else [f".{label}" for label in labels]
         names += [kind + end for kind in kinds(part) for end in ends]
     lags = range(system.errors.memory)
@@ -135,9 +144,10 @@ def _blocks(system: System, params: Array) -> list[StateBlock]:
         blocks.append(_own_block(system, params))
     column = 0
     for part in _shared_parts(system):
-        law, codes = part.course.law(params[part.at]), _channels(system, part)
-        identity = np.eye(codes.max() + 1)
-        blocks.append(_repeated(law, identity[codes], identity, periods))
+        law, (channels, loading) = part.course.law(params[part.at]), _loading(system, part)
+        space = system.structure.effects.spaces.get(part.course.component.name)
+        spread = np.eye(channels) if space is None else space.covariance(params[part.at.stop])[0]
+        blocks.append(_repeated(law, loading(), spread, periods))
         blocks[-1].diffuse[law.diffuse] = np.isin(column + np.arange(len(law.diffuse)), path.kept)
         column += len(law.diffuse)
     if memory := system.errors.memory:

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from sae_ssm.components import Component, Constant, Independent, RandomWalk
+from sae_ssm.components import Component, Constant, Independent, Parameter, RandomWalk
 from sae_ssm.components.sums import parameter_names
 from sae_ssm.engines.courses import Course
-from sae_ssm.engines.loadings import Members
+from sae_ssm.engines.loadings import Covariates, Members
+from sae_ssm.engines.space import Space
 from sae_ssm.linalg import Array, semidefinite_factor, transpose
+
+SAR, POWER = Parameter(-1, 1, (0.5,)), Parameter(-3, 4, (0.0,))
 
 
 @dataclass(frozen=True)
@@ -24,30 +27,43 @@ class Effects:
     regions: dict[object, Array]  # by `Component.sharing`: codes from 0, (K,)
     scale: Array  # (K,) multiplies the variances of an area's own components
     census: bool = False
+    spaces: dict[object, Space] = field(default_factory=dict)  # by a spatial component's name
+    log_size: Array | None = None  # (K,): the scale is multiplied by an estimated power of the size
 
     def on(self, areas: slice) -> Effects:
         regions = {key: codes[areas] for key, codes in self.regions.items()}
-        return replace(self, regions=regions, scale=self.scale[areas])
+        log_size = None if self.log_size is None else self.log_size[areas]
+        return replace(self, regions=regions, scale=self.scale[areas], log_size=log_size)
 
 
 class Kronecker(NamedTuple):
-    """The identity over the channels of gamma[at], times a matrix over time."""
+    """A matrix over the channels of gamma[at], by default the identity, times one over time."""
 
     at: slice
     channels: int
     time: Array  # (R, m, r)
+    across: Array | None = None  # (R, channels, channels), symmetric
+    #: In a root: the channels are not independent, but have this space's precision at each rho.
+    correlated: tuple[Space, Array] | None = None
 
     def after(self, rows: Array) -> Array:
         """rows @ this, for rows (R, n, channels * m)."""
-        if self.time.shape[1:] == (1, 1):
-            return rows * self.time
-        count, n, _ = rows.shape
-        product = rows.reshape(count, n * self.channels, self.time.shape[1]) @ self.time
-        return product.reshape(len(product), n, self.channels * self.time.shape[2])
+        (count, n, _), (_, length, width) = rows.shape, self.time.shape
+        if (length, width) == (1, 1):
+            return (rows if self.across is None else rows @ self.across) * self.time
+        product = rows.reshape(count, n * self.channels, length) @ self.time
+        if self.across is not None:
+            product = self.across[:, None] @ product.reshape(len(product), n, self.channels, width)
+        return product.reshape(len(product), n, self.channels * width)
 
     @property
     def transposed(self) -> Kronecker:
         return self._replace(time=transpose(self.time))
+
+    def dense(self) -> Array:
+        across = np.eye(self.channels)[None] if self.across is None else self.across
+        whole = across[:, :, None, :, None] * self.time[:, None, :, None]
+        return whole.reshape(len(whole), self.channels * self.time.shape[1], -1)
 
     def trace(self, block: Array) -> Array:
         """The sum of the m x m blocks on the diagonal of a matrix over gamma[at]."""
@@ -71,15 +87,33 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True)
 class Pool:
-    """Independent channels of gamma with one covariance over time, the sum of some parts'."""
+    """Channels of gamma with one covariance over time, the sum of some parts'.
+
+    They are independent or, in a `space`, correlated by the parameter after the one part's own.
+    """
 
     at: slice
     channels: int
     length: int  # 1 if the parts are constant, and otherwise T
     parts: list[Part]
+    space: Space | None = None
 
-    def over(self, matrix: Array) -> Kronecker:
-        return Kronecker(self.at, self.channels, matrix[:, : self.length, : self.length])
+    def gradient(self, params: Array) -> dict[int, Kronecker]:
+        """The derivatives of the prior covariance, by the parameter's position."""
+        across, found = None, {}
+        if self.space is not None:
+            sar = self.parts[0].at.stop
+            across, slope = map(
+                np.array, zip(*map(self.space.covariance, params[:, sar]), strict=True)
+            )
+        for course, at in self.parts:
+            for i, matrix in enumerate(course.gradient(params[:, at]), at.start):
+                found[i] = Kronecker(
+                    self.at, self.channels, matrix[:, : self.length, : self.length], across
+                )
+        if self.space is not None:
+            found[sar] = Kronecker(self.at, self.channels, self.covariance(params), slope)
+        return found
 
     def covariance(self, params: Array) -> Array:
         return sum_of(self.parts, params)[:, : self.length, : self.length]
@@ -89,7 +123,8 @@ class Pool:
         root = course.root(params[:, index]) if len(self.parts) == 1 else None
         if root is None:
             root = semidefinite_factor(self.covariance(params))
-        return Kronecker(self.at, self.channels, root[:, : self.length])
+        correlated = None if self.space is None else (self.space, params[:, index.stop])
+        return Kronecker(self.at, self.channels, root[:, : self.length], None, correlated)
 
 
 def sum_of(parts: list[Part], params: Array) -> Array:
@@ -109,10 +144,17 @@ class Structure:
     ) -> None:
         self.effects, self.steps, self.n_fixed = effects, steps, n_fixed
         self.names = [name for part in effects.components for name in parameter_names(part)]
-        self.parts, end, periods = [], 0, len(steps)
+        self.parts, end, periods, others = [], 0, len(steps), {}
         for component in effects.components:
             start, end = end, end + len(component.variances) + len(component.nonlinear)
             self.parts.append(Part(Course(component, steps, effects.census), slice(start, end)))
+            if component.neighbours:
+                others[end], end = SAR, end + 1
+        #: The position of the sizes' power, if there is one.
+        self.power = None if effects.log_size is None else end
+        if self.power is not None:
+            self.names.append("power.size")
+            others[end], end = POWER, end + 1
         self.own = [part for part in self.parts if part.course.component.sharing is None]
         self.n_params = end + n_walks
         position = np.arange(self.n_params)
@@ -121,29 +163,55 @@ class Structure:
         self.bounds, self.valid = np.tile([[0.0], [np.inf]], (2, 1, self.n_params))
         for course, index in self.parts:
             self.is_own[index] = course.component.sharing is None
-            for i, limits in enumerate(course.ranges.values(), index.start + course.n_variances):
-                self.bounds[:, i], self.valid[:, i] = limits.box, limits.valid
+            others |= dict(enumerate(course.ranges.values(), index.start + course.n_variances))
+        for i, limits in others.items():
+            self.bounds[:, i], self.valid[:, i] = limits.box, limits.valid
+        #: The parameters that are not variances, by position.
+        self.others: dict[int, Parameter] = others
+        self.is_own |= position == self.power
         self.is_variance = np.isinf(self.bounds[1])
 
-        self.pools, self.members, q = [], [], n_fixed
+        self.pools, q = [], n_fixed
+        #: The shared components' terms of `Loadings`.
+        self.terms: list[Covariates | Members] = []
         walk = Course(RandomWalk(initial=False), steps, False)
         for i in range(end, self.n_params):
             self.pools.append(
                 Pool(slice(q, q + periods), 1, periods, [Part(walk, slice(i, i + 1))])
             )
             q += periods
-        together: dict[tuple[object, bool], list[Part]] = {}
+        together: dict[tuple[object, object], list[Part]] = {}
         for part in self.parts:
             if (component := part.course.component).sharing is not None:
-                together.setdefault((component.sharing, component.name in apart), []).append(part)
-        for (sharing, _), parts in together.items():
-            codes = effects.regions[sharing]
-            moves = any(type(part.course.component) is not Constant for part in parts)
-            term = Members(codes, int(codes.max()) + 1, periods, moves)
-            self.members.append(term)
-            self.pools.append(Pool(slice(q, q + term.size), term.channels, term.length, parts))
+                key = component.name if component.neighbours else component.name in apart
+                together.setdefault((component.sharing, key), []).append(part)
+        pools = [self._pooled(parts) for parts in together.values()]
+        for term, channels, space, parts in sorted(pools, key=lambda p: isinstance(p[0], Members)):
+            self.terms.append(term)
+            self.pools.append(
+                Pool(slice(q, q + term.size), channels, term.size // channels, parts, space)
+            )
             q += term.size
         self.size = q
+        self._gradient: tuple[bytes, dict[int, Kronecker]] = b"", {}
+
+    def _pooled(
+        self, parts: list[Part]
+    ) -> tuple[Covariates | Members, int, Space | None, list[Part]]:
+        component, periods = parts[0].course.component, len(self.steps)
+        moves = any(type(part.course.component) is not Constant for part in parts)
+        space = self.effects.spaces[component.name] if component.neighbours else None
+        if space is not None and space.basis is not None:
+            x = np.repeat(space.basis[None, :, None], periods, axis=2)
+            return Covariates(x, moves), space.channels, space, parts
+        codes = np.arange(space.channels) if space else self.effects.regions[component.sharing]
+        term = Members(codes, int(codes.max()) + 1, periods, moves)
+        return term, term.channels, space, parts
+
+    @property
+    def has_exact_hessian(self) -> bool:
+        """The second derivatives of the covariance in `sar` and in the power are left out."""
+        return self.power is None and not any(pool.space for pool in self.pools)
 
     def own_covariance(self, params: Array, parts: list[Part] | None = None) -> Array:
         """That of an area's own components, or of some of them, before its scale: (R, T, T)."""
@@ -154,16 +222,21 @@ class Structure:
 
     def own_scale(self, params: Array) -> Array:
         """What multiplies each area's own covariance, (R or 1, K)."""
-        return self.effects.scale[None]
+        if self.effects.log_size is None:
+            return self.effects.scale[None]
+        return np.asarray(
+            self.effects.scale * np.exp(params[:, self.power, None] * self.effects.log_size)
+        )
 
     def own_gradient(self, params: Array) -> list[Change]:
         """The derivatives in the parameters `is_own`, in their order."""
         scale = self.own_scale(params)
-        return [
-            Change(scale, matrix)
-            for course, index in self.own
-            for matrix in course.gradient(params[:, index])
+        changes = [
+            Change(scale, m) for course, at in self.own for m in course.gradient(params[:, at])
         ]
+        if self.effects.log_size is not None:
+            changes.append(Change(scale * self.effects.log_size, self.own_covariance(params)))
+        return changes
 
     def roots(self, params: Array, periods: int | None = None) -> list[Kronecker]:
         """The blocks of L, where L L' is gamma's prior covariance and the constants' block is I.
@@ -179,19 +252,25 @@ class Structure:
 
     def shared_gradient(self, params: Array) -> dict[int, Kronecker]:
         """The derivatives of gamma's prior covariance, by the parameter's position."""
-        return {
-            i: pool.over(matrix)
-            for pool in self.pools
-            for course, index in pool.parts
-            for i, matrix in enumerate(course.gradient(params[:, index]), index.start)
-        }
+        key, found = self._gradient  # a spatial one is costly, and is asked for several times
+        if key != params.tobytes():
+            found = {
+                i: change for pool in self.pools for i, change in pool.gradient(params).items()
+            }
+            self._gradient = params.tobytes(), found
+        return found
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_gradient": (b"", {})}
 
     @cached_property
     def moment_order(self) -> list[int] | None:
         """The variance that the levels give, then any that the pairs do. None with no equations."""
         kinds = [type(part.course.component) for part in self.parts]
         count = int(self.is_own.sum())
-        if len(self.own) < len(self.parts) or not set(kinds) <= {Constant, Independent, RandomWalk}:
+        if self.power is not None or len(self.own) < len(self.parts):
+            return None
+        if not set(kinds) <= {Constant, Independent, RandomWalk}:
             return None
         if count == 1 or (count == 2 and kinds[0] in (Constant, RandomWalk) and len(kinds) == 1):
             return list(range(count))

@@ -100,7 +100,7 @@ class System:
             structure,
             SamplingErrors(variance, correlation),
             path,
-            Loadings([fixed, *walks, *structure.members]),
+            Loadings([fixed, *walks, *structure.terms]),
             observed,
             exog,
             baseline,
@@ -184,9 +184,9 @@ class System:
     def with_effects(self, effects: Effects, apart: tuple[str, ...] = ()) -> System:
         """The same data and unknown constants under other components, or other pools of them."""
         structure = Structure(effects, self.steps, self.fixed.size, len(self.path.moving), apart)
-        covariates = [term for term in self.loadings.terms if isinstance(term, Covariates)]
+        covariates = self.loadings.terms[: 1 + bool(len(self.path.moving))]
         return replace(
-            self, structure=structure, loadings=Loadings([*covariates, *structure.members])
+            self, structure=structure, loadings=Loadings([*covariates, *structure.terms])
         )
 
     def part(self, areas: slice, periods: int, **changes: Any) -> System:
@@ -277,6 +277,11 @@ class System:
         if moving := len(self.path.moving):  # their steps are drawn period by period
             steps = np.concatenate(shocks[1 : moving + 1], axis=2)
             shocks[1 : moving + 1] = [steps[..., j::moving] for j in range(moving)]
+        for i, root in enumerate(roots):
+            if root.correlated is not None:
+                space, rho = root.correlated
+                noise = shocks[i].reshape(count, root.channels, -1)
+                shocks[i] = space.colour(rho[0], noise).reshape(shocks[i].shape)
         latent = [root.transposed.after(part) for root, part in zip(roots, shocks, strict=True)]
         theta = self.baseline + self.loadings.load(transpose(np.concatenate(latent, 2)))[..., 0]
         factor = semidefinite_factor(structure.own_covariance(params))

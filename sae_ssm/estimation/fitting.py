@@ -18,14 +18,26 @@ METHODS = ("moments", "reml", "ml")
 
 
 def estimate(
-    system: System, method: str, fixed: Array, start: Array | None = None, maxiter: int = 200
+    system: System,
+    method: str,
+    fixed: Array,
+    start: Array | None = None,
+    maxiter: int = 200,
+    point: Array | None = None,
+    explore: bool = True,
 ) -> Peak:
     """The parameters, (R, n), and whether each replicate's fit converged.
 
     NaN in `fixed` marks a parameter to estimate, and `start` is tried beside the usual ones.
+    Without `explore` a large model climbs from `start` alone, and a family's from `point`.
     """
+    explore = explore or system.response.size < 3000
     if system.responses is not None:
-        return _estimate_under_family(system, method, fixed, start, maxiter)
+        return _estimate_under_family(
+            system, method, fixed, start, maxiter, None if explore else point
+        )
+    if not explore and start is not None:
+        return likelihood.refine(system, method == "reml", fixed, start, maxiter, 1e-6)
     if method != "moments":
         return likelihood.maximise(system, method == "reml", fixed, start, maxiter)
     peak = Peak.at(moments.solve(system, fixed))
@@ -34,28 +46,42 @@ def estimate(
 
 
 def _estimate_under_family(
-    system: System, method: str, fixed: Array, start: Array | None, maxiter: int
+    system: System,
+    method: str,
+    fixed: Array,
+    start: Array | None,
+    maxiter: int,
+    point: Array | None,
 ) -> Peak:
     """The parameters that the Gaussian method returns for their own working data."""
-    peak = Peak.at(starting_points(system.gaussian, fixed)[0][0])
+    peak = Peak.at(
+        start
+        if point is not None and start is not None
+        else starting_points(system.gaussian, fixed)[0][0]
+    )
 
     def refit(rows: Array, current: System) -> Array:
         if method == "moments":
             found = estimate(current.gaussian, method, fixed)
         else:
             found = likelihood.refine(
-                current.gaussian, method == "reml", fixed, peak.params[rows], 2
+                current.gaussian, method == "reml", fixed, peak.params[rows], 2, 0.3
             )
         peak.params[rows] = found.params
         peak.iterations[rows] += 1
         return found.params
 
-    # The search for the highest peak is costly, so it waits until the working data are close.
-    near, point, _ = working.sweep(system, lambda rows, _: peak.params[rows], 0.05, most=10)
-    if method != "moments":
-        near, point, _ = working.sweep(near, refit, 0.05, point, most=min(maxiter, 10))
-        peak.params = estimate(near.gaussian, method, fixed, start, maxiter).params
-    _, _, peak.converged = working.sweep(near, refit, 1e-6, point, most=maxiter)
+    if point is None:
+        # The search for the highest peak is costly, so it waits until the working data are close.
+        system, point, _ = working.sweep(system, lambda rows, _: peak.params[rows], 0.05, most=10)
+        if method != "moments":
+            system, point, _ = working.sweep(system, refit, 0.05, point, most=min(maxiter, 10))
+            if not working.is_costly(system) or start is not None:
+                peak.params = estimate(system.gaussian, method, fixed, start, maxiter).params
+    tolerance = (
+        1e-6 if not working.is_costly(system) else 1e-4 if system.loadings.size < 1000 else 2e-3
+    )
+    _, peak.point, peak.converged = working.sweep(system, refit, tolerance, point, most=maxiter)
     return peak
 
 

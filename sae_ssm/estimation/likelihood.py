@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,8 +13,9 @@ from sae_ssm.engines.blocks import BlockEngine, Posterior
 from sae_ssm.engines.system import System
 from sae_ssm.estimation import moments
 from sae_ssm.estimation.mse import Uncertainty, bounded_bias
-from sae_ssm.estimation.newton import HOPELESS, TOLERANCE, Peak, climb
+from sae_ssm.estimation.newton import HOPELESS, TOLERANCE, Objective, Peak, climb
 from sae_ssm.estimation.scores import Derivatives, derivatives, shared_derivatives
+from sae_ssm.estimation.sparse import SparseLikelihood, large_pool
 from sae_ssm.estimation.starts import FEW_CELLS, starting_points
 from sae_ssm.exceptions import SAEError
 from sae_ssm.linalg import Array, apply, inverse_root, transpose
@@ -33,6 +35,8 @@ def maximise(
             search.follow(np.arange(1), params, hurry=True)
     else:
         search.explore()
+    if search.sparse is not None or system.loadings.size > 1000:
+        return search.best
     if search.free[system.structure.walks].sum() > 1:
         for rows, params in _other_walks(system, restricted, search.best, search.free, maxiter):
             search.follow(rows, params)
@@ -43,10 +47,17 @@ def maximise(
     return search.best
 
 
-def refine(system: System, restricted: bool, fixed: Array, start: Array, steps: int) -> Peak:
-    """A few steps towards the peak nearest to `start`."""
+def refine(
+    system: System,
+    restricted: bool,
+    fixed: Array,
+    start: Array,
+    steps: int,
+    tolerance: float = 1e-12,
+) -> Peak:
+    """Steps towards the peak nearest to `start`, until one promises less than `tolerance`."""
     return _Search(system, restricted, fixed, steps - 1).climb(
-        np.arange(len(system)), start, np.isnan(fixed), 1e-12, system.loadings.size <= 300
+        np.arange(len(system)), start, np.isnan(fixed), tolerance, system.loadings.size <= 300
     )
 
 
@@ -61,6 +72,8 @@ class _Search:
         #: Whether the average information is worth trying first: it is far cheaper, or as good.
         large = system.observed.sum() > 5000 or len(system.steps) > 40 or system.loadings.size > 300
         self.costly = len(system) == 1 and large
+        pool = large_pool(system)
+        self.sparse = None if pool is None else SparseLikelihood(system, pool, restricted)
 
     def climb(
         self,
@@ -77,8 +90,9 @@ class _Search:
                 derivatives, engine, self.restricted, exact
             )
 
+        climbed: Objective = objective if self.sparse is None else self.sparse.objective(free)
         options = {"maxiter": self.maxiter, "rival": self.best, **options}
-        return climb(objective, rows, params, free, self.bounds, tolerance=tolerance, **options)
+        return climb(climbed, rows, params, free, self.bounds, tolerance=tolerance, **options)
 
     def follow(self, rows: Array, params: Array, hurry: bool = False) -> Peak:
         """Climb from `params`; with `hurry`, on the average information while it serves."""
@@ -113,7 +127,11 @@ def _pilot(system: System) -> System | None:
     """A cut of one large panel, big enough to show the shape of its likelihood."""
     count, areas, periods = system.response.shape
     enough = min(_PILOT_AREAS, _PILOT_CELLS // min(periods, _PILOT_PERIODS))
-    if count > 1 or (areas < 2 * enough and periods < 2 * _PILOT_PERIODS):
+    if (
+        system.structure.effects.spaces
+        or count > 1
+        or (areas < 2 * enough and periods < 2 * _PILOT_PERIODS)
+    ):
         return None
     try:
         pilot = system.part(slice(None, None, max(areas // enough, 1)), _PILOT_PERIODS)
@@ -204,6 +222,15 @@ def _unidentified(system: System, fixed: Array) -> Array:
 
 
 def check_identified(system: System, fixed: Array, names: list[str]) -> None:
+    if system.structure.effects.spaces and system.loadings.size > 400:
+        # A graph that large determines its own parameters, and would be costly to check.
+        effects = system.structure.effects
+        plain = [part for part in effects.components if not part.neighbours]
+        system = system.with_effects(replace(effects, components=plain, spaces={}))
+        kept = [name in system.structure.names or name.startswith("sigma2.coef.") for name in names]
+        fixed, names = fixed[kept], list(np.array(names)[kept])
+        if not names:
+            return
     if (pilot := _pilot(system)) is not None and not _unidentified(pilot, fixed).any():
         return
     if (lost := _unidentified(system, fixed)).any():

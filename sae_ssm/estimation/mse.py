@@ -114,7 +114,8 @@ class EstimationError:
         self.correction = None
         if (bias := uncertainty.bias[:, own]).any():
             covariance = structure.own_covariance(params)
-            shift = sum(b[:, None, None] * c.matrix for b, c in zip(bias.T, changes, strict=True))
+            terms = [b[:, None, None] * c.matrix for b, c in zip(bias.T, changes, strict=True)]
+            shift = sum(terms[: len(terms) - (structure.power is not None)])  # not the power's
             corrected = nearest_semidefinite(covariance - shift) - covariance
             self.correction = Shift([(structure.own_scale(params), corrected)])
         self._last: tuple[Posterior, Array | None] | None = None
@@ -167,19 +168,20 @@ class EstimationError:
         if not (gradient := structure.shared_gradient(params)):
             return None
         covariance, bias = self.uncertainty.covariance, self.uncertainty.bias
-        products = {j: c.after(posterior.projected[..., c.at]) for j, c in gradient.items()}
-        prior = np.zeros(posterior.projected.shape)
-        for (i, left), (j, right) in product(gradient.items(), repeat=2):
-            block = left.after(transpose(products[j][:, left.at]))
-            prior[:, right.at, left.at] += 2 * covariance[:, i, j, None, None] * block
+        products, prior = posterior.projected_times(gradient), np.zeros(posterior.projected.shape)
+        for i, left in gradient.items():
+            mixed = np.zeros_like(prior[:, left.at])
+            for j, right in gradient.items():
+                weight = 2 * covariance[:, i, j]
+                mixed[..., right.at] += weight[:, None, None] * products[j][:, left.at]
+            prior[..., left.at] += left.after(transpose(mixed))
         # A weight between 0 and 1 has a variance of at most 1/4.
         limit = _directions(products, gradient) / 4
         prior *= _saturation(total_dot(prior, posterior.projected) / 2, limit)[:, None, None]
         bias = np.where(structure.is_variance, np.minimum(bias, params), bias)
         for i, change in gradient.items():
             if bias[:, i].any():
-                identity = np.eye(change.at.stop - change.at.start)[None]
-                prior[:, change.at, change.at] -= bias[:, i, None, None] * change.after(identity)
+                prior[:, change.at, change.at] -= bias[:, i, None, None] * change.dense()
         unexplained = posterior.unexplained()
         return unexplained @ prior @ transpose(unexplained)
 
@@ -208,7 +210,7 @@ def bounded_bias(engine: BlockEngine, bias: Array) -> Array:
         return bias
     shared = ~structure.is_own
     bias = np.where(shared & structure.is_variance, np.minimum(bias, engine.params), bias)
-    products = {i: change.after(projected[..., change.at]) for i, change in gradient.items()}
+    products = engine.posterior.projected_times(gradient)
     change = np.zeros(projected.shape)
     for i, part in products.items():
         change[..., gradient[i].at] += bias[:, i, None, None] * part

@@ -25,6 +25,8 @@ class Peak:
     value: Array  # (R,)
     converged: Array  # (R,)
     iterations: Array  # (R,)
+    #: Under a family, what the working data there are made about.
+    point: Array | None = None
 
     @classmethod
     def at(cls, params: Array) -> Peak:
@@ -38,8 +40,8 @@ class Peak:
         """Keep `other`, found for the replicates `rows`, wherever it is higher."""
         margin = np.where(other.converged & ~self.converged[rows], -1e-6, TOLERANCE)
         higher = other.value > self.value[rows] + margin
-        for name, array in vars(self).items():
-            array[rows[higher]] = getattr(other, name)[higher]
+        for name in ("params", "value", "converged", "iterations"):
+            getattr(self, name)[rows[higher]] = getattr(other, name)[higher]
 
 
 def climb(

@@ -54,8 +54,11 @@ def shared_derivatives(
     score, (expected, observed) = np.zeros((count, size)), np.zeros((2, count, size, size))
     if not (gradient := structure.shared_gradient(params)):
         return Derivatives(score, expected, observed)
-    projected = posterior.projected if restricted else posterior.projected_by(posterior.root(False))
-    products = {i: change.after(projected[..., change.at]) for i, change in gradient.items()}
+    if restricted:
+        projected, products = posterior.projected, posterior.projected_times(gradient)
+    else:
+        projected = posterior.projected_by(posterior.root(False))
+        products = {i: change.after(projected[..., change.at]) for i, change in gradient.items()}
     for i, j in combinations_with_replacement(gradient, 2):
         one, other = products[i][:, gradient[j].at], transpose(products[j][:, gradient[i].at])
         expected[:, i, j] = expected[:, j, i] = np.einsum("rab,rab->r", one, other) / 2
@@ -64,7 +67,7 @@ def shared_derivatives(
     score[:, index] = (row_dot(pushed, posterior.pull[:, None]) - traces) / 2
     observed[:, index[:, None], index] = pushed @ posterior.projected @ transpose(pushed)
     observed -= expected
-    for pool in structure.pools:
+    for pool in (pool for pool in structure.pools if pool.space is None):
         for course, at in (part for part in pool.parts if part.course.ranges):
             pull = posterior.pull[:, pool.at].reshape(count, pool.channels, pool.length)
             slope = transpose(pull) @ pull - gradient[at.start].trace(

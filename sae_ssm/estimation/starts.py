@@ -33,7 +33,7 @@ def _papers_starts(
     parts = [part.course.component for part in structure.parts]
     kinds, both = [type(part) for part in parts], {"level": level, "step": step}
     total = level + step
-    if len(structure.own) < len(parts):
+    if len(structure.own) < len(parts) or structure.power is not None:
         return [], []
     if kinds == [Independent]:
         starts = [
@@ -84,6 +84,8 @@ def _general_starts(system: System, level: Array, step: Array) -> list[Start]:
                 lasting[name] = units / max(variance.mean(), 1e-9)
         for name, limits in zip(names[course.n_variances :], course.ranges.values(), strict=True):
             values[name], others[name] = limits.starts[0], limits.starts[1:]
+    rest = {structure.names[i]: limits.starts[0] for i, limits in structure.others.items()}
+    values = {**rest, **values}
     values |= {name: level * share / len(lasting) for name, share in lasting.items()}
     step = step + level * (not lasting)
     values |= {name: step * share / len(moving) for name, share in moving.items()}
@@ -91,6 +93,8 @@ def _general_starts(system: System, level: Array, step: Array) -> list[Start]:
     for name, points in others.items():
         starts += [Start({**values, name: x}, tuple(others), i > 0) for i, x in enumerate(points)]
     variances = [*lasting, *moving]
+    if structure.power is not None:  # totals, whose variances grow with their size
+        starts.append(Start({**values, "power.size": 1.5}, remote=True))
     return starts + [Start({**values, name: 0.0}, (name,), True) for name in variances]
 
 
@@ -104,7 +108,9 @@ def starting_points(system: System, fixed: Array) -> list[tuple[Array, Array]]:
     effects, kinds = structure.effects, [type(part) for part in structure.effects.components]
     independent = kinds == [Independent] or len(system.steps) == 1
     nearest = Independent() if independent else RandomWalk(initial=not effects.census)
-    stand_in = system.with_effects(replace(effects, components=[nearest.changed(name="effect")]))
+    stand_in = system.with_effects(
+        replace(effects, components=[nearest.changed(name="effect")], log_size=None)
+    )
     rough = moments.solve(stand_in, np.full(stand_in.n_params, np.nan), rough=True)
     rough, n_rough = np.maximum(rough, 0.01 * stand_in.param_scale), len(nearest.variances)
     level, step = rough[:, 0] * (n_rough - 1), rough[:, n_rough - 1]
@@ -115,7 +121,11 @@ def starting_points(system: System, fixed: Array) -> list[tuple[Array, Array]]:
             _general_starts(system, level + step * (n_rough == 1), step),
         )
     few, walks, points = system.response[0].size <= FEW_CELLS, structure.walks, []
-    for nested in [False, True] if walks.any() else [False]:
+    if structure.size > 300 and structure.terms:  # each climb is costly, and the data are many
+        starts, few = starts[:1], False
+    elif structure.terms and system.response[0].size > FEW_CELLS // 5:
+        few = False
+    for nested in [False, True] if walks.any() and (few or not structure.terms) else [False]:
         for start in (start for start in starts if few or not start.remote):
             params, held = np.zeros((len(system), system.n_params)), walks & nested
             params[:, walks] = 0 if nested else rough[:, n_rough:]

@@ -24,12 +24,13 @@ from sae_ssm.linalg import Array, row_dot
 
 @dataclass(frozen=True)
 class Totals:
-    """Sums by period of weight * (theta_t + earlier * theta_(t - lag)). Arrays are (K, T)."""
+    """Sums by period of weight * theta_t. Arrays are (K, T)."""
 
     group: Array  # codes from 0
     weight: Array  # 0 for a cell that is in no sum
     lag: int = 0
-    earlier: Array | None = None
+    #: (a, b): the sums are of weight * (a theta_t + b theta_(t - lag)) instead.
+    pair: tuple[Array, Array] | None = None
 
     def add(self, values: Array, t: int) -> Array:
         """Weighted sums of values (K, ...) by group."""
@@ -39,9 +40,12 @@ class Totals:
         )
 
     def rows(self, targets: Array) -> Callable[[Array], Array] | None:
-        if (earlier := self.earlier) is None:
+        if self.pair is None:
             return None
-        return lambda t: (targets[t] + earlier[:, t, None] * targets[t - self.lag])[None]
+        now, earlier = self.pair
+        return lambda t: (
+            now[:, t, None] * targets[t] + earlier[:, t, None] * targets[t - self.lag]
+        )[None]
 
 
 def covariance_with_total(

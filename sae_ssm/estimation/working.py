@@ -23,7 +23,8 @@ def _point(system: System, mean: Array, variance: Array) -> Array:
     return (np.stack([mean, variance], axis=1) * system.observed[:, None]).reshape(len(mean), -1)
 
 
-def _about(system: System, point: Array) -> System:
+def about(system: System, point: Array) -> System:
+    """With the working data made about a point that `sweep` returned."""
     mean, variance = point.reshape(len(point), 2, *system.response.shape[1:]).swapaxes(0, 1)
     return system.linearised(mean, np.maximum(variance, 0))
 
@@ -50,7 +51,7 @@ def sweep(
     damping, last = np.ones(len(rows)), np.full(len(rows), np.inf)
     history: list[tuple[Array, Array]] = []
     for _ in range(most):
-        current = _about(system.take(rows), point[rows])
+        current = about(system.take(rows), point[rows])
         theta = Predictor(BlockEngine(current, refit(rows, current)), "smoothed").theta
         step = _point(current, theta.mean, theta.variance) - point[rows]
         size = np.abs(step).max(axis=1)
@@ -67,7 +68,7 @@ def sweep(
         rows, damping, last = rows[going], damping[going], size[going]
         if not going.all():
             history = [(end[going], moved[going]) for end, moved in history]
-    return _about(system, point), point, converged
+    return about(system, point), point, converged
 
 
 def _extrapolated(history: list[tuple[Array, Array]]) -> Array:
@@ -80,14 +81,26 @@ def _extrapolated(history: list[tuple[Array, Array]]) -> Array:
     return np.asarray(end - np.clip((transpose(weights / lengths) @ ends)[:, 0], -1, 1))
 
 
-def settle(system: System, params: Array, tolerance: float = 1e-9) -> tuple[System, Array]:
+def is_costly(system: System) -> bool:
+    return system.loadings.size > 300
+
+
+def settle(
+    system: System, params: Array, tolerance: float = 1e-9, start: Array | None = None
+) -> tuple[System, Array]:
     """The working system at given parameters, and whether each replicate's converged.
 
-    It always starts afresh, so that equal data and parameters give equal results.
+    It starts afresh, so that equal data and parameters give equal results. Only where each sweep is
+    costly does it begin from `start`, and stop sooner.
     """
     if system.responses is None:
         return system, np.ones(len(system), bool)
-    settled, _, converged = sweep(system, lambda rows, _: params[rows], tolerance)
+    tolerance, start = (
+        (max(tolerance, 1e-5 if system.loadings.size < 1000 else 1e-4), start)
+        if is_costly(system)
+        else (tolerance, None)
+    )
+    settled, _, converged = sweep(system, lambda rows, _: params[rows], tolerance, start)
     return settled, converged
 
 

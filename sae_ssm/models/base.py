@@ -112,6 +112,16 @@ class TimeSeriesEBLUP(MLEModel):
         With random walks, the coefficients that move. The others stay fixed.
     effects : sum of components, or {"random_walk", "independent", "rao_yu", "dynamic"}
         How an area's effect moves through time; see `sae_ssm.components`.
+    region : str or list of str, optional
+        A column of regions, or several that nest. Each adds a constant and a random walk that its
+        areas share. In the constructor, a Series by area.
+    neighbours : optional
+        An edge list, a dict of lists, a labelled matrix, a libpysal object, or boundaries as
+        GeoJSON or a GeoDataFrame. It makes the effect of `FayHerriot`, or the constant effect of
+        `RaoYu`, spatial; any other model gains a spatial random walk.
+    size : optional
+        Each area's size, such as its population. The variances of its own effects go as an
+        estimated power of it, ``power.size``, and are given for the geometric mean size.
     regions : dict, optional
         In the constructor only: for each ``by=`` of the components, a Series of regions by area.
     census_time, census_coef : optional
@@ -649,7 +659,7 @@ class TimeSeriesEBLUP(MLEModel):
         )
         if not self._has_exact_score():
             whole = self._second_differences(self._loglike_of_all, values)
-        elif self._panel.family is not None:  # the working data move with the parameters
+        elif self._panel.family is not None or not self._system.structure.has_exact_hessian:
             whole = self._differences(
                 lambda at: self._exact_derivatives(at).score[0],
                 values,

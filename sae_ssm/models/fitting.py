@@ -112,7 +112,7 @@ def _maximise(
         return Fit(params, method, free, {**retvals, **found})
     peak = fitting.estimate(system, method, fixed, None if start is None else start[None], maxiter)
     found = {"converged": bool(peak.converged[0]), "iterations": int(peak.iterations[0])}
-    return Fit(peak.params[0], method, free, {**retvals, **found})
+    return Fit(peak.params[0], method, free, {**retvals, **found}, point=peak.point)
 
 
 def _full_loglike(model: Any, values: Array) -> float:

@@ -15,6 +15,7 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
+from sae_ssm.components.sums import as_sum
 from sae_ssm.files.write import defused
 
 _WIDTH = 96
@@ -129,7 +130,7 @@ def _header(results: Any, solution: Any, title: str | None) -> SimpleTable:
     scale = f"{spec.scale or 'original'}{' of percentages' if spec.percent else ''}"
     effects = (
         spec.effects
-        if isinstance(spec.effects, str)
+        if isinstance(spec.effects, str) and len(spec.components) == len(as_sum(spec.effects))
         else ", ".join(str(c.name) for c in spec.components)
     )
     if results._origin._has_own_matrices():
@@ -199,6 +200,18 @@ def _notes(results: Any, solution: Any) -> list[str]:
             notes.append(f"{name} is at the boundary of 0: {cause}.")
     if not isinstance(panel.spec.effects, str):
         notes.append(f"The effects are {panel.spec.effects}.")
+    notes += panel.sharing.graph.notes if panel.sharing.graph else []
+    for part in (
+        part for part in panel.spec.components if part.rank and part.rank < len(panel.areas)
+    ):
+        notes.append(
+            f"The component {part.name!r} is approximate: it has only the {part.rank} smoothest "
+            "patterns of the graph."
+        )
+    if panel.spec.size is not None:
+        notes.append(
+            f"The areas' own variances are those at a size of {panel.spec.size_unit:,.6g}."
+        )
     if fit.method == "given":
         notes.append("The parameters were given, so the MSE has no term for estimating them.")
     if fit.carried is not None and fit.method != "given":

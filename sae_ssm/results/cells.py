@@ -57,6 +57,7 @@ class Cells:
     slope: Array  # the ratio of the two standard errors, which carries covariances across
     #: Each cell's covariance with its sum, on the model's scale. The bootstrap has none.
     covariances: Callable[[Totals], Array] | None
+    residuals: Callable[[], Array]  # the fit's, standardised
 
     @classmethod
     def of(
@@ -68,6 +69,7 @@ class Cells:
         variance: Array,
         exact: Array,
         covariances: Callable[[Totals], Array] | None,
+        residuals: Callable[[], Array],
     ) -> Cells:
         """From the model's scale. The estimate rests on the `naive` variance, so that the choice of
         MSE does not move it, and an `exact` cell is its direct estimate."""
@@ -89,6 +91,7 @@ class Cells:
             np.sqrt(variance),
             slope,
             covariances,
+            residuals,
         )
 
     @property

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,18 @@ from scipy.stats import norm
 from sae_ssm.data import columns
 from sae_ssm.data.matching import spelt_alike
 from sae_ssm.data.panel import Panel
-from sae_ssm.exceptions import DataError, MissingDataWarning, SAEWarning, first_few, warn
+from sae_ssm.engines.loadings import sum_by
+from sae_ssm.estimation.totals import Totals
+from sae_ssm.exceptions import (
+    DataError,
+    EstimationWarning,
+    MissingDataWarning,
+    SAEWarning,
+    first_few,
+    warn,
+)
 from sae_ssm.linalg import Array
+from sae_ssm.results import dependence
 from sae_ssm.results.cells import Cells, publishable
 
 
@@ -77,7 +87,9 @@ class Groups:
             index = pd.MultiIndex.from_arrays([names, panel.times[of_time]])
 
         weight = np.ones(len(area))
-        if weights is not None:
+        if isinstance(weights, int | float):
+            weight *= weights
+        elif weights is not None:
             given = _by_cell(panel, weights, "weights", shown).to_frame("weights")
             columns.name_rows_by(given, [])
             weight = columns.numbers(given, "weights", "weights=")
@@ -105,17 +117,38 @@ class Groups:
         least, most = (self.sum(np.where(weight == 0, 0, end)) for end in ends)
         return least, most
 
-    def error(self, cells: Cells) -> tuple[Array, Array]:
-        """Each sum's MSE, and each cell's error covariance with its own sum."""
+    def on_grid(self, cells: Cells) -> tuple[Array, Array]:
+        """Each cell's region and weight, (K, T); the weight is 0 where it is not shown."""
         shown = cells.shown
         region, weight = np.zeros(shown.shape, int), np.zeros(shown.shape)
         region[shown], weight[shown] = self.region, self.weight
-        with_sum = cells.with_total(region, weight)[shown]
+        return region, weight
+
+    def check_independent(self, cells: Cells) -> None:
+        """Warn if the areas of a region move together in a way that the model does not know of."""
+        codes = np.full(len(cells.panel.areas), -1)
+        codes[np.nonzero(cells.shown)[0]] = self.region
+        if not 1 < len(np.unique(self.region)) < np.sum(codes >= 0):
+            return
+        test = dependence.within_regions(cells.residuals()[codes >= 0], codes[codes >= 0])
+        if test.pvalue < 1e-3 and test.statistic > 1.3 * test.df:
+            warn(
+                f"The areas of each {self.index.names[0]!r} move together more than the model "
+                f"allows for (their residuals' sums vary {test.statistic / test.df:.1f} times too "
+                f"much), so these intervals are too short. Fit again with "
+                f"region={self.index.names[0]!r}.",
+                EstimationWarning,
+            )
+
+    def error(self, cells: Cells) -> tuple[Array, Array]:
+        """Each sum's MSE, and each cell's error covariance with its own sum."""
+        with_sum = cells.with_total(*self.on_grid(cells))[cells.shown]
         return np.maximum(self.sum(with_sum), 0), with_sum
 
 
 def aggregate(cells: Cells, by: Any, weights: Any, mean: bool, alpha: float) -> pd.DataFrame:
     groups = Groups.of(cells, by, weights, mean)
+    groups.check_independent(cells)
     estimate = groups.sum(cells.estimate[cells.shown])
     mse = np.where(np.isnan(estimate), np.inf, groups.error(cells)[0])
     table = publishable(groups.index, estimate, mse, alpha)
@@ -146,10 +179,40 @@ def change(cells: Cells, variance: Array, lag: int, alpha: float) -> pd.DataFram
     mse = np.maximum(cells.mse + earlier(cells.mse) - shared, 0)[both]
     estimate = (cells.estimate - earlier(cells.estimate))[both]
     low, high = cells.panel.transform.limits
-    table = publishable(cells.panel.index(both), estimate, mse, alpha)
-    table = _within(table, low - high, high - low)
-    table["pvalue"] = np.where(estimate == 0, 1.0, 2 * norm.sf((1 / table["cv"]).to_numpy()))
-    table = table.drop(columns="cv").assign(significant=table["pvalue"] < alpha)
+    table = _tested(cells.panel.index(both), estimate, mse, alpha, high - low)
     if (marks := cells.panel.censored) is not None:
         table["censored"] = np.where(pd.isna(marks), earlier(marks), marks)[both]
     return table
+
+
+def _tested(index: pd.Index, estimate: Array, mse: Array, alpha: float, reach: Any) -> pd.DataFrame:
+    table = _within(publishable(index, estimate, mse, alpha), -reach, reach)
+    table["pvalue"] = np.where(estimate == 0, 1.0, 2 * norm.sf((1 / table["cv"]).to_numpy()))
+    return table.drop(columns="cv").assign(significant=table["pvalue"] < alpha)
+
+
+def change_of_sums(
+    cells: Cells, by: Any, weights: Any, mean: bool, lag: int, alpha: float
+) -> pd.DataFrame:
+    """Each sum of `aggregate` less that `lag` periods before."""
+    first, cells = cells.periods.start or 0, replace(cells, periods=slice(None))
+    groups, shown = Groups.of(cells, by, weights, mean), cells.shown
+    groups.check_independent(cells)
+    region, weight = groups.on_grid(cells)
+    own = region.max(axis=1, keepdims=True)
+    if (moved := np.any(shown & (region != own), axis=1)).any():
+        raise DataError(
+            f"Area {first_few(cells.panel.areas[moved])} changes its region, so the regions' sums "
+            "cannot be compared over time. Give each area one region."
+        )
+    scaled, ones = weight * cells.slope, np.ones(weight.shape)
+    totals = Totals(own * ones.astype(int), ones, lag, (scaled, -np.roll(scaled, lag, axis=1)))
+    assert cells.covariances is not None
+    parts = cells.covariances(totals), weight * np.nan_to_num(cells.estimate), 1.0 * shown
+    mse, level, count = (sum_by(own[:, 0], own.max() + 1, part[None])[0] for part in parts)
+    of_region, t = np.nonzero(count)  # in the order of the groups' index
+    kept = (t >= max(lag, first)) & (count[of_region, t - lag] > 0)
+    now, before = (of_region[kept], t[kept]), (of_region[kept], t[kept] - lag)
+    return _tested(
+        groups.index[kept], level[now] - level[before], np.maximum(mse[now], 0), alpha, np.inf
+    )

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 from statsmodels.stats.stattools import jarque_bera
 
-from sae_ssm.exceptions import check_count
+from sae_ssm.data.neighbours import as_edges, graph_of
+from sae_ssm.exceptions import SAEWarning, check_count, warn
 from sae_ssm.families import Binomial
 from sae_ssm.linalg import Array, inverse_root
 from sae_ssm.parallel import Seed
+from sae_ssm.results import dependence
 from sae_ssm.results.cells import Cells, relative
+from sae_ssm.results.combine import Groups
 from sae_ssm.results.solution import Solution
 
 
@@ -150,6 +154,8 @@ def diagnose(
     outlier_threshold: float,
     lags: int,
     rng: Seed,
+    by: Any,
+    neighbours: Any,
 ) -> Diagnostics:
     panel, shown = cells.panel, cells.shown
     residuals = standardised_residuals(solution, shown, rng)
@@ -176,6 +182,21 @@ def diagnose(
     }
     tests = pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "df"])
     tests["pvalue"] = stats.chi2.sf(tests["statistic"], tests["df"])
+    regions = {name: codes for name, (codes, _) in panel.regions.items()}
+    if by is not None:
+        groups = Groups.of(cells, by, None, False)
+        regions = {groups.index.names[0]: groups.on_grid(cells)[0].max(axis=1)}
+    for name, codes in regions.items():
+        tests.loc[f"correlation within {name}"] = dependence.within_regions(residuals, codes)
+    graph = panel.sharing.graph
+    if neighbours is not None:
+        graph = graph_of(as_edges(neighbours, panel.areas), panel.areas)
+        for message in graph.cautions:
+            warn(message, SAEWarning)
+    if graph is not None:
+        tests.loc["correlation between neighbours"] = dependence.between_neighbours(
+            residuals, graph.adjacency
+        )
 
     kept = ~np.isnan(residuals)
     table = pd.DataFrame(

@@ -155,19 +155,19 @@ class MatrixSolution(Solution):
     def with_total(self, information_set: str, mse: str, totals: Totals) -> Array:
         covariance = self.filter.covariance(self.filter.to_theta, information_set)
         moves = self._moves(information_set, mse).T
-        if totals.earlier is not None:
-            earlier, lag = totals.earlier.T[..., None], totals.lag
-            cross = self.filter.lagged_covariance(lag) * transpose(earlier)
+        if totals.pair is not None:
+            (now, earlier), lag = (part.T[..., None] for part in totals.pair), totals.lag
+            cross = now * self.filter.lagged_covariance(lag) * transpose(earlier)
             before = earlier * np.roll(covariance, lag, axis=0) * transpose(earlier)
-            covariance = covariance + cross + transpose(cross) + before
-            moves = moves + earlier * np.roll(moves, lag, axis=0)
+            covariance = now * covariance * transpose(now) + cross + transpose(cross) + before
+            moves = now * moves + earlier * np.roll(moves, lag, axis=0)
         together = totals.group.T[..., None] == totals.group.T[:, None]
         return apply((covariance + moves @ transpose(moves)) * together, totals.weight.T).T
 
     def change_variance(self, lag: int, mse: str) -> Array:
         ones = np.ones(self.panel.y.shape)
         alone = (np.arange(len(ones))[:, None] * ones).astype(int)
-        return self.with_total("smoothed", mse, Totals(alone, ones, lag, -ones))
+        return self.with_total("smoothed", mse, Totals(alone, ones, lag, (ones, -ones)))
 
     def state_covariance(self, information_set: str) -> Array:
         engine = self.filter

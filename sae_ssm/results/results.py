@@ -68,6 +68,8 @@ class EBLUPResults(MLEResults):
     llf, aic, aicc, bic, hqic : float
     nobs : int
         The number of direct estimates in the fit.
+    selection : DataFrame or None
+        What `sae_ssm.select` tried, and why each step was kept or lost.
     """
 
     def __init__(self, model: Any, solution: Solution, first: int = 0) -> None:
@@ -79,7 +81,7 @@ class EBLUPResults(MLEResults):
         model.data.param_names = list(model.param_names)
         self._periods = slice(first, None)
         self.scale, self._use_t, self._cache = 1.0, False, {}  # type: ignore[var-annotated]
-        self.method = fit.method
+        self.method, self.selection = fit.method, fit.selection
         self.mle_retvals = dict(fit.retvals)
         self.mle_settings = {"optimizer": fit.retvals.get("optimizer", fit.method)}
         self.converged = bool(fit.retvals.get("converged", True)) and solution.settled
@@ -242,15 +244,25 @@ class EBLUPResults(MLEResults):
         return combine.aggregate(cells, by, weights, mean, alpha)
 
     def change(
-        self, lag: int = 1, *, mse: str = "second_order", alpha: float = 0.05
+        self,
+        lag: int = 1,
+        *,
+        by: Any = None,
+        weights: Any = None,
+        mean: bool = False,
+        mse: str = "second_order",
+        alpha: float = 0.05,
     ) -> pd.DataFrame:
         """How far each area moved over `lag` periods, from the smoothed estimates.
+
+        With `by`, `weights` or `mean`, it is how far each sum of `aggregate` moved; ``weights=1``
+        gives the plain total of all areas.
 
         Returns
         -------
         DataFrame
-            By (area, the later time): ``estimate, mse, se, lower, upper, pvalue, significant``.
-            The p-values are not adjusted for the number of areas.
+            By (area or region, the later time): ``estimate, mse, se, lower, upper, pvalue,
+            significant``. The p-values are not adjusted for the number of areas.
         """
         check_count("lag", lag)
         check_choice("mse", mse, ("second_order", "naive"))
@@ -260,6 +272,8 @@ class EBLUPResults(MLEResults):
                 f"lag={lag} needs more than the {len(solution.panel.times)} period(s) of the data."
             )
         cells = solution.cells("smoothed", mse, self._periods)
+        if by is not None or weights is not None or mean:
+            return combine.change_of_sums(cells, by, weights, mean, lag, alpha)
         return combine.change(cells, solution.change_variance(lag, mse), lag, alpha)
 
     def benchmark(
@@ -308,6 +322,8 @@ class EBLUPResults(MLEResults):
         outlier_threshold: float = 3.0,
         lags: int = 2,
         *,
+        by: Any = None,
+        neighbours: Any = None,
         rng: Seed = 0,
     ) -> diagnostics.Diagnostics:
         """Residuals, tests and outliers, pooled over areas.
@@ -320,12 +336,15 @@ class EBLUPResults(MLEResults):
             Name the cells whose standardised residual is larger than this.
         lags : int
             Test serial correlation up to this lag.
+        by, neighbours : optional
+            Regions as for `aggregate`, and a graph as for the model, within which to test for
+            correlation. By default, the model's own.
         rng : int or Generator
             Under a family, breaks the ties in the residuals of discrete estimates.
         """
         cells = self._solution.cells("smoothed", "second_order", self._periods)
         return diagnostics.diagnose(
-            self._solution, cells, cv_threshold, outlier_threshold, lags, rng
+            self._solution, cells, cv_threshold, outlier_threshold, lags, rng, by, neighbours
         )
 
     def backtest(self, periods: int = 3, refit: bool = True, alpha: float = 0.05) -> pd.DataFrame:

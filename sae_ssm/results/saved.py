@@ -97,6 +97,7 @@ def write(
     }
     newer = {
         "cov_type": fit.cov_type,
+        "selection": None if fit.selection is None else _encode(fit.selection.reset_index()),
         "subclass": saved.subclass and [saved.subclass, _encode(saved.arguments)],
     }
     is_first = options.keys() <= _FIRST_OPTIONS and isinstance(panel.spec.effects, str)
@@ -183,11 +184,20 @@ def _restore(record: dict[str, Any], scope: Mapping[str, Any], trusted: bool = F
     if record["carried"]:
         covariance, *uncertainty = (np.array(part, float) for part in record["carried"])
         carried = covariance, Uncertainty(*uncertainty)
+    selection = record.get("selection") and _decode(record["selection"]).set_index("step")
     params, free = np.array(record["params"], float), np.array(record["free"], bool)
     return SavedModel(
         record["model"],
         Panel(table, spec, covariates, record["step"], len(table)),
-        Fit(params, record["method"], free, record["retvals"], carried, record.get("cov_type")),
+        Fit(
+            params,
+            record["method"],
+            free,
+            record["retvals"],
+            carried,
+            record.get("cov_type"),
+            selection,
+        ),
         record["first_period"],
         subclass,
         _decode(arguments),

@@ -43,6 +43,8 @@ class Fit:
     #: For parameters fitted to other data: their covariance, and the uncertainty for the MSE.
     carried: tuple[Array, Uncertainty] | None = None
     cov_type: str | None = None  # if the user chose one
+    selection: Any = None  # what `select` tried
+    point: Array | None = None  # where a family's working data ended, on the fit's own panel
 
     @property
     def fixed(self) -> Array:
@@ -147,11 +149,23 @@ class Solution:
         return np.asarray(scores.derivatives(self.blocks, True).expected[0])
 
     def observed_information(self) -> Array:
-        return np.asarray(scores.derivatives(self.blocks, self.fit.method != "ml").observed[0])
+        structure, restricted, params = (
+            self.system.structure,
+            self.fit.method != "ml",
+            self.fit.params,
+        )
+        here = scores.derivatives(self.blocks, restricted)
+        if structure.has_exact_hessian:
+            return np.asarray(here.observed[0])
+        steps = 1e-6 * np.where(structure.is_variance, params + self.system.param_scale[0] / 100, 1)
+        engines = (BlockEngine(self.system, (params + shift)[None]) for shift in np.diag(steps))
+        slopes = np.array([scores.derivatives(e, restricted, False).score[0] for e in engines])
+        bend = (here.score - slopes) / steps[:, None]
+        return np.asarray(bend + bend.T) / 2
 
     def carried_fit(self) -> Fit:
         """The fit with its uncertainty, ready to be used on other data."""
-        return replace(self.fit, carried=(self.params_covariance, self.uncertainty))
+        return replace(self.fit, carried=(self.params_covariance, self.uncertainty), point=None)
 
     def _estimation_error(self, mse: str, of_change: bool = False) -> EstimationError | None:
         """The error of a change, or of a forecast total, rests on the variances of movement alone,
@@ -208,7 +222,7 @@ class Solution:
         used = totals.weight != 0
         ahead = not np.any(self.system.observed[0] & used.any(axis=0))
         summed = np.bincount(totals.group[used], minlength=1).max() > used.any(axis=0).sum()
-        error = self._estimation_error(mse, totals.earlier is not None or bool(ahead and summed))
+        error = self._estimation_error(mse, totals.pair is not None or bool(ahead and summed))
         return covariance_with_total(self.predictor(information_set), error, totals)
 
     def change_variance(self, lag: int, mse: str) -> Array:
@@ -220,7 +234,7 @@ class Solution:
     def part(self, part: Part) -> Predictor:
         """The smoothed predictor of some of theta's components."""
         system = self.system.with_effects(self.system.structure.effects, part.names)
-        same = system.loadings.size == self.system.loadings.size
+        same = len(system.structure.pools) == len(self.system.structure.pools)
         return Predictor(
             self.blocks if same else BlockEngine(system, self.blocks.params), part=part
         )
@@ -253,6 +267,10 @@ class Solution:
             variance[areas] -= predictor.through(engine.posterior.covariance, rows, areas)[0]
         usable = self.system.observed[0] & (variance > 1e-6)
         return np.asarray(engine.residual[0] / np.sqrt(np.where(usable, variance, np.nan)))
+
+    def plain_residuals(self) -> Array:
+        """`residuals` with a fixed seed, kept for the checks that run unasked."""
+        return self._remember("residuals", 0, lambda: self.residuals(np.random.default_rng(0)))
 
     def residual_sum_covariance(self, weights: Array) -> Array:
         """That of the sums of weights * (y - estimate), for n sets of weights: w' R P R w."""
@@ -310,7 +328,9 @@ class Solution:
             naive = np.where(naive > RUNAWAY, 0, naive)
         exact = self.system.observed[0] & (panel.variance == 0) & (information_set != "predicted")
         with_total = None if mse == "bootstrap" else partial(self.with_total, information_set, mse)
-        cells = Cells.of(panel, periods, predicted, naive, variance, exact, with_total)
+        cells = Cells.of(
+            panel, periods, predicted, naive, variance, exact, with_total, self.plain_residuals
+        )
         if not quiet and (lost := cells.shown & np.isnan(cells.estimate)).any():
             warn(
                 f"The data up to {first_few(panel.times[lost.any(axis=0)])} do not determine the "
@@ -334,7 +354,7 @@ class FamilySolution(Solution):
     """
 
     def __init__(self, panel: Panel, system: System, fit: Fit) -> None:
-        settled, converged = working.settle(system, fit.params[None])
+        settled, converged = working.settle(system, fit.params[None], start=fit.point)
         super().__init__(panel, settled, fit)
         self.unsettled, self.settled = system, bool(converged[0])
 

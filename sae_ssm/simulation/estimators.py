@@ -144,7 +144,10 @@ class ModelBased(Estimator):
             check_choice("option", name, (*allowed, "family"))
         names = {name: name for name in ("estimate", "area", "time", "variance")}
         self.spec = Specification.from_options(**model._parts({**options, **names}))
-        if any(part.by is not None for part in self.spec.components) or model._is_adapted():
+        if (
+            any(part.by is not None or part.neighbours for part in self.spec.components)
+            or model._is_adapted()
+        ):
             raise SpecificationError(
                 "ModelBased runs the package's own models, without regions. Fit any other inside "
                 "a function of your own, which Study takes too."

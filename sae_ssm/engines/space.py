@@ -1,0 +1,123 @@
+"""Correlation between areas: the simultaneous autoregression u = rho W u + noise.
+
+W holds each area's neighbours, with rows that sum to 1 (or to 0, for an island). The precision of
+u is Q = (I - rho W)' (I - rho W), which is sparse.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import eigsh, splu
+
+from sae_ssm.linalg import Array, transpose
+
+
+def factored(matrix: Any) -> Any:
+    """The LU factors of a sparse positive definite matrix."""
+    options = {"SymmetricMode": True}
+    return splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+
+
+def log_determinant(factors: Any) -> float:
+    return float(np.log(np.abs(factors.U.diagonal())).sum())
+
+
+@dataclass(frozen=True)
+class Space:
+    """Channels that are the areas themselves or, with a `basis` (K, channels), smooth patterns."""
+
+    weights: Any  # W, sparse
+    basis: Array | None = None
+
+    @classmethod
+    def of(cls, adjacency: Any, rank: int | None = None) -> Space:
+        """With `rank`, only that many of the smoothest eigenvectors of the graph's Laplacian.
+
+        If W v = lambda v, that pattern's share of u has the variance 1 / (1 - rho lambda) ** 2.
+        """
+        degree = np.asarray(adjacency.sum(axis=1)).ravel()
+        if rank is None or rank >= len(degree):
+            return cls(sparse.csr_array(_scaled(adjacency, 1 / np.where(degree > 0, degree, 1), 1)))
+        both = (adjacency + adjacency.T) / 2
+        degree = np.asarray(both.sum(axis=1)).ravel()
+        scale = np.where(degree > 0, degree, np.inf) ** -0.5
+        normalised = _scaled(both, scale, scale)
+        if len(degree) < max(3 * rank, 600):
+            values, vectors = np.linalg.eigh(normalised.toarray())
+        else:
+            start = np.cos(np.arange(len(degree)))
+            values, vectors = eigsh(sparse.csc_array(normalised), rank, sigma=1.001, v0=start)
+        order = np.argsort(values)[-rank:]
+        values, vectors = np.minimum(values[order], 1), vectors[:, order]
+        basis = scale[:, None] * vectors * np.sqrt(degree @ vectors**2)
+        return cls(sparse.csr_array(sparse.diags(values)), basis)
+
+    @property
+    def channels(self) -> int:
+        return int(self.weights.shape[0])
+
+    @cached_property
+    def _terms(self) -> tuple[Any, Any, Any]:
+        w = self.weights
+        return tuple(
+            sparse.csc_array(m) for m in (sparse.identity(self.channels), w + w.T, w.T @ w)
+        )
+
+    def precision(self, rho: float) -> Any:
+        identity, linear, square = self._terms
+        return identity - rho * linear + rho**2 * square
+
+    @cached_property
+    def _determinants(self) -> dict[float, float]:
+        return {}
+
+    def log_determinant(self, rho: float) -> float:
+        """Of the precision."""
+        if rho not in self._determinants:
+            if len(self._determinants) > 100:
+                self._determinants.clear()
+            if self.channels < 200:
+                value = float(np.linalg.slogdet(self.dense_precision(rho))[1])
+            else:
+                value = log_determinant(factored(self.precision(rho)))
+            self._determinants[rho] = value
+        return self._determinants[rho]
+
+    @cached_property
+    def _dense_terms(self) -> list[Array]:
+        return [term.toarray() for term in self._terms]
+
+    def dense_precision(self, rho: float) -> Array:
+        if self.channels >= 200:
+            return np.asarray(self.precision(rho).toarray())
+        identity, linear, square = self._dense_terms
+        return identity - rho * linear + rho**2 * square
+
+    def covariance(self, rho: float) -> tuple[Array, Array]:
+        """Q^-1, and its derivative in rho."""
+        if self.channels < 200:
+            inverse = np.linalg.inv(self.dense_precision(rho))
+            return inverse, inverse @ (
+                self._dense_terms[1] - 2 * rho * self._dense_terms[2]
+            ) @ inverse
+        factors = factored(self.precision(rho))
+        inverse = factors.solve(np.eye(self.channels, order="F")).T
+        return inverse, factors.solve(((self._terms[1] - 2 * rho * self._terms[2]) @ inverse).T).T
+
+    def colour(self, rho: float, noise: Array) -> Array:
+        """u from independent noise, (..., channels, m)."""
+        operator = sparse.csc_array(self._terms[0] - rho * self.weights)
+        rows = transpose(noise)
+        return transpose(
+            splu(operator).solve(rows.reshape(-1, self.channels).T).T.reshape(rows.shape)
+        )
+
+
+def _scaled(matrix: Any, rows: Any, columns: Any) -> Any:
+    size = matrix.shape[0]
+    return sparse.diags(rows * np.ones(size)) @ matrix @ sparse.diags(columns * np.ones(size))

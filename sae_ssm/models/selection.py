@@ -1,0 +1,259 @@
+"""Choose a model's components for the user, one step at a time."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from sae_ssm.components import AR1, Component, Constant, Independent, RandomWalk, Sum
+from sae_ssm.components.sums import as_sum
+from sae_ssm.data import columns
+from sae_ssm.data.panel import Panel
+from sae_ssm.data.specification import Specification
+from sae_ssm.engines.blocks import BlockEngine
+from sae_ssm.engines.system import System
+from sae_ssm.estimation import fitting, likelihood, starts, working
+from sae_ssm.exceptions import EstimationWarning, SAEError, SAEWarning, warn
+from sae_ssm.linalg import Array
+from sae_ssm.models.base import TimeSeriesEBLUP
+from sae_ssm.models.named import FayHerriot
+from sae_ssm.progress import bar
+from sae_ssm.results.results import EBLUPResults
+from sae_ssm.results.solution import Fit
+
+#: By how much a step must lower the AIC.
+_MARGIN = 1.0
+#: Beyond this many areas, a constant spatial component is tried on smooth patterns.
+_EXACT_AREAS, _PATTERNS = 700, 300
+
+Step = Callable[[Specification], Specification]
+
+
+def select(
+    formula: str,
+    data: Any,
+    *,
+    progress: bool | None = None,
+    eval_env: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> EBLUPResults:
+    """Choose the components that the data support, and fit them by REML.
+
+    It starts from `EBLUP3`, or from `FayHerriot` for one period. Then it tries in turn a season, a
+    trend, each level of regions, sizes, an autoregression, neighbours, and fewer moving parts, and
+    keeps each step that lowers the AIC by more than 1.
+
+    Parameters
+    ----------
+    formula, data, eval_env
+        As in `TimeSeriesEBLUP.from_formula`.
+    progress : bool, optional
+        Show a bar; by default, on a terminal and in a notebook.
+    **options
+        Those of `from_formula`. ``region``, ``neighbours`` and ``size`` are things that it may use.
+        Any ``effects``, ``coefficients``, ``moving``, ``trend`` or ``seasonal`` are kept as given.
+        The ``family`` is never guessed.
+
+    Returns
+    -------
+    EBLUPResults
+        Ordinary results, whose ``selection`` lists what was tried and why it lost. They can be
+        saved, and ``append(refit=True)`` fits the same components to more data.
+    """
+    if eval_env is None:
+        caller = sys._getframe(1)
+        eval_env = {**caller.f_globals, **caller.f_locals}
+    table = columns.own_copy(data := columns.as_pandas(data))
+    columns.adopt_spelling(table, [time := options.get("time") or "time"])
+    one_period = table[time].nunique() == 1 if time in table.columns else "time" not in options
+    kind = FayHerriot if one_period and "effects" not in options else TimeSeriesEBLUP
+    given = set(options)
+    if kind is TimeSeriesEBLUP:
+        options.setdefault("coefficients", "random_walk")
+    panel = kind.from_formula(formula, data, eval_env=eval_env, offered=True, **options)._panel
+    _check_family(panel)
+    search, steps = _Search(panel), list(_steps(panel, given))
+    with bar(len(steps) + 2, "models", progress) as shown:
+        search.begin()
+        for name, step in steps:
+            shown.update()
+            shown.set_description(name)
+            search.attempt(name, step)
+        shown.update()
+        shown.set_description("the chosen model")
+        return search.finish(kind)
+
+
+def _check_family(panel: Panel) -> None:
+    """Errors that rise with noisy, positive estimates call for a family."""
+    direct, se = panel.direct[panel.observed], np.sqrt(panel.direct_variance[panel.observed])
+    if panel.spec.scale is not None or direct.min() < 0 or len(direct) < 20 or np.ptp(se) == 0:
+        return
+    if np.median(se) < 0.15 * np.median(direct):
+        return
+    if np.median(panel.observed.sum(axis=1)) > 2:  # the areas' sizes then cancel
+        area = np.nonzero(panel.observed)[0]
+        direct, se = (
+            x / np.maximum(np.bincount(area, x) / np.maximum(np.bincount(area), 1), 1e-300)[area]
+            for x in (direct, se)
+        )
+    if np.ptp(se) > 1e-9 and stats.spearmanr(direct, se)[0] > 0.5:
+        warn(
+            "The standard errors rise with the estimates, which biases a model with no family. "
+            "Give family='binomial' for rates, 'poisson' for totals of people or 'gamma' for "
+            "amounts.",
+            EstimationWarning,
+        )
+
+
+def _adding(*parts: Component) -> Step:
+    return lambda spec: replace(spec, effects=as_sum(spec.effects) + Sum(parts))
+
+
+def _steps(panel: Panel, given: set[str]) -> Iterator[tuple[str, Step]]:
+    spec, periods = panel.spec, int(panel.observed.any(axis=0).sum())
+    census, free = spec.census_time is not None, spec.coefficients == "free"
+    for name in spec.region or ():
+        level = [] if census else [Constant(by=name)]
+        yield f"regions by {name}", _adding(*level, *[RandomWalk(by=name)] * (periods > 1))
+    if spec.size is not None:
+        yield "sizes", partial(replace, size=spec.size)
+    if periods > 3 and "effects" not in given:
+        yield "an autoregression in each area", _adding(AR1(name="ar1"))
+    if spec.neighbours is not None and not census:
+        large = periods > 1 and len(panel.areas) > _EXACT_AREAS
+        part = Constant(neighbours=True, name="spatial", rank=_PATTERNS if large else None)
+        yield "neighbours", _adding(part)
+    if spec.neighbours is not None and periods > 1:
+        rank = spec.spatial_rank or None
+        yield (
+            "neighbours that move together",
+            _adding(RandomWalk(neighbours=True, initial=False, name="spatial.walk", rank=rank)),
+        )
+    if periods > 3 and "effects" not in given and not census:
+        yield "areas that return to a level", _without_walk
+    if spec.coefficients == "random_walk" and not given & {"coefficients", "moving"} and not free:
+        if len(names := panel.covariates.names) > 1 and "Intercept" in names:
+            yield "only the intercept moves", partial(replace, moving=["Intercept"])
+        yield "no coefficient moves", partial(replace, coefficients="common", moving=None)
+
+
+def _without_walk(spec: Specification) -> Specification:
+    """A constant and an autoregression in place of each area's random walk."""
+    others = [part for part in as_sum(spec.effects) if part.name not in ("effect", "ar1")]
+    return replace(spec, effects=Sum([Constant(), AR1(name="ar1"), *others]))
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    panel: Panel
+    system: System  # under a family, with the working data that all candidates share
+    params: pd.Series
+    loglikes: tuple[float, float]  # the full one and the restricted one
+
+
+class _Search:
+    """Candidates are compared on one set of working data, which follows the best so far."""
+
+    def __init__(self, panel: Panel) -> None:
+        self.offered, self.rows = panel, list[dict[str, Any]]()
+        self.point: Array | None = None
+
+    def _system(self, panel: Panel) -> System:
+        system = panel.system()
+        return system if self.point is None else working.about(system, self.point)
+
+    def _scored(self, panel: Panel, system: System, params: Array) -> _Candidate:
+        engine = BlockEngine(system, params)
+        loglikes = float(engine.loglike(False)[0]), float(engine.loglike(True)[0])
+        return _Candidate(panel, system, pd.Series(params[0], panel.param_names), loglikes)
+
+    def _accept(self, panel: Panel, system: System, params: Array) -> None:
+        if system.responses is not None:
+            most = 2 if self.point is not None and system.loadings.size > 1000 else 10
+            system, self.point, _ = working.sweep(system, lambda *_: params, 0.01, self.point, most)
+        self.best = self._scored(panel, system, params)
+
+    def begin(self) -> None:
+        spec = self.offered.spec
+        plain = (
+            Sum([part.changed(name=part.name or "effect") for part in as_sum(spec.effects)])
+            if isinstance(spec.effects, str) and len(as_sum(spec.effects)) == 1
+            else spec.effects
+        )
+        panel = self.offered.with_spec(replace(spec, effects=plain, region=None, size=None))
+        system = panel.system()
+        fixed = np.full(system.n_params, np.nan)
+        likelihood.check_identified(system.gaussian, fixed, panel.param_names)
+        self._accept(panel, system, fitting.estimate(system, "reml", fixed).params)
+        name = "Fay-Herriot" if spec.time is None else "the starting model"
+        self.rows.append(
+            {"step": name, "parameters": system.n_params, "kept": True, "why": "the start"}
+        )
+
+    def attempt(self, name: str, step: Step) -> None:
+        row: dict[str, Any] = {"step": name, "kept": False}
+        self.rows.append(row)
+        try:
+            panel = self.offered.with_spec(step(self.best.panel.spec))
+            new = self._climbed(panel, self._system(panel))
+        except SAEError as error:
+            row["why"] = f"it cannot be fitted: {error}"
+            return
+        # Restricted likelihoods are comparable only with the same unknown constants.
+        added = new.system.path.n_diffuse - self.best.system.path.n_diffuse
+        rise = new.loglikes[not added] - self.best.loglikes[not added]
+        extra = len(new.params) - len(self.best.params) + added
+        gain = 2 * (rise - extra)
+        row |= {"parameters": len(new.params), "aic_gain": gain, "kept": gain > _MARGIN}
+        row["why"] = f"the {'full' if added else 'restricted'} likelihood " + (
+            f"{'rises' if rise >= 0 else 'falls'} by {abs(rise):,.1f} for {abs(extra)} "
+            f"{'more' if extra >= 0 else 'fewer'} parameter(s)"
+        )
+        if row["kept"]:
+            self._accept(panel, new.system, new.params.to_numpy()[None])
+
+    def _climbed(self, panel: Panel, system: System) -> _Candidate:
+        """From the best parameters so far, and the usual starts for the new ones."""
+        gaussian, fixed = system.gaussian, np.full(system.n_params, np.nan)
+        if system.response.size < 3000:
+            likelihood.check_identified(gaussian, fixed, panel.param_names)
+        usual = starts.starting_points(gaussian, fixed)[0][0][0]
+        known = self.best.params.reindex(panel.param_names).to_numpy()
+        start = np.where(np.isnan(known), usual, known)[None]
+        peak = likelihood.refine(gaussian, True, fixed, start, 25, tolerance=0.03)
+        return self._scored(panel, system, peak.params)
+
+    def finish(self, kind: type[TimeSeriesEBLUP]) -> EBLUPResults:
+        best, spec = self.best, self.best.panel.spec
+        spec = replace(spec, offered=False)
+        if not any(part.neighbours for part in spec.components):
+            spec = replace(spec, neighbours=None, spatial_rank=None)
+        simple = (
+            kind is FayHerriot
+            and len(spec.components) == 1
+            and isinstance(spec.components[0], Independent)
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SAEWarning)  # the data were warned of at the start
+            model = (FayHerriot if simple else TimeSeriesEBLUP)._from_panel(
+                self.offered.with_spec(spec)
+            )
+        start, free = best.params.to_numpy()[None], np.ones(len(best.params), bool)
+        peak = fitting.estimate(
+            best.system, "reml", np.nan * start[0], start, point=self.point, explore=False
+        )
+        table = pd.DataFrame(self.rows, columns=["step", "parameters", "aic_gain", "kept", "why"])
+        retvals = {"converged": bool(peak.converged[0]), "iterations": int(peak.iterations[0])}
+        selection = table.astype({"parameters": float, "kept": bool}).set_index("step")
+        return model._results(
+            Fit(peak.params[0], "reml", free, retvals, selection=selection, point=peak.point)
+        )

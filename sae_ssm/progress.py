@@ -1,0 +1,23 @@
+"""The bar that long work shows."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+from tqdm import tqdm
+
+
+def bar(total: int | None, unit: str, progress: bool | None) -> Any:
+    """By default it shows on a terminal or in a notebook, once the work has taken two seconds."""
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    in_notebook = hasattr(shell, "kernel")
+    watched = in_notebook or getattr(sys.stderr, "isatty", bool)()
+    return tqdm(
+        total=total,
+        unit=f" {unit}",
+        disable=not (watched if progress is None else progress),
+        delay=2 if progress is None else 0,
+        leave=False,
+        file=sys.stdout if in_notebook else sys.stderr,  # a notebook paints stderr as an error
+    )

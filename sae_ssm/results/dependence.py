@@ -1,0 +1,63 @@
+"""Tests of whether the standardised residuals, (K, T), of different areas move together.
+
+Each looks at the periods one by one and at each area's sum over them, and doubles the smaller
+p-value. Only positive correlation counts, since that is what makes a total's interval too short.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from sae_ssm.engines.loadings import sum_by
+from sae_ssm.linalg import Array
+
+
+class Test(NamedTuple):
+    statistic: float
+    df: float
+    pvalue: float
+
+
+def _views(residuals: Array) -> list[tuple[Array, Array]]:
+    """Values of mean square 1, with 0 where there are none, and where there are some."""
+    seen, views = ~np.isnan(residuals), []
+    values, counts = np.nan_to_num(residuals), seen.sum(axis=1, keepdims=True)
+    summed = values.sum(axis=1, keepdims=True) / np.sqrt(np.maximum(counts, 1))
+    for part, where in [(values, seen), (summed, counts > 0)][: 1 + (residuals.shape[1] > 1)]:
+        if part.any():
+            views.append((part / np.sqrt(np.mean(part[where] ** 2)), 1.0 * where))
+    return views
+
+
+def _stronger(tests: list[Test]) -> Test:
+    if not tests:
+        return Test(np.nan, 0, np.nan)
+    best = min(tests, key=lambda test: test.pvalue)
+    return best._replace(pvalue=min(len(tests) * best.pvalue, 1.0))
+
+
+def within_regions(residuals: Array, codes: Array) -> Test:
+    """The sum over regions of (their residuals' sum) ** 2 / their number, which is chi-squared.
+
+    The statistic over its degrees of freedom is about how many times too small a total's MSE is.
+    """
+    tests = []
+    for values, seen in _views(residuals):
+        sums, counts = (sum_by(codes, codes.max() + 1, part[None])[0] for part in (values, seen))
+        if df := int(np.sum(several := counts > 1)):
+            statistic = float(np.sum(sums[several] ** 2 / counts[several]))
+            tests.append(Test(statistic, df, float(stats.chi2.sf(statistic, df))))
+    return _stronger(tests)
+
+
+def between_neighbours(residuals: Array, adjacency: Any) -> Test:
+    """Moran's statistic r' A r over its standard deviation, which is normal."""
+    linked, tests = 1.0 * (adjacency > 0), []
+    for values, seen in _views(residuals):
+        if pairs := np.sum(seen * (linked @ seen)):
+            z = float(np.sum(values * (linked @ values)) / np.sqrt(2 * pairs))
+            tests.append(Test(z, np.nan, float(stats.norm.sf(z))))
+    return _stronger(tests)
