@@ -234,9 +234,9 @@ class _Search:
 
     def finish(self, kind: type[TimeSeriesEBLUP]) -> EBLUPResults:
         best, spec = self.best, self.best.panel.spec
-        spec = replace(spec, offered=False)
         if not any(part.neighbours for part in spec.components):
             spec = replace(spec, neighbours=None, spatial_rank=None)
+        spec = replace(spec, offered=False)
         simple = (
             kind is FayHerriot
             and len(spec.components) == 1
