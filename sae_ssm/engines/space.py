@@ -107,7 +107,8 @@ class Space:
             ) @ inverse
         factors = factored(self.precision(rho))
         inverse = factors.solve(np.eye(self.channels, order="F")).T
-        return inverse, factors.solve(((self._terms[1] - 2 * rho * self._terms[2]) @ inverse).T).T
+        slope = (self._terms[1] - 2 * rho * self._terms[2]) @ inverse
+        return inverse, factors.solve(slope).T
 
     def colour(self, rho: float, noise: Array) -> Array:
         """u from independent noise, (..., channels, m)."""
