@@ -35,7 +35,7 @@ def shared(name):
 
 
 def shared_csv(name):
-    return pd.read_csv(shared(name), dtype={"area": str, "unit": str})
+    return pd.read_csv(shared(name), dtype={"area": str, "unit": str, "neighbour": str})
 
 
 def panel(areas=10, periods=6, seed=0, holes=False):
@@ -89,3 +89,29 @@ def assert_matches(table, mean, variance, tolerance=1e-6):
     unit = np.where(se > 1e-6 * se.max(), se, se.max())
     assert np.max(np.abs(table["estimate"].to_numpy() - mean) / unit) < tolerance
     assert np.max(np.abs(table["mse"].to_numpy() - variance) / unit**2) < 2 * tolerance
+
+
+def grid(side, corners=False):
+    """The edge list of a square of areas, numbered by rows."""
+    steps = np.abs(np.subtract.outer(*[np.arange(side**2) // side] * 2))
+    across = np.abs(np.subtract.outer(*[np.arange(side**2) % side] * 2))
+    near = (np.maximum(steps, across) if corners else steps + across) == 1
+    return pd.DataFrame(np.argwhere(near), columns=["area", "neighbour"])
+
+
+def moving_together(side, periods, seed=0):
+    """A generated panel on a grid, whose areas walk with their neighbours, and its edge list."""
+    rng, edges, count = np.random.default_rng(seed), grid(side), side**2
+    weights = pd.crosstab(edges["area"], edges["neighbour"], normalize="index").to_numpy()
+    steps = np.linalg.solve(np.eye(count) - 0.85 * weights, rng.normal(0, 0.5, (count, periods)))
+    area, x = np.repeat(np.arange(count), periods), rng.normal(size=count * periods)
+    truth, se = 10 + x + steps.cumsum(axis=1).ravel(), rng.uniform(0.7, 1.4, len(x))
+    data = pd.DataFrame({"area": area, "time": 2001 + np.tile(np.arange(periods), count), "x": x})
+    return data.assign(
+        truth=truth,
+        estimate=rng.normal(truth, se),
+        se=se,
+        size=rng.lognormal(size=count)[area],
+        region=area // side // 3 * 10 + area % side // 3,
+        half=area // side < 3,
+    ), edges

@@ -74,13 +74,14 @@ def requests(args: argparse.Namespace) -> list[str]:
         "forecast": args.forecast is not None,
         "change": args.change is not None,
         "totals": args.aggregate,
+        "change_of_totals": args.aggregate and args.change is not None,
         "forecast_totals": args.aggregate and args.forecast is not None,
         "benchmarked": args.benchmark,
     }
     names = ["estimates", *(name for name, asked in wanted.items() if asked)]
     paths = table_paths(args.out, names) if args.out else []
     paths += [Path(path) for path in (args.save, args.plot) if path]
-    outputs(paths, [args.file, args.future, args.benchmark, args.error_cov])
+    outputs(paths, [args.file, args.future, args.benchmark, args.error_cov, args.neighbours])
     return names
 
 
@@ -101,6 +102,14 @@ def fitting(fits: list[tuple[Any, str | None]], args: argparse.Namespace) -> Non
         raise SpecificationError(
             "--maxiter would have no effect: the method of moments does not iterate. Leave it out, "
             "or use --method reml."
+        )
+
+
+def choosing(methods: list[Any], args: argparse.Namespace) -> None:
+    if args.fix or args.maxiter is not None or not set(methods) <= {None, "reml", "REML"}:
+        raise SpecificationError(
+            "--model auto chooses the parameters and fits them by REML. Leave out --method, --fix "
+            "and --maxiter, or name a model."
         )
 
 

@@ -37,7 +37,9 @@ class Extras:
     def __init__(self, names: list[str], args: argparse.Namespace, has_time: bool) -> None:
         self._names, self._args = names, args
         self._future = (
-            common.read(args.future, args, [args.area, args.by], False) if args.future else None
+            common.read(args.future, args, [args.area, args.by, *(args.region or ())], False)
+            if args.future
+            else None
         )
         self._totals = _read_totals(args, has_time) if args.benchmark else None
 
@@ -75,6 +77,10 @@ class Extras:
             tables["forecast"] = forecast.summary_frame(alpha)
         if "change" in names:
             tables["change"] = results.change(args.change, mse=errors["mse"], alpha=alpha)
+        if "change_of_totals" in names:
+            tables["change_of_totals"] = results.change(
+                args.change, mse=errors["mse"], **sums | {"weights": args.weights or 1}
+            )
         if "totals" in names:
             tables["totals"] = results.aggregate(**sums, **source)
             if forecast is not None:

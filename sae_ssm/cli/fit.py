@@ -11,7 +11,7 @@ import pandas as pd
 import sae_ssm
 from sae_ssm.cli import checks, common, models
 from sae_ssm.cli.extras import Extras
-from sae_ssm.estimation.fitting import METHODS
+from sae_ssm.estimation.fitting import METHODS, default_method
 from sae_ssm.files.write import replacing, table_paths
 from sae_ssm.results.solution import MSE_METHODS
 
@@ -19,18 +19,19 @@ _FIT_EXAMPLES = """examples:
   sae-ssm fit panel.csv --formula "estimate ~ register" --se se --out estimates.xlsx
   sae-ssm fit panel.csv --formula "estimate ~ register" --se se --model rao-yu --error-acf 0.6 0.3
   sae-ssm fit panel.csv --formula "estimate ~ register" --se se --forecast 2 --future future.csv
-  sae-ssm fit panel.csv --formula "estimate ~ register" --se se --benchmark totals.csv"""
+  sae-ssm fit panel.csv --formula "estimate ~ register" --se se --benchmark totals.csv
+  sae-ssm fit panel.csv --formula "estimate ~ register" --se se --model auto --region region"""
 _COMPARE_EXAMPLES = """examples:
   sae-ssm compare panel.csv --formula "estimate ~ register" --se se --method moments reml ml
   sae-ssm compare panel.csv --formula "estimate ~ 1" --se se --model eblup2 rao-yu --backtest 3"""
 
 
 def add_commands(commands: Any) -> None:
-    names = {"type": models.model_name, "choices": list(models.MODELS)}
+    names = {"type": models.model_name, "choices": [*models.MODELS, models.AUTO]}
     summary = "fit a model to a file of direct estimates"
     parser = commands.add_parser("fit", help=summary, description=summary, epilog=_FIT_EXAMPLES)
     parser.set_defaults(run=run_fit)
-    parser.add_argument("--model", default="eblup3", help="default: eblup3", **names)
+    parser.add_argument("--model", default="eblup3", help="default: eblup3; auto chooses", **names)
     parser.add_argument("--method", help="moments, reml or ml (default: the model's own)")
     models.add_options(parser)
     add = parser.add_argument_group("the results").add_argument
@@ -89,13 +90,19 @@ def _fit(model: Any, method: str | None, args: argparse.Namespace) -> sae_ssm.EB
 
 def run_fit(args: argparse.Namespace) -> None:
     names = checks.requests(args)
-    data = common.read(args.file, args, [args.area, args.by])
-    model = models.build(args.model, data, args)
-    checks.fitting([(model, args.method)], args)
-    has_time = model._panel.spec.time is not None
-    extras = Extras(names, args, has_time)
-    extras.rehearse(model)
-    results = _fit(model, args.method, args)
+    data = common.read(args.file, args, [args.area, args.by, *(args.region or ())])
+    if args.model == models.AUTO:
+        checks.choosing([args.method], args)
+        results = models.choose(data, args)
+        has_time = results.model._panel.spec.time is not None
+        extras = Extras(names, args, has_time)
+    else:
+        model = models.build(args.model, data, args)
+        checks.fitting([(model, args.method)], args)
+        has_time = model._panel.spec.time is not None
+        extras = Extras(names, args, has_time)
+        extras.rehearse(model)
+        results = _fit(model, args.method, args)
     alpha = args.alpha
     errors = {
         "mse": args.mse,
@@ -115,6 +122,8 @@ def run_fit(args: argparse.Namespace) -> None:
     if args.plot:
         _plot(results, forecast, has_time, args)
     print(results.summary(alpha))
+    if results.selection is not None:
+        common.show("The models tried", results.selection, rows=len(results.selection))
     for name in names:
         common.show(name.replace("_", " ").capitalize(), tables[name], rows=5 if args.out else 12)
     written += filter(None, [args.save, args.plot])
@@ -133,6 +142,7 @@ def _about_the_fit(results: sae_ssm.EBLUPResults, args: argparse.Namespace) -> d
         "coefficients": results.coefficients(args.information_set, args.alpha),
         "diagnostics": found.tests.rename_axis("check"),
         "outliers": found.outliers,
+        **({} if results.selection is None else {"selection": results.selection}),
     }
 
 
@@ -150,20 +160,28 @@ def _plot(results: Any, forecast: Any, has_time: bool, args: argparse.Namespace)
 
 def run_compare(args: argparse.Namespace) -> None:
     if args.out:
-        checks.outputs(table_paths(args.out, ["comparison"]), [args.file, args.error_cov])
-    data, names, planned = common.read(args.file, args, [args.area]), args.model or ["eblup3"], {}
-    for name in names:
+        checks.outputs(
+            table_paths(args.out, ["comparison"]), [args.file, args.error_cov, args.neighbours]
+        )
+    data = common.read(args.file, args, [args.area, *(args.region or ())])
+    names, planned = args.model or ["eblup3"], {}
+    if models.AUTO in names:
+        checks.choosing(args.method or [], args)
+    for name in (name for name in names if name != models.AUTO):
         model = models.build(name, data, args)
         if args.backtest is not None:
             checks.backtest(model, args.backtest)
-        applicable = METHODS[1:] if "ar.effect" in model.param_names else METHODS
+        applicable = METHODS if default_method(model._system) == "moments" else METHODS[1:]
         for method in args.method or (applicable if len(names) == 1 else ["reml"]):
             planned[f"{name} {method}"] = model, method
     checks.fitting(list(planned.values()), args)
     # Moments come first: they are quick, and a model may refuse them.
     order = sorted(planned, key=lambda label: planned[label][1] != "moments")
     fits = {label: _fit(*planned[label], args) for label in order}
-    table = sae_ssm.compare({label: fits[label] for label in planned}, args.backtest)
+    fits = {label: fits[label] for label in planned}
+    if models.AUTO in names:
+        fits["auto reml"] = models.choose(data, args)
+    table = sae_ssm.compare(fits, args.backtest)
     if args.out:
         sae_ssm.write_tables(args.out, {"comparison": table})
     common.show_comparison(table)

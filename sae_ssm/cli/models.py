@@ -27,10 +27,12 @@ MODELS: dict[str, tuple[type[sae_ssm.TimeSeriesEBLUP], dict[str, Any]]] = {
     "dynamic": (sae_ssm.RaoYu, {"dynamic": True}),
     "general": (sae_ssm.TimeSeriesEBLUP, {}),
 }
+#: The name that leaves the choice to `sae_ssm.select`.
+AUTO = "auto"
 _PASSED_ON = (
     "area time variance se cv moe lower upper moe_level n offset family coefficients effects "
     "census_time census_coef known_coef effect_scale error_acf transform percent freq missing "
-    "engine moving"
+    "engine moving region size neighbours"
 ).split()
 
 
@@ -82,6 +84,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         help="the coefficients that move over time (default: all)",
     )
     add("--effects", choices=list(EFFECTS), help="with --model general")
+    add("--region", nargs="+", action="extend", metavar="COLUMN", help="regions; levels may nest")
+    add("--neighbours", "--neighbors", metavar="FILE", help="an edge list, or GeoJSON boundaries")
+    add("--size", metavar="COLUMN", help="the areas' variances go as an estimated power of it")
     add("--census-time", metavar="PERIOD", help="the period of a known start")
     add("--census-coef", type=finite, nargs="+", metavar="B", help="the coefficients then")
     add("--known-coef", type=finite, nargs="+", metavar="B", help="coefficients, not estimated")
@@ -116,6 +121,14 @@ def read_by_label(path: str, args: argparse.Namespace, keys: list[Any]) -> pd.Da
 
 def build(name: str, data: pd.DataFrame, args: argparse.Namespace) -> sae_ssm.TimeSeriesEBLUP:
     cls, own = MODELS[name]
+    return cls.from_formula(args.formula, data, eval_env={}, **own, **_options(data, args))
+
+
+def choose(data: pd.DataFrame, args: argparse.Namespace) -> sae_ssm.EBLUPResults:
+    return sae_ssm.select(args.formula, data, eval_env={}, **_options(data, args))
+
+
+def _options(data: pd.DataFrame, args: argparse.Namespace) -> dict[str, Any]:
     options = {key: value for key in _PASSED_ON if (value := getattr(args, key)) is not None}
     if args.error_cov is not None:
         options["error_cov"] = read_by_label(args.error_cov, args, [args.area, args.time or "time"])
@@ -130,4 +143,4 @@ def build(name: str, data: pd.DataFrame, args: argparse.Namespace) -> sae_ssm.Ti
             raise SpecificationError("--smooth-variances needs --se or --variance.")
         formula = f"Q({options.pop(kind)!r}) ~ {args.smooth_variances}"
         options["variance"] = sae_ssm.smooth_variances(formula, data, kind=kind)
-    return cls.from_formula(args.formula, data, eval_env={}, **own, **options)
+    return options

@@ -130,7 +130,9 @@ class Groups:
         codes[np.nonzero(cells.shown)[0]] = self.region
         if not 1 < len(np.unique(self.region)) < np.sum(codes >= 0):
             return
-        test = dependence.within_regions(cells.residuals()[codes >= 0], codes[codes >= 0])
+        test = dependence.within_regions(
+            cells.residuals()[codes >= 0], codes[codes >= 0], cells.panel.spec
+        )
         if test.pvalue < 1e-3 and test.statistic > 1.3 * test.df:
             warn(
                 f"The areas of each {self.index.names[0]!r} move together more than the model "

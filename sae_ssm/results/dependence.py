@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
+from sae_ssm.data.specification import Specification
 from sae_ssm.engines.loadings import sum_by
 from sae_ssm.linalg import Array
 
@@ -21,10 +22,16 @@ class Test(NamedTuple):
     pvalue: float
 
 
-def _views(residuals: Array) -> list[tuple[Array, Array]]:
-    """Values of mean square 1, with 0 where there are none, and where there are some."""
+def _views(residuals: Array, spec: Specification) -> list[tuple[Array, Array]]:
+    """Values of mean square 1, with 0 where there are none, and where there are some.
+
+    If the model lets all areas move as one, each period's mean is left out: it says only how well
+    that variance was estimated.
+    """
     seen, views = ~np.isnan(residuals), []
     values, counts = np.nan_to_num(residuals), seen.sum(axis=1, keepdims=True)
+    if spec.coefficients != "common" or any(part.shared for part in spec.components):
+        values = values - seen * values.sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
     summed = values.sum(axis=1, keepdims=True) / np.sqrt(np.maximum(counts, 1))
     for part, where in [(values, seen), (summed, counts > 0)][: 1 + (residuals.shape[1] > 1)]:
         if part.any():
@@ -39,13 +46,13 @@ def _stronger(tests: list[Test]) -> Test:
     return best._replace(pvalue=min(len(tests) * best.pvalue, 1.0))
 
 
-def within_regions(residuals: Array, codes: Array) -> Test:
+def within_regions(residuals: Array, codes: Array, spec: Specification) -> Test:
     """The sum over regions of (their residuals' sum) ** 2 / their number, which is chi-squared.
 
     The statistic over its degrees of freedom is about how many times too small a total's MSE is.
     """
     tests = []
-    for values, seen in _views(residuals):
+    for values, seen in _views(residuals, spec):
         sums, counts = (sum_by(codes, codes.max() + 1, part[None])[0] for part in (values, seen))
         if df := int(np.sum(several := counts > 1)):
             statistic = float(np.sum(sums[several] ** 2 / counts[several]))
@@ -53,10 +60,10 @@ def within_regions(residuals: Array, codes: Array) -> Test:
     return _stronger(tests)
 
 
-def between_neighbours(residuals: Array, adjacency: Any) -> Test:
+def between_neighbours(residuals: Array, adjacency: Any, spec: Specification) -> Test:
     """Moran's statistic r' A r over its standard deviation, which is normal."""
     linked, tests = 1.0 * (adjacency > 0), []
-    for values, seen in _views(residuals):
+    for values, seen in _views(residuals, spec):
         if pairs := np.sum(seen * (linked @ seen)):
             z = float(np.sum(values * (linked @ values)) / np.sqrt(2 * pairs))
             tests.append(Test(z, np.nan, float(stats.norm.sf(z))))

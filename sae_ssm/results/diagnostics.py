@@ -187,7 +187,9 @@ def diagnose(
         groups = Groups.of(cells, by, None, False)
         regions = {groups.index.names[0]: groups.on_grid(cells)[0].max(axis=1)}
     for name, codes in regions.items():
-        tests.loc[f"correlation within {name}"] = dependence.within_regions(residuals, codes)
+        tests.loc[f"correlation within {name}"] = dependence.within_regions(
+            residuals, codes, panel.spec
+        )
     graph = panel.sharing.graph
     if neighbours is not None:
         graph = graph_of(as_edges(neighbours, panel.areas), panel.areas)
@@ -195,7 +197,7 @@ def diagnose(
             warn(message, SAEWarning)
     if graph is not None:
         tests.loc["correlation between neighbours"] = dependence.between_neighbours(
-            residuals, graph.adjacency
+            residuals, graph.adjacency, panel.spec
         )
 
     kept = ~np.isnan(residuals)

@@ -56,7 +56,8 @@ def random_case(seed):
     unit, data = 10.0 ** rng.choice([-6, 0, 9]), panel(9, 6, seed, holes=True)
     data = data.assign(estimate=unit * data.estimate, se=unit * data.se, half=data.area > "004")
     coefficients = ["common", "random_walk"][seed % 2]
-    options = {"effect_scale": "size", **({"error_acf": [0.4]} if seed % 3 == 0 else {})}
+    options = {"effect_scale": "size"} if any(part.sharing is None for part in effects) else {}
+    options |= {"error_acf": [0.4]} if seed % 3 == 0 else {}
     names = model(data, coefficients, effects, **options).param_names
     ranges = {"sigma2": (0.05 * unit**2, unit**2), "ar": (-0.9, 0.9), "damping": (0.2, 0.9)}
     params = {name: rng.uniform(*ranges.get(name.split(".")[0], (3, 9))) for name in names}

@@ -85,3 +85,31 @@ def test_rao_yu(engine, name, errors):
     assert_allclose(res.coefficients()["estimate"], expected["coef"], rtol=1e-4)
     assert_allclose(res.estimates()["estimate"], expected["estimate"], rtol=0, atol=1e-3)
     assert_allclose(res.estimates()["mse"], expected["mse"], rtol=0.02)
+
+
+@pytest.mark.parametrize("method", ["reml", "ml"])
+def test_spatial_fay_herriot(engine, method):
+    expected, data = reference("spatial")["grapes"], shared_csv("reference/grapes.csv")
+    edges, formula = shared_csv("reference/grapes_neighbours.csv"), expected["formula"]
+    res = sae_ssm.FayHerriot.from_formula(
+        formula, data, area="area", variance="variance", neighbours=edges, engine=engine
+    ).fit(method=method)
+    expected, table = expected[method], res.estimates().loc[data["area"]]
+    assert res.params.to_dict() == pytest.approx(expected["params"], rel=1e-5)
+    assert_allclose(res.coefficients()["estimate"], expected["coef"], rtol=1e-5)
+    assert_allclose(table["estimate"], expected["estimate"], rtol=1e-5)
+    assert_allclose(table["mse"], expected["mse"], rtol=0.03)  # sae has a further, small term
+
+
+@pytest.mark.parametrize("name", ["spacetime", "lattice"])
+@pytest.mark.parametrize(("kind", "held"), [("ST", {}), ("S", {"ar.effect": 0})])
+def test_the_space_time_model(engine, name, kind, held):
+    expected, data = reference("spatial")[name], shared_csv(f"reference/{name}.csv")
+    edges = shared_csv(f"reference/{name}_neighbours.csv")
+    mod = sae_ssm.RaoYu.from_formula(
+        expected["formula"], data, variance="variance", neighbours=edges, engine=engine
+    )
+    res, expected = mod.fit_constrained(held) if held else mod.fit(), expected[kind]
+    table = res.estimates().loc[list(zip(data["area"], data["time"], strict=True))]
+    assert res.params.to_dict() == pytest.approx(expected["params"] | held, rel=1e-3)
+    assert_allclose(table["estimate"], expected["estimate"], rtol=1e-4)
