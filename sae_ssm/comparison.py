@@ -103,7 +103,13 @@ def _backtests(results: list[EBLUPResults], periods: int) -> pd.DataFrame:
         return panel.direct[:, last][panel.observed[:, last]]
 
     trials = [backtest_trials(fit._solution, periods, True) for fit in results]
-    if not all(np.array_equal(scored(fit), scored(results[0])) for fit in results):
+    for fit in (fit for fit in results if not np.array_equal(scored(fit), scored(results[0]))):
+        ours, theirs = (f._solution.panel.areas.tolist() for f in (results[0], fit))
+        if set(ours).isdisjoint(theirs):
+            raise DataError(
+                f"The fits have no area label in common: one has {ours[0]!r}, and another "
+                f"{theirs[0]!r}. Give them the same labels, of the same type."
+            )
         raise DataError(
             "The fits have different direct estimates in the backtest's periods, so their scores "
             "cannot be ranked. Fit them to the same rows."

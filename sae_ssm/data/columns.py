@@ -163,7 +163,13 @@ def along_rows(values: Any, targets: Targets, argument: str) -> pd.Series:
     index = targets.rows[0]
     if isinstance(values, Mapping | pd.Series):
         # An argument about rows takes a Series on the table's own index as one.
-        if not (isinstance(values, pd.Series) and values.index.equals(index)):
+        if (
+            isinstance(values, pd.Series)
+            and values.index.equals(index)
+            and (values.index.names == index.names or not any(values.index.names))
+        ):
+            values = targets.as_rows(values, targets.rows[1], argument)
+        else:
             values = targets.match(values, argument)
     elif np.ndim(values) != 1 or len(values) != len(index):
         raise DataError(f"{argument} has {np.size(values):,} values for {len(index):,} rows.")
@@ -174,7 +180,8 @@ def rows_of(table: pd.DataFrame, index: pd.Index, area: Any, time: Any) -> Targe
     """The rows of a table of our own, whose original had this index."""
     times = pd.Index(table[time]) if time in table.columns else None
     areas = pd.Index(column(table, area, "area="))
-    return Targets(areas, times, (index, np.arange(len(index))), (area, time))
+    rows = np.arange(len(index))
+    return Targets(areas, times, (index, rows), (area, time), data=(table, rows))
 
 
 def refuse_labels(index: pd.Index, rows: Array, problem: str, way_out: str) -> None:

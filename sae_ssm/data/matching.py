@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_ssm.exceptions import DataError, first_few
+from sae_ssm.exceptions import DataError, SAEWarning, first_few, warn
 from sae_ssm.linalg import Array
 
 
@@ -39,7 +39,8 @@ class Targets:
 
     A Series may be indexed by area, by (area, time), or as the user's table is. Its index's names
     decide if they can; then an index that is exactly one kind of label; then the only reading that
-    covers every row. Two readings that give different values are refused.
+    covers every row. Between two readings that give different values, the data's own columns are
+    evidence; what stays in doubt is refused, or warned of if areas are the likelier reading.
     """
 
     areas: pd.Index
@@ -50,6 +51,8 @@ class Targets:
     names: tuple[Any, Any] = ("area", "time")
     #: Puts other spellings of a period into the form of `times`.
     read_times: Callable[[pd.Index], Any] = lambda labels: labels
+    #: The data's columns, and each target's position in them, or -1.
+    data: tuple[pd.DataFrame, Array] | None = None
 
     def match(self, values: Mapping[Any, Any] | pd.Series, argument: str) -> pd.Series:
         """A value for each target."""
@@ -57,7 +60,7 @@ class Targets:
         index, (area, time) = series.index, self.names
         by_row = None if is_dict else self._by_row(index)
         if index.nlevels > 1 and by_row is not None:
-            return series.iloc[by_row]
+            return self.as_rows(series, by_row, argument)
         if index.nlevels > 1:
             return series.iloc[self._by_cell(index, argument)]
         if index.name in (time, "time") and index.name is not None and self.times is not None:
@@ -67,35 +70,137 @@ class Targets:
         named = index.name is not None and index.name in (area, "area")
         covers = index.is_unique and self.areas.isin(index).all()
         if by_row is not None and not covers:
-            return series.iloc[by_row]
+            if self.rows is not None and index.name not in (None, self.rows[0].name):
+                self._check_name(series, series.iloc[by_row], argument)
+            return self.as_rows(series, by_row, argument)
         if by_row is None and not covers and not named and self._looks_like_rows(index):
             assert self.rows is not None
             match_labels(self.rows[0][self.rows[1]], index, argument, True)
         by_area = series.iloc[match_labels(self.areas, index, argument, True)]
+        if is_dict:
+            self._check_keys(series, by_area, argument)
+        elif not named and not self._means_areas(series, by_area, by_row, argument):
+            assert by_row is not None
+            return self.as_rows(series, by_row, argument)
+        return by_area
+
+    def as_rows(self, series: pd.Series, positions: Array, argument: str) -> pd.Series:
+        """A Series' values by row, with a warning if they are a column's in another order."""
+        values, column = series.iloc[positions], self._column(series.name)
+        if column is not None and not _same(values, column):
+            ours, theirs = (pd.Series(_plain(v)).value_counts() for v in (column, series))
+            if column.notna().all() and (theirs.reindex(ours.index) >= ours).all():
+                warn(
+                    f"{argument} has the values of the column {series.name!r}, but its index puts "
+                    "them in other rows, as when a table is sorted and its index reset. To use "
+                    f"the column, give its name, {series.name!r}.",
+                    SAEWarning,
+                )
+        return values
+
+    def _means_areas(
+        self, series: pd.Series, by_area: pd.Series, by_row: Array | None, argument: str
+    ) -> bool:
+        """Whether an index that holds every area, but is not named so, is of areas or of rows."""
+        index = series.index
         only_areas = len(index) == self.areas.nunique()
-        if named or is_dict:
-            return by_area
-        if by_row is not None:
+        only_rows = by_row is not None and self.rows is not None and len(index) == len(self.rows[0])
+        foreign = index.name is not None and (self.rows is None or index.name != self.rows[0].name)
+        if foreign:
+            self._check_name(series, by_area, argument)
+        if by_row is None:
+            counts = index.dtype.kind in "iu"
+            if only_areas and counts and not foreign:
+                self._check_numbering(series, by_area, argument)
+            if only_areas or not (counts and (0 in index or len(index) >= len(self.areas))):
+                return True
+        elif _same(series.iloc[by_row], by_area):
+            return False
+        elif only_areas != only_rows:
+            return only_areas
+        elif not only_areas and self._is_column(series.iloc[by_row]):
+            return False
+        if foreign and self.rows is not None:
+            return True
+        if by_row is not None and not only_areas and self.areas.has_duplicates:
+            # Longer than a panel's rows: a column of the table from which they were chosen.
+            if self._is_column(by_area):
+                return True
             assert self.rows is not None
-            other, only_rows = series.iloc[by_row], len(index) == len(self.rows[0])
-            if other.reset_index(drop=True).equals(by_area.reset_index(drop=True)):
-                return by_area
-            if only_areas != only_rows:
-                return by_area if only_areas else other
-        elif only_areas or not (
-            index.dtype.kind in "iu" and (0 in index or len(index) >= len(self.areas))
+            if 0 not in index or self.rows[0].equals(pd.RangeIndex(len(self.rows[0]))):
+                self._doubt(index, argument, "row numbers or areas", "row numbers")
+            return False
+        raise DataError(self._two_readings(index, argument, "row numbers or areas"))
+
+    def _check_name(self, series: pd.Series, reading: pd.Series, argument: str) -> None:
+        """An index under a name of its own may be of another column's values, or of periods."""
+        index, column = series.index, self._column(series.index.name)
+        if column is not None and column.isin(index).any():
+            known = column.notna().to_numpy()
+            if not _same(series.reindex(column[known]), reading[known]):
+                raise DataError(
+                    f"{argument} is indexed by {index.name!r}, a column of the data that is not "
+                    f"the areas. Give data[{index.name!r}].map(...) of it, or say that its labels "
+                    f"are areas with .rename_axis({self.names[0]!r})."
+                )
+        elif (
+            self.times is not None
+            and self.times.nunique() >= self.areas.nunique()
+            and self.times.isin(index).all()
+            and not _same(series.reindex(self.times), reading)
+            and not self._is_column(reading)
         ):
-            return by_area
-        raise DataError(
-            f"The index of {argument} ({first_few(index, 3)}) could be row numbers or areas. Give "
-            f"the name of a column of the data, or say that they are areas with "
-            f".rename_axis({area!r})."
+            self._doubt(index, argument, f"periods (if so, name it {self.names[1]!r}) or areas")
+
+    def _check_numbering(self, series: pd.Series, by_area: pd.Series, argument: str) -> None:
+        """Areas 0, 1, ... look like the row numbers of any table with a row per area."""
+        index = series.index
+        # A bare vector suits a model of arrays, whose areas are positions.
+        bare = series.name is None and self.rows is None
+        numbered = index.min() == 0 and index.max() == len(index) - 1
+        if numbered and not bare and series.nunique() > 1 and not self._is_column(by_area):
+            self._doubt(index, argument, "another table's row numbers or areas")
+
+    def _check_keys(self, series: pd.Series, by_area: pd.Series, argument: str) -> None:
+        """A dict is by area, but one made from a column has the rows' labels as its keys."""
+        index, by_row = series.index, self._by_row(series.index)
+        if by_row is None or _same(series.iloc[by_row], by_area) or self._is_column(by_area):
+            return
+        if self._is_column(series.iloc[by_row]):
+            raise DataError(
+                f"A dict is read by area, but the keys of {argument} ({first_few(index, 3)}) are "
+                "the row numbers of a column of the data. Give that column's name."
+            )
+        if self.rows is not None and index.equals(self.rows[0]):
+            self._doubt(index, argument, "row numbers or areas")
+
+    def _two_readings(self, index: pd.Index, argument: str, readings: str) -> str:
+        return (
+            f"The labels of {argument} ({first_few(index, 3)}) could be {readings}. Give the name "
+            f"of a column of the data, or say that they are areas with a Series' "
+            f".rename_axis({self.names[0]!r})."
         )
+
+    def _doubt(self, index: pd.Index, argument: str, readings: str, taken: str = "areas") -> None:
+        message = self._two_readings(index, argument, readings)
+        warn(f"{message} They were read as {taken}.", SAEWarning)
+
+    def _column(self, name: Any) -> pd.Series | None:
+        """A column's value for each target."""
+        if self.data is None or name is None or name not in self.data[0].columns:
+            return None
+        return self.data[0][name].reset_index(drop=True).reindex(self.data[1])
+
+    def _is_column(self, values: pd.Series) -> bool:
+        columns = map(self._column, [] if self.data is None else self.data[0].columns)
+        return any(column is not None and _same(values, column) for column in columns)
 
     def _by_row(self, index: pd.Index) -> Array | None:
         if self.rows is None or index.nlevels != self.rows[0].nlevels:
             return None
         table, positions = self.rows
+        if index.nlevels > 1 and None not in index.names and set(index.names) == set(table.names):
+            index = index.reorder_levels(table.names)
         if index.equals(table):
             return positions
         if not (index.is_unique and table.is_unique):
@@ -120,6 +225,15 @@ class Targets:
         return match_labels(
             pd.MultiIndex.from_arrays([self.areas, self.times]), keys, argument, True
         )
+
+
+def _plain(values: pd.Series) -> Array:
+    return np.where(values.isna(), np.array(None), values.to_numpy(object))
+
+
+def _same(one: pd.Series, other: pd.Series) -> bool:
+    """Equal values in the same order, whatever their index and dtype."""
+    return all(np.array_equal(_plain(one.iloc[:n]), _plain(other.iloc[:n])) for n in (10, len(one)))
 
 
 def spelt_alike(labels: Iterable[Any]) -> list[list[Any]]:

@@ -352,7 +352,9 @@ class Panel:
         if self.user_rows is not None and np.all(self.user_rows[1][cells] >= 0):
             rows = self.user_rows[0], self.user_rows[1][cells]
         times = None if spec.time is None else self.times.astype(object)[time]
-        return Targets(self.areas[area], times, rows, (spec.area, spec.time), self.own_spelling)
+        data = self.table, self.to_cells(np.arange(len(self.table)), -1)[cells]
+        names = spec.area, spec.time
+        return Targets(self.areas[area], times, rows, names, self.own_spelling, data)
 
     def own_spelling(self, labels: pd.Index) -> pd.Index:
         """Time labels as `times` has them, so that "2021Q3" and a Period count as the same."""

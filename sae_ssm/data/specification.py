@@ -185,12 +185,30 @@ class Specification:
 
 
 def _plain_numbers(argument: str, values: Any) -> dict[Any, float] | list[float]:
+    if argument == "error_acf" and isinstance(values, Mapping | pd.Series):
+        values = _by_lag(values)
     try:
-        if isinstance(values, Mapping | pd.Series) and argument != "error_acf":
+        if isinstance(values, Mapping | pd.Series):
             return {name: float(value) for name, value in values.items()}
         return [float(value) for value in np.atleast_1d(values)]
     except (TypeError, ValueError):
         raise SpecificationError(f"{argument} must be a list of numbers: {values!r}.") from None
+
+
+def _by_lag(values: Mapping[Any, Any] | pd.Series) -> list[Any]:
+    """Correlations from lag 1 on. Numbers as labels are lags, unless they are a default index."""
+    series = pd.Series(values)
+    lags, count = series.index, len(series)
+    if isinstance(values, pd.Series) and (
+        lags.dtype.kind not in "iuf" or list(lags) == list(range(count))
+    ):
+        return series.tolist()
+    if set(lags) != set(range(1, count + 1)):
+        raise SpecificationError(
+            f"The labels of error_acf are lags, so they must be 1 to {count}, not {list(lags)}. "
+            "Give every lag from 1 on, with 0 for no correlation, or a list in that order."
+        )
+    return series.sort_index().tolist()
 
 
 def named_vector(values: Any, names: list[str], argument: str) -> Any:

@@ -25,6 +25,11 @@ def axes_of(endog: Any, cross_section: bool) -> tuple[pd.Index, pd.Index]:
             "For a long table with a row per area and period, use from_formula."
         )
     frame = pd.DataFrame(endog)
+    if not cross_section and (frame.index.name == "area" or frame.columns.name == "time"):
+        raise DataError(
+            f"endog must be periods by areas, but its axes are named {frame.index.name!r} and "
+            f"{frame.columns.name!r}. Transpose it with .T."
+        )
     return frame.index, frame.columns
 
 
@@ -40,10 +45,14 @@ def long_table(times: pd.Index, areas: pd.Index, values: Mapping[str, Any]) -> p
 
 
 def _cells(value: Any, times: pd.Index, areas: pd.Index, name: str) -> Array:
+    of_times = {times.name, "time"} - {None, areas.name}
+    of_areas = {areas.name, "area"} - {None, times.name}
     if isinstance(value, pd.DataFrame):
+        if value.index.name in of_areas or value.columns.name in of_times:
+            value = value.T
         rows = match_labels(times, value.index, name, extra_ok=True)
         value = value.iloc[rows, match_labels(areas, value.columns, name)]
-    elif isinstance(value, pd.Series) and value.index.name == (times.name or "time") != areas.name:
+    elif isinstance(value, pd.Series) and value.index.name in of_times:
         value = value.iloc[match_labels(times, value.index, name, extra_ok=True)].to_numpy()[
             :, None
         ]

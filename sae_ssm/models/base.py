@@ -505,19 +505,25 @@ class TimeSeriesEBLUP(MLEModel):
 
         A subclass's own parameters pass through unchanged.
         """
-        values = np.array(unconstrained, dtype=float, ndmin=1)
+        values = self._in_order(unconstrained)
         scale, bounded, middle, half = self._squashing(self._whole_or_own(values))
         squashed = np.where(bounded, middle + half * np.tanh(values), values)
         return np.where(scale > 0, scale * values**2, squashed)
 
     def untransform_params(self, constrained: Any) -> Array:
-        values = np.array(constrained, dtype=float, ndmin=1)
+        values = self._in_order(constrained)
         self._check_range(values, names := self._whole_or_own(values))
         scale, bounded, middle, half = self._squashing(names)
         share = np.clip((values - middle) / half, -1 + 1e-15, 1 - 1e-15)
         return np.where(
             scale > 0, np.sqrt(abs(values) / scale), np.where(bounded, np.arctanh(share), values)
         )
+
+    def _in_order(self, params: Any) -> Array:
+        """Parameters as an array. A Series or dict that has names is matched by them."""
+        if hasattr(params, "keys") and any(isinstance(key, str) for key in params.keys()):
+            params = named_vector(params, self._whole_or_own(params), "params")
+        return np.array(params, dtype=float, ndmin=1)
 
     def _whole_or_own(self, values: Array) -> list[str]:
         return list(self.param_names) if len(values) == len(self.param_names) else self._base_names

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy
 from scipy import stats
 from scipy.linalg import block_diag
@@ -13,6 +14,7 @@ from scipy.optimize import nnls
 from statsmodels.base.model import LikelihoodModelResults
 
 from sae_ssm.components import AR1, Component, Constant, Independent, RandomWalk
+from sae_ssm.data.matching import match_labels
 from sae_ssm.exceptions import SpecificationError, UnsupportedError, first_few
 from sae_ssm.linalg import Array, inverse_root
 from sae_ssm.results.solution import Solution
@@ -44,6 +46,33 @@ def plain_results(results: Any, values: Array, covariance: Array, names: Any = N
     return plain
 
 
+def _by_label(restriction: Any, names: list[str]) -> Any:
+    """A restriction with its labelled weights in the order of `names`; those left out are 0."""
+    if isinstance(restriction, tuple) and len(restriction) == 2:
+        matrix, constants = restriction
+        if isinstance(matrix, pd.DataFrame) and isinstance(constants, pd.Series):
+            if _is_labelled(matrix.index) and _is_labelled(constants.index):
+                constants = constants.iloc[match_labels(matrix.index, constants.index, "q")]
+        return _by_label(matrix, names), constants
+    if isinstance(restriction, list) and any(isinstance(row, pd.Series) for row in restriction):
+        return [np.ravel(_by_label(row, names)) for row in restriction]
+    if not isinstance(restriction, pd.Series | pd.DataFrame):
+        return restriction
+    frame = restriction.to_frame().T if isinstance(restriction, pd.Series) else restriction
+    if not _is_labelled(frame.columns) or any(isinstance(v, str) for v in frame.to_numpy().flat):
+        return restriction
+    if (wrong := ~frame.columns.isin(names) | frame.columns.duplicated()).any():
+        raise SpecificationError(
+            f"The restriction has the unknown or repeated labels {first_few(frame.columns[wrong])}"
+            f". Label its weights from: {first_few(names, 20)}."
+        )
+    return frame.astype(float).reindex(columns=names).fillna(0).to_numpy()
+
+
+def _is_labelled(index: pd.Index) -> bool:
+    return list(index) != list(range(len(index)))
+
+
 def restricted(results: Any, r_matrix: Any) -> tuple[Any, tuple[Array, Array]]:
     """Plain results for the parameters and then the coefficients, and a restriction on them."""
     solution, params, coefficients = (
@@ -51,7 +80,9 @@ def restricted(results: Any, r_matrix: Any) -> tuple[Any, tuple[Array, Array]]:
         list(results.model.param_names),
         results.model.exog_names,
     )
-    names, matrix = params + coefficients, r_matrix[0] if isinstance(r_matrix, tuple) else r_matrix
+    names = params + coefficients
+    r_matrix = _by_label(r_matrix, names)
+    matrix = r_matrix[0] if isinstance(r_matrix, tuple) else r_matrix
     try:
         if np.asarray(matrix).dtype.kind in "biuf":
             matrix = np.atleast_2d(matrix)

@@ -83,7 +83,8 @@ def _kept(panel: Panel, columns: Iterable[Any] | None) -> pd.DataFrame:
     names = [spec.area, spec.time, spec.estimate, *spec.row_columns.values(), *panel.regions]
     names += [*panel.covariates.columns, *asked]
     found = {find_column(panel.table, name, "columns=").name for name in names if name is not None}
-    return panel.table[[name for name in panel.table.columns if name in found]]
+    marks = f"{spec.estimate}_censored".lower()
+    return panel.table[[c for c in panel.table.columns if c in found or str(c).lower() == marks]]
 
 
 def write(

@@ -159,3 +159,128 @@ def test_a_censored_cell_is_marked_in_every_table():
         assert table["censored"].dropna().to_dict() == {("000", 2006): "30+"}
     assert totals["censored_areas"].tolist() == [0] * 5 + [1] and "bound" in res.summary().as_text()
     assert res.get_forecast().summary_frame()["censored"].count() == 1
+
+
+def square():
+    """Areas and periods that are both 1 to 6."""
+    data = numbered().query("area <= 6").reset_index(drop=True)
+    return data.assign(time=data["time"] - data["time"].min() + 1)
+
+
+def one_period(data):
+    return sae_ssm.FayHerriot.from_formula("estimate ~ x", data, se="se").fit()
+
+
+def test_restrictions_go_by_label():
+    res, row = model(numbered()).fit(), pd.Series({"x": 1, "Intercept": 0})
+    for weights in (row, row[["x"]], [row], row.to_frame().T, pd.Series([0, 1])):
+        assert_allclose(res.t_test(weights).tvalue, res.t_test("x").tvalue)
+        assert_allclose(res.f_test(weights).fvalue, res.f_test("x").fvalue)
+    rows = pd.DataFrame([{"x": 1}, {"Intercept": 1}], ["a", "b"])
+    found = res.wald_test((rows, pd.Series({"b": 9, "a": 2})))
+    assert_allclose(found.statistic, res.wald_test("x = 2, Intercept = 9").statistic)
+    with pytest.raises(SpecificationError, match="labels z"):
+        res.t_test(pd.Series({"z": 1, "x": 0}))
+
+
+def test_censoring_marks_are_saved_without_other_columns(tmp_path):
+    data = numbered().assign(estimate_censored=None)
+    data.loc[3, ["estimate", "estimate_censored"]] = np.nan, "<5"
+    res = model(data).fit()
+    res.save(tmp_path / "m", columns=[])
+    pd.testing.assert_frame_equal(sae_ssm.load(tmp_path / "m").estimates(), res.estimates())
+
+
+def test_axis_names_tell_wide_tables_apart():
+    wide = square().pivot(index="time", columns="area")
+    y, x, se = (wide[name].astype(float) for name in ("estimate", "x", "se"))
+    expected = sae_ssm.EBLUP2(y, {"c": 1, "x": x}, se=se).fit().llf
+    assert sae_ssm.EBLUP2(y, {"c": 1, "x": x.T}, se=se.T).fit().llf == pytest.approx(expected)
+    with pytest.raises(DataError, match="Transpose"):
+        sae_ssm.EBLUP2(y.T, se=se.T)
+
+
+def test_lags_and_parameters_go_by_label():
+    data = numbered()
+    mod = model(data, error_acf=[0.5, 0.3])
+    params = mod.fit().params
+    for acf in (pd.Series({2: 0.3, 1: 0.5}), {2: 0.3, 1: 0.5}, pd.Series([0.5, 0.3])):
+        assert model(data, error_acf=acf).loglike(params) == mod.loglike(params)
+    with pytest.raises(SpecificationError, match="are lags"):
+        model(data, error_acf=pd.Series({1: 0.5, 4: 0.1}))
+    for convert in (mod.transform_params, mod.untransform_params):
+        assert_allclose(convert(params[::-1]), convert(params.to_numpy()))
+
+
+def test_another_tables_row_numbers_are_not_taken_for_areas_in_silence():
+    data = numbered().assign(area=lambda d: d["area"] - 1)
+    res, lookup = model(data).fit(), data.groupby("area", as_index=False)["size"].first()
+    assert_allclose(res.aggregate(weights=lookup["size"]), res.aggregate(weights="size"))
+    with pytest.warns(SAEWarning, match="another table's row numbers"):
+        res.aggregate(weights=lookup[::-1].reset_index()["size"])
+
+
+def test_a_dict_of_rows_is_not_taken_for_areas():
+    data = panel(8, 1).assign(area=[3, 1, 0, 2, 7, 6, 5, 4])
+    res, by_area = one_period(data), data.set_index("area")["size"]
+    for weights in (by_area.to_dict(), by_area.sort_index().to_dict()):
+        assert_allclose(res.aggregate(weights=weights), res.aggregate(weights="size"))
+    with pytest.raises(DataError, match="row numbers of a column"):
+        res.aggregate(weights=data["size"].to_dict())
+    with pytest.warns(SAEWarning, match="row numbers or areas"):
+        res.aggregate(weights=(2 * data["size"]).to_dict())
+
+
+def test_an_index_with_a_name_of_its_own():
+    data = square().assign(group=lambda d: d["area"] % 6 + 1)
+    res, by_area = model(data).fit(), data.groupby("area")["size"].first()
+    expected = res.aggregate(weights="size")
+    assert_allclose(res.aggregate(weights=by_area.rename_axis("fips")), expected)
+    with pytest.warns(SAEWarning, match="periods"):
+        res.aggregate(weights=data.groupby("time")["se"].sum().rename_axis("year"))
+    with pytest.raises(DataError, match="indexed by 'group'"):
+        res.aggregate(weights=data.groupby("group")["size"].first())
+    cells = data.set_index(["area", "time"])
+    assert_allclose(model(cells).fit().aggregate(weights=cells["size"].swaplevel()), expected)
+
+
+def test_a_named_index_is_not_the_rows():
+    data = panel(8, 1).assign(area=[3, 1, 8, 2, 7, 6, 5, 4]).set_axis(range(1, 9))
+    res, by_area = one_period(data), data.set_index("area").sort_index()
+    weights = by_area["size"].rename_axis("fips")
+    assert_allclose(res.aggregate(weights=weights), res.aggregate(weights="size"))
+    mod = sae_ssm.FayHerriot.from_formula("estimate ~ x", data, se=by_area["se"])
+    assert mod.fit().llf == pytest.approx(res.llf)
+
+
+def test_a_column_of_the_table_before_it_was_filtered_or_sorted():
+    data = numbered()
+
+    def fit(rows, se):
+        return sae_ssm.EBLUP2.from_formula("estimate ~ x", rows, se=se).fit()
+
+    later = data[data["time"] > data["time"].min()]
+    res = fit(later, "se")
+    assert fit(later, data["se"]).llf == res.llf
+    assert fit(later, 2 * data["se"]).llf == fit(later, 2 * later["se"]).llf
+    assert_allclose(res.aggregate(weights=data["size"]), res.aggregate(weights="size"))
+    for rows in (data[::-1], later):
+        with pytest.warns(SAEWarning) as caught:
+            fit(rows.reset_index(drop=True), data["se"])
+        assert "in other rows" in str(caught[-1].message)
+
+
+def test_compare_blames_the_type_of_the_labels():
+    data = panel(12).assign(area=lambda d: d["area"].astype(int))
+    fits = [model(rows).fit() for rows in (data, data.astype({"area": str}))]
+    with pytest.raises(DataError, match="same type"):
+        sae_ssm.compare(fits, backtest=2)
+
+
+def test_labels_that_only_happen_to_cover_the_rows():
+    res = model(numbered().reset_index(drop=True)).fit()
+    with pytest.warns(SAEWarning, match="read as row numbers"):
+        res.aggregate(weights=pd.Series(np.arange(1.0, 101)))
+    data = panel(8, 1).assign(code=[3, 1, 0, 2, 7, 6, 5, 4])
+    with pytest.raises(DataError, match="indexed by 'code'"):
+        one_period(data).aggregate(weights=data.set_index("code")["size"].sort_index())
