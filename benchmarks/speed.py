@@ -11,6 +11,7 @@ import sys
 import tempfile
 import warnings
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -166,6 +167,23 @@ def samplics():
     )
 
 
+def _spatial(cls, side, periods):
+    data = make_panel(side**2, periods)
+    codes = np.unique(data["area"]).reshape(side, side)
+    edges = [pair for line in (*codes, *codes.T) for pair in pairwise(line)]
+    return f"{timed(lambda: model(cls, data, neighbours=edges).fit().estimates()):.2g} s"
+
+
+def spatial():
+    """Spatial `FayHerriot` with MSEs, on grids of 1,024 and 3,136 areas|0.6 s; 6 s"""
+    return "; ".join(_spatial(FayHerriot, side, 1) for side in (32, 56))
+
+
+def space_time():
+    """Spatial `RaoYu` with MSEs, 100 x 10|0.25 s"""
+    return _spatial(RaoYu, 10, 10)
+
+
 def bootstrap():
     """1,000 bootstrap refits of `EBLUP3` by moments, 350 x 20|30 s"""
     results = model(EBLUP3, make_panel(350, 20)).fit()
@@ -247,7 +265,8 @@ def study():
 
 ROWS = [
     *(dense, linear, counties_moments, counties_reml, tracts, counties_monthly, long_series),
-    *(metafor, rao_yu, samplics, bootstrap, one_likelihood, million, svyby, study),
+    *(metafor, rao_yu, samplics, spatial, space_time),
+    *(bootstrap, one_likelihood, million, svyby, study),
 ]
 
 if __name__ == "__main__":

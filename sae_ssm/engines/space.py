@@ -6,15 +6,20 @@ u is Q = (I - rho W)' (I - rho W), which is sparse.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import eigsh, splu
 
 from sae_ssm.linalg import Array, transpose
+
+#: Multiplies rows, (R, n, channels), by each replicate's symmetric matrix.
+Symmetric = Callable[[Array], Array]
 
 
 def factored(matrix: Any) -> Any:
@@ -25,6 +30,35 @@ def factored(matrix: Any) -> Any:
 
 def log_determinant(factors: Any) -> float:
     return float(np.log(np.abs(factors.U.diagonal())).sum())
+
+
+def _banded_solver(matrix: Any) -> Callable[[Array], Array]:
+    """For thousands of right-hand sides, where products of dense blocks beat sparse factors.
+
+    A map's areas can be ordered so that the matrix is block tridiagonal.
+    """
+    order = reverse_cuthill_mckee(sparse.csr_matrix(matrix), symmetric_mode=True)
+    matrix = sparse.csr_array(matrix)[order][:, order]
+    reach = np.maximum.accumulate(np.maximum.reduceat(matrix.indices, matrix.indptr[:-1])) + 1
+    blocks, inverses, links, before = [], list[Array](), [], slice(0, 0)
+    while (start := before.stop) < len(order):
+        at = slice(start, min(max(reach[max(start - 1, 0)], start + 48), len(order)))
+        below = matrix[at, before].toarray()
+        links.append(below @ inverses[-1] if inverses else below)
+        inverses.append(np.linalg.inv(matrix[at, at].toarray() - links[-1] @ below.T))
+        blocks.append((before, before := at))
+
+    def solve(columns: Array) -> Array:
+        x, solved = np.ascontiguousarray(columns)[order], np.empty(columns.shape)
+        for (earlier, at), link in zip(blocks, links, strict=True):
+            x[at] -= link @ x[earlier]
+        carried: Array | float = 0.0
+        for (_, at), link, inverse in zip(blocks[::-1], links[::-1], inverses[::-1], strict=True):
+            solved[order[at]] = part = inverse @ x[at] - carried
+            carried = link.T @ part
+        return solved
+
+    return solve
 
 
 @dataclass(frozen=True)
@@ -98,17 +132,19 @@ class Space:
         identity, linear, square = self._dense_terms
         return identity - rho * linear + rho**2 * square
 
-    def covariance(self, rho: float) -> tuple[Array, Array]:
-        """Q^-1, and its derivative in rho."""
-        if self.channels < 200:
-            inverse = np.linalg.inv(self.dense_precision(rho))
-            return inverse, inverse @ (
-                self._dense_terms[1] - 2 * rho * self._dense_terms[2]
-            ) @ inverse
-        factors = factored(self.precision(rho))
-        inverse = factors.solve(np.eye(self.channels, order="F")).T
-        slope = (self._terms[1] - 2 * rho * self._terms[2]) @ inverse
-        return inverse, factors.solve(slope).T
+    def covariance(self, rhos: Array) -> tuple[Symmetric, Symmetric]:
+        """Q^-1 and its derivative, at each replicate's rho."""
+        if len(rhos) > 1 or self.channels < 400:
+            inverse = np.linalg.inv([self.dense_precision(rho) for rho in rhos])
+            _, linear, square = self._dense_terms
+            slope = inverse @ (linear - 2 * rhos[:, None, None] * square) @ inverse
+            return (lambda rows: rows @ inverse), (lambda rows: rows @ slope)
+        solve = _banded_solver(self.precision(rhos[0]))
+        bend = sparse.csr_array(self._terms[1] - 2 * rhos[0] * self._terms[2])
+        return (
+            lambda rows: solve(rows[0].T).T[None],
+            lambda rows: solve(bend @ solve(rows[0].T)).T[None],
+        )
 
     def colour(self, rho: float, noise: Array) -> Array:
         """u from independent noise, (..., channels, m)."""

@@ -146,7 +146,9 @@ def _blocks(system: System, params: Array) -> list[StateBlock]:
     for part in _shared_parts(system):
         law, (channels, loading) = part.course.law(params[part.at]), _loading(system, part)
         space = system.structure.effects.spaces.get(part.course.component.name)
-        spread = np.eye(channels) if space is None else space.covariance(params[part.at.stop])[0]
+        spread = np.eye(channels)
+        if space is not None:
+            spread = np.linalg.inv(space.dense_precision(params[part.at.stop]))
         blocks.append(_repeated(law, loading(), spread, periods))
         blocks[-1].diffuse[law.diffuse] = np.isin(column + np.arange(len(law.diffuse)), path.kept)
         column += len(law.diffuse)

@@ -13,7 +13,7 @@ from sae_ssm.components import Component, Constant, Independent, Parameter, Rand
 from sae_ssm.components.sums import parameter_names
 from sae_ssm.engines.courses import Course
 from sae_ssm.engines.loadings import Covariates, Members
-from sae_ssm.engines.space import Space
+from sae_ssm.engines.space import Space, Symmetric
 from sae_ssm.linalg import Array, semidefinite_factor, transpose
 
 SAR, POWER = Parameter(-1, 1, (0.5,)), Parameter(-3, 4, (0.0,))
@@ -42,7 +42,7 @@ class Kronecker(NamedTuple):
     at: slice
     channels: int
     time: Array  # (R, m, r)
-    across: Array | None = None  # (R, channels, channels), symmetric
+    across: Symmetric | None = None
     #: In a root: the channels are not independent, but have this space's precision at each rho.
     correlated: tuple[Space, Array] | None = None
 
@@ -50,10 +50,12 @@ class Kronecker(NamedTuple):
         """rows @ this, for rows (R, n, channels * m)."""
         (count, n, _), (_, length, width) = rows.shape, self.time.shape
         if (length, width) == (1, 1):
-            return (rows if self.across is None else rows @ self.across) * self.time
+            return (rows if self.across is None else self.across(rows)) * self.time
         product = rows.reshape(count, n * self.channels, length) @ self.time
         if self.across is not None:
-            product = self.across[:, None] @ product.reshape(len(product), n, self.channels, width)
+            flat = transpose(product.reshape(len(product), n, self.channels, width))
+            flat = self.across(flat.reshape(len(flat), n * width, self.channels))
+            product = transpose(flat.reshape(len(flat), n, width, self.channels))
         return product.reshape(len(product), n, self.channels * width)
 
     @property
@@ -61,7 +63,8 @@ class Kronecker(NamedTuple):
         return self._replace(time=transpose(self.time))
 
     def dense(self) -> Array:
-        across = np.eye(self.channels)[None] if self.across is None else self.across
+        across = np.eye(self.channels)[None]
+        across = across if self.across is None else self.across(across)
         whole = across[:, :, None, :, None] * self.time[:, None, :, None]
         return whole.reshape(len(whole), self.channels * self.time.shape[1], -1)
 
@@ -103,9 +106,7 @@ class Pool:
         across, found = None, {}
         if self.space is not None:
             sar = self.parts[0].at.stop
-            across, slope = map(
-                np.array, zip(*map(self.space.covariance, params[:, sar]), strict=True)
-            )
+            across, slope = self.space.covariance(params[:, sar])
         for course, at in self.parts:
             for i, matrix in enumerate(course.gradient(params[:, at]), at.start):
                 found[i] = Kronecker(

@@ -46,16 +46,16 @@ def plain_results(results: Any, values: Array, covariance: Array, names: Any = N
     return plain
 
 
-def _by_label(restriction: Any, names: list[str]) -> Any:
+def by_label(restriction: Any, names: list[str]) -> Any:
     """A restriction with its labelled weights in the order of `names`; those left out are 0."""
     if isinstance(restriction, tuple) and len(restriction) == 2:
         matrix, constants = restriction
         if isinstance(matrix, pd.DataFrame) and isinstance(constants, pd.Series):
             if _is_labelled(matrix.index) and _is_labelled(constants.index):
                 constants = constants.iloc[match_labels(matrix.index, constants.index, "q")]
-        return _by_label(matrix, names), constants
+        return by_label(matrix, names), constants
     if isinstance(restriction, list) and any(isinstance(row, pd.Series) for row in restriction):
-        return [np.ravel(_by_label(row, names)) for row in restriction]
+        return [np.ravel(by_label(row, names)) for row in restriction]
     if not isinstance(restriction, pd.Series | pd.DataFrame):
         return restriction
     frame = restriction.to_frame().T if isinstance(restriction, pd.Series) else restriction
@@ -81,7 +81,7 @@ def restricted(results: Any, r_matrix: Any) -> tuple[Any, tuple[Array, Array]]:
         results.model.exog_names,
     )
     names = params + coefficients
-    r_matrix = _by_label(r_matrix, names)
+    r_matrix = by_label(r_matrix, names)
     matrix = r_matrix[0] if isinstance(r_matrix, tuple) else r_matrix
     try:
         if np.asarray(matrix).dtype.kind in "biuf":

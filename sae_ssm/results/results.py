@@ -801,7 +801,10 @@ class EBLUPResults(MLEResults):
         """The covariance of the parameters; NaN for those that were fixed or given."""
         if args or kwargs:
             plain = inference.plain_results(self, self._solution.fit.params, self._covariance)
-            return plain.cov_params(*args, **kwargs)
+            matrix = inference.by_label(
+                args[0] if args else kwargs.pop("r_matrix", None), list(self.params.index)
+            )
+            return plain.cov_params(matrix, *args[1:], **kwargs)
         return self.cov_params_default
 
     def t_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> Any:

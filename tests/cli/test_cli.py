@@ -18,6 +18,7 @@ import sae_ssm
 from sae_ssm.cli.main import main
 from sae_ssm.cli.messages import in_flags
 from sae_ssm.cli.models import MODELS
+from tests.panels import moving_together
 
 FIT = 'fit panel.csv --formula "estimate ~ register" --se se'
 
@@ -265,3 +266,20 @@ def test_a_row_with_no_area_is_cited_by_the_files_own_number(workspace, capsys):
     (workspace / "t.csv").write_text("\n".join(rows))
     assert main("fit t.csv --formula y~1 --se se --model fay-herriot".split()) == 1
     assert "the file's row 7" in capsys.readouterr().err
+
+
+def test_regions_neighbours_and_the_automatic_choice(run):
+    data, edges = moving_together(6, 5)
+    data.rename(columns={"x": "register"}).to_csv("panel.csv", index=False)
+    edges.to_csv("edges.csv", index=False)
+    flags = "--region region --neighbours edges.csv --size size"
+    sums = "--aggregate --by region --change 1"
+    assert "The models tried" in run(f"{FIT} --model auto {flags} {sums} --out out.csv")
+    options = {"region": "region", "neighbours": edges, "size": "size"}
+    chosen = sae_ssm.select("estimate ~ x", data, se="se", **options)
+    assert_allclose(sorted(written("out.csv")["se"]), sorted(chosen.estimates()["se"]), rtol=1e-3)
+    changes = written("out-change_of_totals.csv")["se"]
+    assert_allclose(changes, chosen.change(by="region")["se"], rtol=1e-3)
+    assert "sar.area" in run(f"{FIT} --model rao-yu {flags}")
+    assert "auto reml" in run(f"{FIT.replace('fit', 'compare')} --model eblup3 auto")
+    assert "Leave out --method" in run(f"{FIT} --model auto --method ml", 2)

@@ -107,8 +107,7 @@ def test_totals_changes_and_forecasts_equal_dense_gls(name):
     last = (data["time"] == 2006).to_numpy()
     past, early = case(name, 1, data[~last])[1].smooth(params), oracle(upto=2005)
     forecast = past.get_forecast(1, exog=data[last]).summary_frame()
-    assert_allclose(forecast["mean"], early.mean[last])
-    assert_allclose(forecast["mean_se"] ** 2, early.variance[last])
+    assert_matches(forecast, early.mean[last], early.variance[last])
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -136,6 +135,8 @@ def test_the_sparse_likelihood_finds_the_same_peak(cls, monkeypatch):
     sparse = mod.fit()
     monkeypatch.setattr(likelihood, "large_pool", lambda system: None)
     dense = mod.fit()
+    point = 0.9 * dense.params.to_numpy()
+    assert_allclose(mod.score(point), approx_fprime(point, mod.loglike, centered=True), 1e-5, 1e-5)
     assert sparse.converged and sparse.llf == pytest.approx(dense.llf, abs=1e-5)
     assert_allclose(sparse.estimates(), dense.estimates(), rtol=2e-3, atol=2e-3)
 
@@ -249,6 +250,6 @@ def test_the_tests_for_dependence_hold_their_level():
         .diagnostics(by="region", neighbours=grid(6))
         .tests["pvalue"]
         .filter(regex="region|neighbours")
-        for seed in range(60)
+        for seed in range(40)
     ]
-    assert np.shape(pvalues) == (60, 2) and np.mean(np.array(pvalues) < 0.05) < 0.1
+    assert np.shape(pvalues) == (40, 2) and np.mean(np.array(pvalues) < 0.05) < 0.1

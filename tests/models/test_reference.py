@@ -2,6 +2,8 @@
 
 import json
 
+import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -98,9 +100,24 @@ def test_spatial_fay_herriot(engine, method):
     assert res.params.to_dict() == pytest.approx(expected["params"], rel=1e-5)
     assert_allclose(res.coefficients()["estimate"], expected["coef"], rtol=1e-5)
     assert_allclose(table["estimate"], expected["estimate"], rtol=1e-5)
-    assert_allclose(table["mse"], expected["mse"], rtol=0.03)  # sae has a further, small term
+    # sae subtracts a term g4 for the covariance's curvature, which is worked out here.
+    linked = pd.crosstab(edges["area"], edges["neighbour"], normalize="index")
+    w, d = linked.loc[data["area"], data["area"]].to_numpy(), data["variance"].to_numpy()
+    (s, rho), x = res.params, data[["surface", "workdays"]].to_numpy()
+    c, low, high = (
+        np.linalg.inv((a := np.eye(len(w)) - r * w).T @ a) for r in rho + np.array([0, -1e-4, 1e-4])
+    )
+    inverse, slope = np.linalg.inv(s * c + np.diag(d)), (high - low) / 2e-4
+    p = inverse - inverse @ x @ np.linalg.solve(x.T @ inverse @ x, x.T @ inverse)
+    j = np.linalg.inv(
+        [[np.trace(p @ a @ p @ b) / 2 for a in (c, s * slope)] for b in (c, s * slope)]
+    )
+    bend = j[0, 1] * slope + j[1, 1] * s * (high + low - 2 * c) / 2e-8
+    g4 = d**2 * np.diag(inverse @ bend @ inverse)
+    assert_allclose(table["mse"] - g4, expected["mse"], rtol=0.03)
 
 
+@pytest.mark.filterwarnings("ignore:The estimates are 2.9% below")  # these variances follow them
 @pytest.mark.parametrize("name", ["spacetime", "lattice"])
 @pytest.mark.parametrize(("kind", "held"), [("ST", {}), ("S", {"ar.effect": 0})])
 def test_the_space_time_model(engine, name, kind, held):

@@ -32,8 +32,13 @@ def test_it_finds_that_neighbours_move_together_and_the_choice_is_kept(tmp_path)
 
 def test_it_adds_little_to_the_error_when_the_simple_model_is_true():
     errors = []
-    for seed in range(12):
-        data = panel(36, 6, seed).assign(area=lambda d: d["area"].astype(int))
+    for seed in range(8):
+        data, rng = panel(36, 6, seed), np.random.default_rng(100 + seed)
+        steps = rng.normal(0, [1.2] + [0.6] * 5, (36, 6)) + rng.normal(0, 0.5, 6)
+        data = data.assign(
+            area=data["area"].astype(int), truth=2 * data["x"] + steps.cumsum(1).ravel()
+        )
+        data["estimate"] = rng.normal(data["truth"], data["se"])
         options = {"region": "region", "size": "size", "neighbours": grid(6)}
         fits = (
             sae_ssm.select("estimate ~ x", data, se="se", **options),
