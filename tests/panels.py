@@ -115,3 +115,11 @@ def moving_together(side, periods, seed=0):
         region=area // side // 3 * 10 + area % side // 3,
         half=area // side < 3,
     ), edges
+
+
+def quarterly(areas, periods, seed=0):
+    """`panel` by quarter, with a rise and a season that all areas share and one of their own."""
+    data, t = panel(areas, periods, seed), np.tile(np.arange(periods), areas)
+    own = np.random.default_rng(seed).normal(size=(areas, 4))[np.arange(len(t)) // periods, t % 4]
+    data["estimate"] += 0.8 * t + np.array([2, 0, -3, 1])[t % 4] + 1.5 * own
+    return data.assign(time=pd.period_range("2001Q1", periods=periods, freq="Q")[t])

@@ -32,7 +32,7 @@ AUTO = "auto"
 _PASSED_ON = (
     "area time variance se cv moe lower upper moe_level n offset family coefficients effects "
     "census_time census_coef known_coef effect_scale error_acf transform percent freq missing "
-    "engine moving region size neighbours"
+    "engine moving region size neighbours trend seasonal"
 ).split()
 
 
@@ -87,6 +87,13 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--region", nargs="+", action="extend", metavar="COLUMN", help="regions; levels may nest")
     add("--neighbours", "--neighbors", metavar="FILE", help="an edge list, or GeoJSON boundaries")
     add("--size", metavar="COLUMN", help="the areas' variances go as an estimated power of it")
+    add("--trend", action="store_const", const=True, help="a slope, shared and each area's own")
+    add(
+        "--seasonal",
+        type=int,
+        metavar="N",
+        help="a season of N periods, shared and each area's own",
+    )
     add("--census-time", metavar="PERIOD", help="the period of a known start")
     add("--census-coef", type=finite, nargs="+", metavar="B", help="the coefficients then")
     add("--known-coef", type=finite, nargs="+", metavar="B", help="coefficients, not estimated")

@@ -6,6 +6,18 @@ A component is a law over time and a statement of who shares it::
 """
 
 from sae_ssm.components.base import Component, Law, Parameter, Sum
+from sae_ssm.components.calendar import Seasonal, Trend
 from sae_ssm.components.laws import AR1, Constant, Independent, RandomWalk
 
-__all__ = ["AR1", "Component", "Constant", "Independent", "Law", "Parameter", "RandomWalk", "Sum"]
+__all__ = [
+    "AR1",
+    "Component",
+    "Constant",
+    "Independent",
+    "Law",
+    "Parameter",
+    "RandomWalk",
+    "Seasonal",
+    "Sum",
+    "Trend",
+]

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 
 from sae_ssm.exceptions import SpecificationError, check_count
+from sae_ssm.linalg import Array
 
 
 class Law:
@@ -183,6 +184,13 @@ class Component(ABC):
     def per_step(self, symbol: str) -> int | None:
         """The power of the time step to which a parameter is proportional, if there is one."""
         return None
+
+    def growth(self, symbol: str, horizon: int) -> float:
+        """How many times more a unit of this variance matters than one of a random walk's."""
+        return 1.0
+
+    def check(self, sampled: Array) -> None:  # noqa: B027
+        """Raise an error if the steps that have estimates cannot determine this component."""
 
     def among(self, peers: Sequence[Component], census: bool) -> Self:
         """This component in a sum, where `peers` are those that the same areas share."""

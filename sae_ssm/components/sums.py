@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sae_ssm.components.base import Component, Law, Sum
+from sae_ssm.components.calendar import Seasonal, Trend
 from sae_ssm.components.laws import AR1, Constant, Independent, RandomWalk
 from sae_ssm.exceptions import SpecificationError, check_choice
 
@@ -53,6 +54,18 @@ def expand(
         if not any(part.by == name for part in parts):
             parts += [Constant(by=name)] * (not census) + [RandomWalk(by=name)] * over_time
     return Sum(parts)
+
+
+def with_calendar(effects: Sum, trend: bool, period: int, shared: bool) -> Sum:
+    """With a trend and a season, each in a part that is `shared` and the areas' departures.
+
+    The shared slope is damped, which has a fixed slope and a freely drifting one as its two ends.
+    """
+    options = [{"shared": True}] * shared + [{}]
+    wanted: list[Component] = [Trend(damped=bool(option), **option) for option in options if trend]
+    wanted += [Seasonal(period, **option) for option in options if period > 1]
+    present = {(type(part), part.sharing) for part in effects}
+    return effects + Sum([part for part in wanted if (type(part), part.sharing) not in present])
 
 
 def reduced(effects: Sum, rank: int) -> Sum:

@@ -33,9 +33,25 @@ def settled(spec: Specification, panel: Panel) -> Specification:
             changes["spatial_rank"] = rank * (
                 panel.y.size > _EXACT_CELLS and rank < len(panel.areas) and len(panel.times) > 1
             )
+    if spec.seasonal:
+        changes["seasonal"] = _season(spec.seasonal, panel.grid.per_year)
     if spec.size is not None and spec.size_unit is None:
         changes["size_unit"] = float(np.exp(_log_sizes(panel, spec.size).mean()))
     return replace(spec, **changes) if changes else spec
+
+
+def _season(period: int, per_year: int | None) -> int:
+    if period is True and per_year is None:
+        raise SpecificationError(
+            "The time labels do not say how many periods make a year. Give the number, as in "
+            "seasonal=12."
+        )
+    if period is not True and per_year in (2, 4, 12) and period != per_year:
+        raise SpecificationError(
+            f"seasonal={period}, but the time labels have {per_year} periods in a year. Give "
+            f"seasonal={per_year}, or add Seasonal({period}) to effects= for another cycle."
+        )
+    return int(per_year or 0) if period is True else int(period)
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from sae_ssm.components import Component, Sum
-from sae_ssm.components.sums import as_sum, expand, reduced, resolve
+from sae_ssm.components.sums import as_sum, expand, reduced, resolve, with_calendar
 from sae_ssm.data.overlap import as_matrices
 from sae_ssm.data.transforms import TRANSFORMS
 from sae_ssm.engines.coefficients import COEFFICIENTS
-from sae_ssm.exceptions import SpecificationError, check_choice, suggestion
+from sae_ssm.exceptions import SpecificationError, check_choice, check_count, suggestion
 from sae_ssm.families import FAMILIES
 
 PRECISIONS = ("variance", "se", "cv", "moe", "lower")
@@ -48,6 +48,8 @@ class Specification:
     region: Any = None
     neighbours: Any = None
     size: Any = None
+    trend: bool = False
+    seasonal: int | None = None
     #: The size at which the variances are given, and a moving spatial component's rank (0: exact).
     size_unit: float | None = None
     spatial_rank: int | None = None
@@ -104,6 +106,9 @@ class Specification:
         check_choice("family", self.family, FAMILIES)
         check_choice("missing", self.missing, ("drop", "raise"))
         check_choice("engine", self.engine, ("auto", "kalman", "blocks"))
+        check_choice("trend", self.trend, (False, True))
+        if not isinstance(self.seasonal, bool | None):
+            check_count("seasonal", self.seasonal, 2)
         given = [name for name in PRECISIONS if getattr(self, name) is not None]
         census, level = self.census_time is not None, self.moe_level
         sized = self.family != "gaussian" or self.transform == "arcsin"
@@ -141,6 +146,9 @@ class Specification:
                 self.time is None
                 and (census or self.error_acf is not None or self.error_cov is not None)
             ),
+            "trend= and seasonal= need a model with time=.": (
+                self.time is None and bool(self.trend or self.seasonal)
+            ),
             "percent= applies to family='binomial' and to transform='logit' and 'arcsin' only.": (
                 bool(self.percent) and self.scale not in ("logit", "arcsin")
             ),
@@ -161,6 +169,9 @@ class Specification:
             raise SpecificationError(
                 "A component has neighbours=True, so the model needs neighbours=."
             )
+        effects = with_calendar(
+            effects, self.trend, self.seasonal or 0, self.coefficients != "free"
+        )
         if not self.offered:
             spatial, over_time = self.neighbours is not None, self.time is not None
             effects = expand(effects, self.region or (), spatial, over_time, census)

@@ -229,14 +229,19 @@ class Structure:
             self.effects.scale * np.exp(params[:, self.power, None] * self.effects.log_size)
         )
 
-    def own_gradient(self, params: Array) -> list[Change]:
-        """The derivatives in the parameters `is_own`, in their order."""
-        scale = self.own_scale(params)
-        changes = [
-            Change(scale, m) for course, at in self.own for m in course.gradient(params[:, at])
-        ]
+    def own_gradient(self, params: Array, parts: list[Part] | None = None) -> list[Change]:
+        """The derivatives of `own_covariance` in the parameters `is_own`, in their order."""
+        scale, changes = self.own_scale(params), []
+        for part in self.own:
+            wanted = parts is None or part in parts
+            changes += [
+                Change(scale, m if wanted else 0 * m)
+                for m in part.course.gradient(params[:, part.at])
+            ]
         if self.effects.log_size is not None:
-            changes.append(Change(scale * self.effects.log_size, self.own_covariance(params)))
+            changes.append(
+                Change(scale * self.effects.log_size, self.own_covariance(params, parts))
+            )
         return changes
 
     def roots(self, params: Array, periods: int | None = None) -> list[Kronecker]:

@@ -76,6 +76,8 @@ class System:
             y, variance = responses.working(responses.start, np.zeros(y.shape))
         y, variance = np.where(observed, y, 0.0), np.where(observed, variance, 0.0)
         unit = _typical_variance(y, variance, observed)
+        for component in effects.components:
+            component.check(steps[observed.any(axis=(0, 1))])
         shared = (Course(c, steps, effects.census) for c in effects.components if c.shared)
         extra = np.hstack([np.zeros((periods, 0)), *(c.diffuse_columns() for c in shared)])
         path, fixed = coefficients.path(exog, observed, unit, extra)
@@ -226,6 +228,9 @@ class System:
         structure = self.structure
         scale = np.where(structure.is_variance, self.unit[:, None], 1.0)
         scale[:, structure.is_variance & structure.is_own] /= np.median(structure.effects.scale)
+        for course, at in structure.parts:
+            for i, symbol in enumerate(course.component.variances, at.start):
+                scale[:, i] /= course.component.growth(symbol, int(self.steps[-1]))
         if structure.walks.any():
             squares = (self.exog[..., self.path.moving] ** 2 * self.observed[..., None]).sum((1, 2))
             scale[:, structure.walks] = (self.unit * self.observed.sum((1, 2)))[:, None] / squares

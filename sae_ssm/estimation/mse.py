@@ -23,8 +23,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from sae_ssm.engines.blocks import EVERY, BlockEngine, Posterior
-from sae_ssm.engines.prediction import Predictor
-from sae_ssm.engines.structure import Kronecker
+from sae_ssm.engines.prediction import Part, Predictor, Shrinkage
+from sae_ssm.engines.structure import Change, Kronecker
 from sae_ssm.linalg import (
     Array,
     SharedMatrix,
@@ -89,6 +89,12 @@ class Shift:
             merged[id(weight)] = weight, matrix
         self._terms = [(weight, SharedMatrix(matrix)) for weight, matrix in merged.values()]
 
+    @classmethod
+    def along(cls, direction: Array, changes: list[Change]) -> Shift:
+        """For a step in each parameter, (n, R)."""
+        pairs = zip(direction, changes, strict=True)
+        return cls([(weight, step[:, None, None] * matrix) for step, (weight, matrix) in pairs])
+
     def after(self, rows: Array, areas: slice) -> Array:
         parts = [
             weight[:, areas, None, None] * matrix.after(rows) for weight, matrix in self._terms
@@ -97,19 +103,28 @@ class Shift:
 
 
 class EstimationError:
-    """2 g3 less the bias term, for the predictors of one engine."""
+    """2 g3 less the bias term, for the predictors of one engine.
 
-    def __init__(self, engine: BlockEngine, uncertainty: Uncertainty) -> None:
+    If they predict only a `part` of theta, the other components' derivatives act on -gain alone,
+    and not on the remainder h - gain.
+    """
+
+    def __init__(
+        self, engine: BlockEngine, uncertainty: Uncertainty, part: Part | None = None
+    ) -> None:
         self.engine, self.uncertainty = engine, uncertainty
         structure, params = engine.system.structure, engine.params
         own, changes = np.flatnonzero(structure.is_own), structure.own_gradient(params)
         self._root = semidefinite_factor(uncertainty.covariance[:, own[:, None], own])
         #: Independent directions in which the own parameters err.
-        self.directions = [
-            Shift([(w, d[:, None, None] * m) for d, (w, m) in zip(column, changes, strict=True)])
-            for column in self._root.T
-            if column.any()
-        ]
+        self.directions = [Shift.along(column, changes) for column in self._root.T if column.any()]
+        self._outside: list[Shift] = []
+        self._outside_bias = None
+        if part is not None and changes:
+            others = [p for p in structure.own if p.course.component.name not in part.names]
+            outside = structure.own_gradient(params, others)
+            self._outside = [Shift.along(c, outside) for c in self._root.T if c.any()]
+            self._outside_bias = Shift.along(uncertainty.bias[:, own].T, outside)
         #: The own covariance at the parameters less their bias, less that at the parameters.
         self.correction = None
         if (bias := uncertainty.bias[:, own]).any():
@@ -141,20 +156,26 @@ class EstimationError:
             size[:, areas] += np.einsum("rkts,rkts->rk", relative, relative)
         return _saturation(size, 4.0 * own.sum())
 
-    def moved(self, remainder: Array, seen: Array | None, areas: slice) -> list[Array]:
+    def moved(self, shrinkage: Shrinkage, seen: Array | None, areas: slice) -> list[Array]:
         """W D remainder for each direction: the predictor's change, on the area's innovations."""
         weight = np.sqrt(self.cap[:, areas, None, None])
         weight = weight if seen is None else weight * seen
-        whiten = self.engine.whitener.whiten
-        return [whiten(shift.after(remainder, areas), areas) * weight for shift in self.directions]
+        pushed = [shift.after(shrinkage.remainder, areas) for shift in self.directions]
+        for rows, shift in zip(pushed, self._outside, strict=False):
+            rows -= shift.after(shrinkage.remainder + shrinkage.gain, areas)
+        return [self.engine.whitener.whiten(rows, areas) * weight for rows in pushed]
 
-    def own(self, remainder: Array, seen: Array | None, areas: slice) -> Array:
-        """The terms of the areas' own parameters, for each row of `remainder`."""
-        total = np.zeros(remainder.shape[:3])
-        for moved in self.moved(remainder, seen, areas):
+    def own(self, shrinkage: Shrinkage, seen: Array | None, areas: slice) -> Array:
+        """The terms of the areas' own parameters, for each row of weights."""
+        total, (_, gain, remainder) = np.zeros(shrinkage.g1.shape), shrinkage
+        for moved in self.moved(shrinkage, seen, areas):
             total += 2 * row_dot(moved, moved)
         if self.correction is not None:
             total += row_dot(self.correction.after(remainder, areas), remainder)
+            if self._outside_bias is not None:
+                total += row_dot(
+                    self._outside_bias.after(remainder + gain, areas), remainder - gain
+                )
         return total
 
     def shared(self, posterior: Posterior) -> Array | None:
@@ -190,14 +211,14 @@ class EstimationError:
         total = np.zeros(self.engine.innovations.shape)
         if predictor.at_once:
             shared = self.shared(self.engine.posterior)
-            for areas, (_, _, remainder) in predictor.chunks():
-                total[:, areas] = self.own(remainder, None, areas)
+            for areas, shrinkage in predictor.chunks():
+                total[:, areas] = self.own(shrinkage, None, areas)
                 if shared is not None:
-                    total[:, areas] += predictor.through(shared, remainder, areas)
+                    total[:, areas] += predictor.through(shared, shrinkage.remainder, areas)
             return total
         for t, posterior, shrinkage, loading in predictor.steps():
             seen = None if predictor.seen is None else predictor.seen[t]
-            total[..., t] = self.own(shrinkage.remainder, seen, EVERY)[..., 0]
+            total[..., t] = self.own(shrinkage, seen, EVERY)[..., 0]
             if (shared := self.shared(posterior)) is not None:
                 total[..., t] += row_dot(loading @ shared, loading)
         return total

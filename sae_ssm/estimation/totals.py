@@ -65,7 +65,7 @@ def covariance_with_total(
                 pulled += summed @ shared[0]
             seen = None if predictor.seen is None else predictor.seen[t]
             alone, absorbed = np.zeros((2, len(summed)))
-            for moved in error.moved(shrinkage.remainder, seen, EVERY):
+            for moved in error.moved(shrinkage, seen, EVERY):
                 alone += totals.add(weight * row_dot(moved, moved)[0, :, 0], t)
                 rows = engine.system.loadings.rows(engine.whitener.unwhiten(moved, EVERY))
                 common = totals.add(rows[0, :, 0], t)
@@ -73,6 +73,6 @@ def covariance_with_total(
             # A sum of one area is that area, with the MSE that it is published with.
             absorbed *= np.bincount(group, weight != 0, len(summed)) > 1
             kept = np.clip(1 - absorbed / np.where(alone > 0, alone, np.inf), 0, 1)
-            local = local + kept[group] * error.own(shrinkage.remainder, seen, EVERY)[0, :, 0]
+            local = local + kept[group] * error.own(shrinkage, seen, EVERY)[0, :, 0]
         result[:, t] = weight * local + row_dot(loading[0], pulled[group])
     return result

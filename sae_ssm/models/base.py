@@ -122,6 +122,10 @@ class TimeSeriesEBLUP(MLEModel):
     size : optional
         Each area's size, such as its population. The variances of its own effects go as an
         estimated power of it, ``power.size``, and are given for the geometric mean size.
+    trend : bool
+        Add a `Trend` that all areas share, and one for each area's departure from it.
+    seasonal : int or True, optional
+        The same for a `Seasonal` of so many periods. True takes the number from the time labels.
     regions : dict, optional
         In the constructor only: for each ``by=`` of the components, a Series of regions by area.
     census_time, census_coef : optional

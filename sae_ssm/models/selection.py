@@ -13,7 +13,16 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from sae_ssm.components import AR1, Component, Constant, Independent, RandomWalk, Sum
+from sae_ssm.components import (
+    AR1,
+    Component,
+    Constant,
+    Independent,
+    RandomWalk,
+    Seasonal,
+    Sum,
+    Trend,
+)
 from sae_ssm.components.sums import as_sum
 from sae_ssm.data import columns
 from sae_ssm.data.panel import Panel
@@ -121,6 +130,16 @@ def _adding(*parts: Component) -> Step:
 def _steps(panel: Panel, given: set[str]) -> Iterator[tuple[str, Step]]:
     spec, periods = panel.spec, int(panel.observed.any(axis=0).sum())
     census, free = spec.census_time is not None, spec.coefficients == "free"
+    # With free coefficients, each period's own level already holds what all areas share.
+    period, sharings = panel.grid.per_year or 0, [True] * (not free) + [False]
+    for shared in sharings * (not census and "seasonal" not in given):
+        if 1 < period <= min(52, periods / 2):
+            yield (
+                ["each area's season", "a season"][shared],
+                _adding(Seasonal(period, shared=shared)),
+            )
+    for shared in sharings * (not census and "trend" not in given and periods >= 8):
+        yield ["each area's trend", "a trend"][shared], _adding(Trend(shared=shared, damped=shared))
     for name in spec.region or ():
         level = [] if census else [Constant(by=name)]
         yield f"regions by {name}", _adding(*level, *[RandomWalk(by=name)] * (periods > 1))

@@ -12,7 +12,7 @@ from sae_ssm.data.panel import Panel
 from sae_ssm.estimation import fitting
 from sae_ssm.exceptions import EstimationWarning, SAEError, first_few
 from sae_ssm.families import RUNAWAY
-from sae_ssm.results import diagnostics
+from sae_ssm.results import diagnostics, patterns
 from sae_ssm.results.solution import Fit, Solution, solve
 
 
@@ -45,6 +45,8 @@ def about(solution: Solution) -> list[Caution]:
         )
     if not found and (bias := _bias(solution)):
         found.append(Caution(bias))
+    if solution.settled:
+        found += map(Caution, patterns.left_out(solution))
     return found
 
 

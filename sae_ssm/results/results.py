@@ -210,12 +210,29 @@ class EBLUPResults(MLEResults):
             )
         return pd.concat(tables, names=["component"]).drop(columns="cv")
 
+    def seasonally_adjusted(
+        self, *, mse: str = "second_order", alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The smoothed estimates with their seasonal components taken out on the model's scale.
+
+        A season that comes in through a covariate or an offset stays. `aggregate` and `change` take
+        ``seasonally_adjusted=True``.
+
+        Returns
+        -------
+        DataFrame
+            As from `estimates`; the direct estimates are not adjusted.
+        """
+        check_choice("mse", mse, ("second_order", "naive"))
+        return self._solution.adjusted.cells("smoothed", mse, self._periods).frame(alpha, True)
+
     def aggregate(
         self,
         by: Any = None,
         weights: Any = None,
         *,
         mean: bool = False,
+        seasonally_adjusted: bool = False,
         information_set: str = "smoothed",
         mse: str = "second_order",
         alpha: float = 0.05,
@@ -230,6 +247,8 @@ class EBLUPResults(MLEResults):
             1.
         mean : bool
             Divide by the sum of the weights, which gives weighted means.
+        seasonally_adjusted : bool
+            Sum the values of `seasonally_adjusted`.
         information_set, mse, alpha
             As in `estimates`, but without the bootstrap.
 
@@ -240,7 +259,13 @@ class EBLUPResults(MLEResults):
             number of ``areas`` in each sum.
         """
         check_choice("mse", mse, ("second_order", "naive"))
-        cells = self._solution.cells(information_set, mse, self._periods)
+        solution = self._solution
+        if seasonally_adjusted:
+            check_choice(
+                "With seasonally_adjusted=True, information_set", information_set, ["smoothed"]
+            )
+            solution = solution.adjusted
+        cells = solution.cells(information_set, mse, self._periods)
         return combine.aggregate(cells, by, weights, mean, alpha)
 
     def change(
@@ -250,13 +275,14 @@ class EBLUPResults(MLEResults):
         by: Any = None,
         weights: Any = None,
         mean: bool = False,
+        seasonally_adjusted: bool = False,
         mse: str = "second_order",
         alpha: float = 0.05,
     ) -> pd.DataFrame:
         """How far each area moved over `lag` periods, from the smoothed estimates.
 
         With `by`, `weights` or `mean`, it is how far each sum of `aggregate` moved; ``weights=1``
-        gives the plain total of all areas.
+        gives the plain total of all areas. With `seasonally_adjusted`, the season is left out.
 
         Returns
         -------
@@ -266,7 +292,7 @@ class EBLUPResults(MLEResults):
         """
         check_count("lag", lag)
         check_choice("mse", mse, ("second_order", "naive"))
-        solution = self._solution
+        solution = self._solution.adjusted if seasonally_adjusted else self._solution
         if lag >= len(solution.panel.times):
             raise SpecificationError(
                 f"lag={lag} needs more than the {len(solution.panel.times)} period(s) of the data."

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from sae_ssm.components import Seasonal
 from sae_ssm.data.panel import Panel
 from sae_ssm.engines import kalman, statespace
 from sae_ssm.engines.blocks import EVERY, BlockEngine
@@ -19,7 +20,14 @@ from sae_ssm.engines.system import System
 from sae_ssm.estimation import fitting, scores, working
 from sae_ssm.estimation.mse import EstimationError, Uncertainty
 from sae_ssm.estimation.totals import Totals, covariance_with_total
-from sae_ssm.exceptions import EstimationWarning, NumericalError, check_choice, first_few, warn
+from sae_ssm.exceptions import (
+    EstimationWarning,
+    NumericalError,
+    SpecificationError,
+    check_choice,
+    first_few,
+    warn,
+)
 from sae_ssm.families import RUNAWAY
 from sae_ssm.linalg import Array, diagonal, transpose
 from sae_ssm.results.bootstrap import Bootstrap
@@ -70,6 +78,8 @@ class Solution:
 
     #: Whether a family's working data converged.
     settled = True
+    #: If set, the predictions are of this part of theta alone.
+    target: Part | None = None
 
     def __init__(self, panel: Panel, system: System, fit: Fit) -> None:
         self.panel, self.system, self.fit = panel, system, fit
@@ -103,7 +113,7 @@ class Solution:
         return self.blocks if by_blocks else self.filter
 
     def predictor(self, information_set: str) -> Predictor:
-        make = partial(Predictor, self.blocks, information_set)
+        make = partial(Predictor, self.blocks, information_set, part=self.target)
         return self._remember("predictor", information_set, make)
 
     def loglike(self, restricted: bool) -> float:
@@ -175,11 +185,13 @@ class Solution:
         uncertainty = self.uncertainty
         if of_change:
             uncertainty = uncertainty.averaged(self.fit.params, self.system.structure.is_variance)
-        return self._remember("error", of_change, lambda: EstimationError(self.blocks, uncertainty))
+        return self._remember(
+            "error", of_change, lambda: EstimationError(self.blocks, uncertainty, self.target)
+        )
 
     def _filter_is_sound(self, information_set: str) -> bool:
         """Whether the Kalman engine is chosen, and its output agrees with the blocks'."""
-        if isinstance(self.engine, BlockEngine):
+        if isinstance(self.engine, BlockEngine) or self.target is not None:
             return False
         # The smoother subtracts large covariances, and loses digits after a vague start.
         blocks, filtered = self.predictor(information_set).theta, self.filter.theta(information_set)
@@ -228,7 +240,9 @@ class Solution:
     def change_variance(self, lag: int, mse: str) -> Array:
         """The MSE of each smoothed theta less that `lag` periods before."""
         periods, error = len(self.panel.times), self._estimation_error(mse, True)
-        changes = Predictor(self.blocks, "smoothed", np.eye(periods) - np.eye(periods, k=-lag))
+        changes = Predictor(
+            self.blocks, "smoothed", np.eye(periods) - np.eye(periods, k=-lag), self.target
+        )
         return np.asarray((changes.theta.variance + (error.of(changes) if error else 0))[0])
 
     def part(self, part: Part) -> Predictor:
@@ -238,6 +252,26 @@ class Solution:
         return Predictor(
             self.blocks if same else BlockEngine(system, self.blocks.params), part=part
         )
+
+    @cached_property
+    def adjusted(self) -> Solution:
+        """The solution for theta less its seasonal components; only smoothed values are valid."""
+        structure, spec = self.system.structure, self.panel.spec
+        seasons = [str(c.name) for c in spec.components if isinstance(c, Seasonal)]
+        if not seasons:
+            raise SpecificationError("This model has no season to take out. Fit it with seasonal=.")
+        owners = [c.component.name for c, _ in structure.parts for _ in c.diffuse_columns().T]
+        lost = np.delete(np.array(owners, object), self.system.path.kept)
+        if spec.coefficients == "free" or set(lost) & set(seasons):
+            raise SpecificationError(
+                "The regression holds the areas' common season, so it cannot be taken out. Drop "
+                "the seasonal dummies from the formula, and do not use free coefficients."
+            )
+        system = self.system.gaussian.with_effects(structure.effects, tuple(seasons))
+        other = Solution(self.panel, system, self.carried_fit())
+        kept = tuple(str(c.name) for c in spec.components if c.name not in seasons)
+        other.target, other._memo["residuals", 0] = Part(kept, True), self.plain_residuals()
+        return other
 
     def state_covariance(self, information_set: str) -> Array:
         """The naive covariance of beta and each area's whole effect, (T, p + K, p + K)."""
@@ -327,6 +361,7 @@ class Solution:
         elif panel.family is not None:  # the mean of so vague a law would be far from its data
             naive = np.where(naive > RUNAWAY, 0, naive)
         exact = self.system.observed[0] & (panel.variance == 0) & (information_set != "predicted")
+        exact &= self.target is None
         with_total = None if mse == "bootstrap" else partial(self.with_total, information_set, mse)
         cells = Cells.of(
             panel, periods, predicted, naive, variance, exact, with_total, self.plain_residuals

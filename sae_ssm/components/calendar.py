@@ -1,0 +1,138 @@
+"""Trends and seasons."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from sae_ssm.components.base import Component, Law, Parameter
+from sae_ssm.components.laws import Constant, RandomWalk
+from sae_ssm.exceptions import IdentificationError, SpecificationError, check_count, first_few
+from sae_ssm.linalg import Array
+
+
+def _refuse_census(component: Component, census: bool) -> None:
+    if census:
+        raise SpecificationError(
+            f"A census fixes every effect at 0, which would fix the {component.label} component's "
+            "start too. Leave out census_time=, and give the census as estimates with an error of "
+            "0."
+        )
+
+
+class Trend(Component):
+    """a_t = a_(t-1) + slope, where the slope drifts by noise of the variance ``sigma2``.
+
+    The first slope is an unknown constant if all areas share the trend, and otherwise has the
+    variance ``initial``. The first value has the variance ``level``, unless a `Constant` or a
+    `RandomWalk` of the same areas gives it.
+
+    Parameters
+    ----------
+    damped : bool
+        The slope is stationary, and returns by the factor ``damping`` in each period: to an unknown
+        long-run slope if all areas share it, and otherwise to 0.
+    **options
+        Those of `Component`.
+    """
+
+    damped, level = False, False
+
+    def __init__(self, *, damped: bool = False, **options: Any) -> None:
+        super().__init__(**options)
+        self.damped = bool(damped)
+
+    @property
+    def variances(self) -> tuple[str, ...]:  # type: ignore[override]
+        return (
+            *["level"] * self.level,
+            *["initial"] * (not self.shared and not self.damped),
+            "sigma2",
+        )
+
+    @property
+    def nonlinear(self) -> Mapping[str, Parameter]:  # type: ignore[override]
+        return {"damping": Parameter(0, 1, (0.8, 0.3))} if self.damped else {}
+
+    def law(self, sigma2: float, initial: float = 0, level: float = 0, damping: float = 1) -> Law:
+        slope = sigma2 / (1 - damping**2) if self.damped else initial
+        transition, diffuse = np.array([[1, 1], [0, damping]]), range(2 * self.shared)
+        if not (self.shared and self.damped):
+            return Law(transition, np.diag([0, sigma2]), np.diag([level, slope]), None, diffuse)
+        # The states are the level, the long-run slope, and the slope's departure from that.
+        transition = np.array([[1, 1, 1], [0, 1, 0], [0, 0, damping]])
+        return Law(transition, np.diag([0, 0, sigma2]), np.diag([0, 0, slope]), None, diffuse)
+
+    def growth(self, symbol: str, horizon: int) -> float:
+        return 1 if self.damped else max(horizon, 1) ** {"sigma2": 2, "initial": 1}.get(symbol, 0)
+
+    def among(self, peers: Sequence[Component], census: bool) -> Self:
+        _refuse_census(self, census)
+        given = self.shared or any(isinstance(peer, Constant | RandomWalk) for peer in peers)
+        return self.changed(level=not given)
+
+    def check(self, sampled: Array) -> None:
+        if len(sampled) < 4:
+            raise IdentificationError(
+                f"A trend needs estimates in 4 periods or more, and there are {len(sampled)}. "
+                "Leave it out."
+            )
+
+
+class Seasonal(Component):
+    """A pattern whose sum over any whole cycle is noise of the variance ``sigma2``.
+
+    The first cycle is unknown constants if all areas share it. Otherwise its values have the
+    variance ``initial`` before they are centred on 0.
+
+    Parameters
+    ----------
+    period : int
+        The number of time steps in a cycle, such as 12 for months. Gaps count.
+    drift : bool
+        If False, the pattern never changes, and ``sigma2`` is the variance of its values.
+    **options
+        Those of `Component`.
+    """
+
+    drift = True
+
+    def __init__(self, period: int, *, drift: bool = True, **options: Any) -> None:
+        super().__init__(**options)
+        check_count("A season's period", period, 2)
+        if self.shared and not drift:
+            raise SpecificationError(
+                "A fixed season that all areas share has no variance. Let it drift and hold its "
+                "variance at 0 with fix_params, or put C(month) in the formula."
+            )
+        self.period, self.drift = int(period), bool(drift)
+
+    @property
+    def variances(self) -> tuple[str, ...]:  # type: ignore[override]
+        return ("initial", "sigma2") if self.drift and not self.shared else ("sigma2",)
+
+    def law(self, sigma2: float, initial: float = 0) -> Law:
+        size = self.period - 1
+        transition, noise = np.eye(size, k=-1), np.zeros((size, size))
+        transition[0], noise[0, 0] = -1, sigma2 * self.drift
+        first = (initial if self.drift else sigma2) * (np.eye(size) - 1 / self.period)
+        return Law(transition, noise, first, None, range(size * self.shared))
+
+    def among(self, peers: Sequence[Component], census: bool) -> Self:
+        _refuse_census(self, census)
+        return self
+
+    def check(self, sampled: Array) -> None:
+        span = int(np.ptp(sampled)) + 1 if len(sampled) else 0
+        if span < 2 * self.period:
+            raise IdentificationError(
+                f"A season of {self.period} periods needs two whole cycles, and the estimates span "
+                f"{span} period(s). Add data, or leave the season out."
+            )
+        if len(unseen := np.setdiff1d(range(self.period), sampled % self.period)):
+            raise IdentificationError(
+                f"Season {first_few(unseen + 1)} of {self.period}, counted from the first period, "
+                "never has an estimate. Leave the season out, and put C(season) in the formula."
+            )

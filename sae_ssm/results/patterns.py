@@ -1,0 +1,69 @@
+"""Tests for a trend or a season that a model leaves out, which would spoil its forecasts."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import stats
+
+from sae_ssm.components import Seasonal, Trend
+from sae_ssm.linalg import Array
+from sae_ssm.results.solution import Solution
+
+#: These run on every fit, so they must seldom speak by chance.
+_LEVEL = 2e-4
+
+
+def left_out(solution: Solution) -> list[str]:
+    """A message for each evident pattern, with the option that allows for it."""
+    panel, found = solution.panel, []
+    spec, period = panel.spec, panel.grid.per_year or 0
+    if len(panel.times) < 8 or spec.census_time is not None:
+        return []
+    kinds = {(type(part), part.shared) for part in spec.components}
+    plain = {kind for kind in (Trend, Seasonal) if not kinds & {(kind, True), (kind, False)}}
+    steps, rises = _national_rises(solution)
+    seasonal = 1 < period <= 52 and len(panel.times) >= 2 * period + 2
+    if spec.coefficients != "free" and len(rises) >= 7 and np.ptp(rises) > 0:
+        groups = [rises[steps % period == s] for s in set(steps % period)] if seasonal else []
+        if Seasonal in plain and 1 < len(groups) < len(rises) - 2:
+            if stats.f_oneway(*groups).pvalue < _LEVEL:
+                found.append(_season("The areas share a season", period))
+        means = (
+            {s: np.mean(rises[steps % period == s]) for s in set(steps % period)} if groups else {}
+        )
+        centre = np.mean(list(means.values()) or rises)
+        spread = rises - ([means[s] for s in steps % period] if means else centre)
+        df = len(rises) - max(len(means), 1)
+        if Trend in plain and df > 2:
+            se = np.sqrt(np.sum(spread**2) / df / len(rises))
+            if abs(centre) > stats.t.isf(_LEVEL / 2, df) * se:
+                found.append(
+                    f"The estimates {'rise' if centre > 0 else 'fall'} steadily, beyond what the "
+                    "covariates explain, and this model forecasts no trend. Add trend=True."
+                )
+    affordable = panel.y.size * len(panel.times) ** 2 < 2e9
+    if seasonal and affordable and (Seasonal, False) not in kinds and not found:
+        residuals = solution.plain_residuals()
+        pairs = (residuals[:, period:] * residuals[:, :-period]).ravel()
+        if len(pairs := pairs[~np.isnan(pairs)]):
+            bound = max(0.15, stats.norm.isf(_LEVEL) / np.sqrt(len(pairs)))
+            if pairs.mean() > bound * np.nanmean(residuals**2):
+                found.append(_season("The areas' residuals repeat from year to year", period))
+    return found
+
+
+def _season(finding: str, period: int) -> str:
+    return (
+        f"{finding}, which this model does not forecast. Add seasonal={period}; or error_acf=, if "
+        "it is the sample that returns after a year."
+    )
+
+
+def _national_rises(solution: Solution) -> tuple[Array, Array]:
+    """The areas' mean rise into each period, less what the covariates explain, and its step."""
+    system = solution.system
+    beta = solution.predictor("smoothed").beta.mean[0].mean(axis=1)
+    rises = np.diff(system.y[0] - system.offset[0] - system.exog[0] @ beta, axis=1)
+    count = np.sum(~np.isnan(rises), axis=0)
+    kept = (count > 0) & (np.diff(system.steps) == 1)
+    return system.steps[1:][kept], np.nansum(rises, axis=0)[kept] / count[kept]
