@@ -3,9 +3,14 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from tqdm import tqdm
+
+_counter: ContextVar[Any] = ContextVar("counter", default=None)
 
 
 def bar(total: int | None, unit: str, progress: bool | None) -> Any:
@@ -21,3 +26,19 @@ def bar(total: int | None, unit: str, progress: bool | None) -> Any:
         leave=False,
         file=sys.stdout if in_notebook else sys.stderr,  # a notebook paints stderr as an error
     )
+
+
+@contextmanager
+def counting(unit: str, progress: bool | None) -> Iterator[None]:
+    """A bar for work of unknown length, which `tick` advances from anywhere within it."""
+    with bar(None, unit, progress) as shown:
+        token = _counter.set(shown)
+        try:
+            yield
+        finally:
+            _counter.reset(token)
+
+
+def tick() -> None:
+    if (shown := _counter.get()) is not None:
+        shown.update()

@@ -41,6 +41,7 @@ def requests(args: argparse.Namespace) -> list[str]:
     benchmarking = args.totals_variance is not None or args.benchmark_method != "ratio"
     for faulty, message in [
         ((args.future or args.future_coef) and args.forecast is None, "Add --forecast STEPS."),
+        (args.fill and not args.future, "--fill needs --future FILE."),
         ((args.by or args.weights or args.mean) and not sums, "Add --aggregate or --benchmark."),
         (args.replicates is not None and not bootstrap, "--replicates needs --mse bootstrap."),
         (benchmarking and not args.benchmark, "Add --benchmark FILE."),

@@ -12,6 +12,7 @@ import pandas as pd
 
 from sae_ssm.cli import common, models
 from sae_ssm.data import columns
+from sae_ssm.data.future import FILLS
 from sae_ssm.exceptions import DataError, NumericalError, first_few
 
 
@@ -38,7 +39,7 @@ class Extras:
         self._names, self._args = names, args
         self._future = (
             common.read(args.future, args, [args.area, args.by, *(args.region or ())], False)
-            if args.future
+            if args.future and args.future not in FILLS
             else None
         )
         self._totals = _read_totals(args, has_time) if args.benchmark else None
@@ -71,8 +72,9 @@ class Extras:
         sums = {"by": args.by, "weights": args.weights, "mean": args.mean, "alpha": alpha}
         source = {"information_set": args.information_set, "mse": errors["mse"]}
         if "forecast" in names:
+            exog = args.future if self._future is None else self._future
             forecast = results.get_forecast(
-                args.forecast, exog=self._future, coef=args.future_coef, **errors
+                args.forecast, exog=exog, coef=args.future_coef, fill=args.fill, **errors
             )
             tables["forecast"] = forecast.summary_frame(alpha)
         if "change" in names:

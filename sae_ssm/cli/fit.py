@@ -11,6 +11,7 @@ import pandas as pd
 import sae_ssm
 from sae_ssm.cli import checks, common, models
 from sae_ssm.cli.extras import Extras
+from sae_ssm.data.future import FILLS
 from sae_ssm.estimation.fitting import METHODS, default_method
 from sae_ssm.files.write import replacing, table_paths
 from sae_ssm.results.solution import MSE_METHODS
@@ -42,7 +43,8 @@ def add_commands(commands: Any) -> None:
     add("--mse", choices=MSE_METHODS, default="second_order")
     add("--alpha", type=float, default=0.05, help="intervals have the level 1 - alpha")
     add("--forecast", type=int, metavar="STEPS", help="periods to forecast")
-    add("--future", metavar="FILE", help="their covariates, a row per area and period")
+    add("--future", metavar="FILE", help="their covariates by area and period; or last or forecast")
+    add("--fill", choices=FILLS, help="how to complete a --future file that has gaps")
     add(
         "--future-coef",
         type=common.finite,

@@ -21,6 +21,7 @@ _RENAMED: dict[str, Any] = {
     r"percent=True": "--percent",
     r"dayfirst=True(?=,)": "--day-first",
     r"dayfirst=False(?=,)": "--month-first",
+    r"exog='(last|forecast)'": r"--future \1",
     r"exog(=|\b(?= lacks))": "--future",
     r"(in|for) exog\b(?!=)": r"\1 --future",
     r"steps(?= counts periods)": "--forecast",

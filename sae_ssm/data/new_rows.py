@@ -2,17 +2,27 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sae_ssm.data import columns, time_text, wide
+from sae_ssm.data import columns, future, time_text, wide
 from sae_ssm.data.formula import PlainColumns
 from sae_ssm.data.panel import Panel
 from sae_ssm.data.specification import PER_AREA
 from sae_ssm.data.time_spelling import written_like
-from sae_ssm.exceptions import DataError, SpecificationError, first_few
+from sae_ssm.data.timegrid import TimeGrid
+from sae_ssm.exceptions import (
+    DataError,
+    SAEWarning,
+    SpecificationError,
+    check_choice,
+    first_few,
+    warn,
+)
+from sae_ssm.linalg import Array
 
 
 def _is_long(panel: Panel, data: Any) -> bool:
@@ -106,26 +116,18 @@ def check_old_rows_unchanged(panel: Panel, longer: Panel) -> None:
         )
 
 
-def with_future(panel: Panel, steps: int, exog: Any, offset: Any = None) -> Panel:
-    """The panel with `steps` more periods, which have covariates and no estimates."""
+def _future_rows(panel: Panel, steps: int, exog: Any, offset: Any) -> pd.DataFrame:
+    """What the user gave of the future, as a long table."""
     spec, periods = panel.spec, len(panel.times)
-    needed = [name for name in panel.covariates.columns if name not in (spec.area, spec.time)]
-    needed += [spec.offset] * (spec.offset is not None and spec.offset not in needed)
     if offset is not None and spec.offset is None:
         raise SpecificationError("The model has no offset=, so a forecast takes none.")
-    current = panel.has_covariates[:, -1]
     if not _is_long(panel, exog):
-        covariates = wide.split_exog(exog, False, panel.covariates.names)
+        covariates = {} if exog is None else wide.split_exog(exog, False, panel.covariates.names)
         times = panel.grid.labels(periods + steps)[periods:]
         rows = wide.long_table(times, pd.Index(panel.table["area"].unique()), covariates)
     elif exog is not None:
         rows = columns.own_copy(exog, "exog")
         columns.adopt_spelling(rows, panel.columns_in_use)
-    elif needed and (offset is None or needed != [spec.offset]):
-        raise DataError(
-            f"A forecast needs future covariates. Pass exog=, a table with {spec.area!r}, "
-            f"{spec.time!r} and {first_few(map(repr, needed))} for each area and future period."
-        )
     else:
         rows = wide.long_table(panel.grid.labels(periods + steps)[periods:], panel.areas, {})
         rows = rows.rename(columns={"area": spec.area, "time": spec.time})
@@ -138,8 +140,53 @@ def with_future(panel: Panel, steps: int, exog: Any, offset: Any = None) -> Pane
         rows[spec.offset] = wide.long_table(times, areas, {"offset": offset})["offset"]
     for name in (spec.area, spec.time):
         columns.labels(rows, name, "exog")
-    for name in needed:
-        columns.column(rows, name, "the future covariates in exog")
+    return rows
+
+
+def _with_every_row(
+    panel: Panel, table: pd.DataFrame, grid: TimeGrid, alive: Array, steps: int
+) -> pd.DataFrame:
+    """The joined table with an empty row for each step that an `alive` area lacks."""
+    spec, periods, new = panel.spec, len(panel.times), slice(len(panel.table), None)
+    longer = copy.copy(panel)
+    longer.table, longer.grid, longer.times = table, grid, grid.labels(periods + steps)
+    longer.row_time = grid.positions(table[spec.time], spec.time)
+    area, step = panel.areas.get_indexer(table[spec.area])[new], longer.row_time[new] - periods
+    if not len(area):
+        raise DataError(
+            f"exog lacks the periods to forecast, {first_few(longer.times[periods:])}. Correct "
+            "its time labels, or leave the table out."
+        )
+    lacking = np.repeat(alive[:, None], steps, axis=1)
+    lacking[area[area >= 0], step[area >= 0]] = False
+    if (area < 0).any() and (absent := lacking.all(axis=1)).any():
+        warn(
+            f"The future covariates have the new area(s) "
+            f"{first_few(table[spec.area].iloc[new][area < 0].unique())} and lack "
+            f"{first_few(panel.areas[absent])}, which are filled in. If they are the same areas, "
+            "spell them one way: totals would count them twice.",
+            SAEWarning,
+        )
+    area, step = np.nonzero(lacking)
+    rows = pd.DataFrame({spec.area: panel.areas[area], spec.time: longer.times[periods + step]})
+    return joined(longer, rows) if len(rows) else table
+
+
+def with_future(
+    panel: Panel, steps: int, exog: Any, offset: Any = None, fill: str | None = None
+) -> Panel:
+    """The panel with `steps` more periods, which have covariates and no estimates."""
+    check_choice("fill", fill, (None, *future.FILLS))
+    if isinstance(exog, str):
+        check_choice("Unless it is a table, exog", exog, future.FILLS)
+        if fill not in (None, exog):
+            raise SpecificationError(f"exog={exog!r} contradicts fill={fill!r}. Give one of them.")
+        exog, fill = None, exog
+    spec, periods = panel.spec, len(panel.times)
+    needed = [name for name in panel.covariates.columns if name not in (spec.area, spec.time)]
+    needed += [spec.offset] * (spec.offset is not None and spec.offset not in needed)
+    current, alive = panel.has_covariates[:, -1], panel.to_cells(panel.row_time, -1)[:, -1] >= 0
+    rows = _future_rows(panel, steps, exog, offset)
 
     table = joined(panel, rows.drop(columns=[spec.estimate], errors="ignore"))
     grid = panel.grid
@@ -148,17 +195,36 @@ def with_future(panel: Panel, steps: int, exog: Any, offset: Any = None) -> Pane
     position = grid.positions(table[spec.time], spec.time)
     kept = (table.index < len(panel.table)) | ((position >= periods) & (position < periods + steps))
     table = table[kept].reset_index(drop=True)
-    future = Panel(table, spec, panel.covariates, panel.grid.step, len(table))
-    check_old_rows_unchanged(panel, future)
+    if exog is not None and fill is not None:
+        table = _with_every_row(panel, table, grid, alive, steps)
+    position = grid.positions(table[spec.time], spec.time)
+    wanted = position >= periods
+    if exog is None and needed != ["Intercept"]:  # an area that has left the data stays out
+        wanted &= alive[panel.areas.get_indexer(table[spec.area])]
+    projected = future.complete(panel, table, position, wanted, needed, fill)
+    unknown = [n for n in needed if n not in rows and table[n][wanted].isna().all()]
+    if unknown and exog is None and fill is None:
+        raise DataError(
+            f"A forecast needs future covariates. Pass exog=, a table with {spec.area!r}, "
+            f"{spec.time!r} and {first_few(map(repr, unknown))} for each area and future period; "
+            "or exog='forecast' to project them, or exog='last' to carry them forward."
+        )
+    for name in unknown * bool(wanted.any()):
+        columns.column(rows, name, "the future covariates in exog (or pass fill='forecast')")
+
+    longer = Panel(table, spec, panel.covariates, panel.grid.step, len(table))
+    longer.projected = projected
+    check_old_rows_unchanged(panel, longer)
     covered = np.zeros((len(panel.areas), steps), bool)
-    present = future.has_covariates[future.areas.get_indexer(panel.areas), periods:]
+    present = longer.has_covariates[longer.areas.get_indexer(panel.areas), periods:]
     covered[:, : present.shape[1]] = present
     area, step = np.nonzero(current[:, None] & ~covered)
-    if len(area) or len(future.times) < periods + steps:
+    if len(area) or len(longer.times) < periods + steps:
         cells = zip(panel.areas[area], grid.labels(periods + steps)[periods + step], strict=True)
         raise DataError(
             f"exog lacks future covariates ({first_few(needed)}) for (area, time) = "
             f"{first_few(cells)}. Every area of the last period needs them for each step, so that "
-            "totals are whole: fill them in, or forecast fewer steps."
+            "totals are whole: fill them in, pass fill='forecast' or fill='last', or forecast "
+            "fewer steps."
         )
-    return future
+    return longer

@@ -59,6 +59,8 @@ class Panel:
         self._place_rows(step)
         #: A free beta's values in the last periods, which a forecast assumes.
         self.future_coef: Array | None = None
+        #: The columns whose values in the last periods a forecast has projected.
+        self.projected: list[Any] = []
         #: The index of the table as the user gave it, and each cell's position there or -1.
         self.user_rows: tuple[pd.Index, Array] | None = None
         self.family = FAMILIES[spec.family]

@@ -13,6 +13,7 @@ from sae_ssm.estimation.mse import Uncertainty
 from sae_ssm.estimation.newton import Peak
 from sae_ssm.estimation.starts import starting_points
 from sae_ssm.linalg import Array
+from sae_ssm.progress import tick
 
 METHODS = ("moments", "reml", "ml")
 
@@ -41,6 +42,7 @@ def estimate(
     if method != "moments":
         return likelihood.maximise(system, method == "reml", fixed, start, maxiter)
     peak = Peak.at(moments.solve(system, fixed))
+    tick()
     peak.converged = np.all(np.isfinite(peak.params), axis=1)
     return peak
 

@@ -10,6 +10,7 @@ import numpy as np
 from sae_ssm.estimation.scores import Derivatives
 from sae_ssm.exceptions import NumericalError
 from sae_ssm.linalg import Array, apply, diagonal, inverse_root, row_dot, transpose
+from sae_ssm.progress import tick
 
 #: Given replicate numbers and their parameters: the values, and a call for the derivatives.
 Objective = Callable[[Array, Array], tuple[Array, Callable[[], Derivatives]]]
@@ -69,6 +70,7 @@ def climb(
     target, length, gain = start.copy(), np.ones(count), np.full(count, np.inf)
     active = np.arange(count)
     while len(active):
+        tick()
         trial = target[active] + (1 - length[active, None]) * (peak.params - target)[active]
         try:
             value, differentiate = objective(rows[active], trial)

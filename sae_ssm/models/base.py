@@ -32,6 +32,7 @@ from sae_ssm.linalg import Array
 from sae_ssm.models import fitting
 from sae_ssm.models.optimisers import telling_step
 from sae_ssm.models.overrides import Overrides, Watched
+from sae_ssm.progress import counting
 from sae_ssm.refusals import refused, refused_attribute
 from sae_ssm.results import cautions
 from sae_ssm.results.own_matrices import MatrixSolution
@@ -742,6 +743,7 @@ class TimeSeriesEBLUP(MLEModel):
         includes_fixed: bool = False,
         full_output: Any = True,
         cov_type: str | None = None,
+        progress: bool | None = None,
         **kwargs: Any,
     ) -> Any:
         """Estimate the variance parameters.
@@ -762,6 +764,9 @@ class TimeSeriesEBLUP(MLEModel):
         cov_type : {"oim", "approx", "none"}, optional
             Standard errors of the parameters from the observed information, or none. By default
             they come from the expected information, which the MSE uses in any case.
+        progress : bool, optional
+            Count the steps of the search; by default, on a terminal or in a notebook once the fit
+            has taken two seconds.
         return_params : bool
             Return only the parameters.
         transformed, includes_fixed, full_output
@@ -777,9 +782,9 @@ class TimeSeriesEBLUP(MLEModel):
             start_params = self.handle_params(start_params, transformed, includes_fixed)
         if kwargs.pop("cov_kwds", None):
             raise UnsupportedError("No cov_type here takes cov_kwds.")
-        fit = fitting.fit(
-            self, method, start_params, maxiter, fitting.checked_cov_type(cov_type), disp, kwargs
-        )
+        cov_type = fitting.checked_cov_type(cov_type)
+        with counting("steps", progress):
+            fit = fitting.fit(self, method, start_params, maxiter, cov_type, disp, kwargs)
         results = self._results(fit)
         return fit.params if return_params else results
 

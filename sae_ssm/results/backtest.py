@@ -9,17 +9,17 @@ is unbiased for the squared error of f against the true value.
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from sae_ssm.data.panel import Panel
 from sae_ssm.engines.blocks import EVERY, BlockEngine
 from sae_ssm.engines.prediction import Predictor
 from sae_ssm.engines.system import System
 from sae_ssm.estimation import fitting, working
-from sae_ssm.estimation.mse import EstimationError
+from sae_ssm.estimation.mse import EstimationError, Uncertainty
 from sae_ssm.exceptions import (
     EstimationWarning,
     IdentificationError,
@@ -29,6 +29,7 @@ from sae_ssm.exceptions import (
     warn,
 )
 from sae_ssm.linalg import Array, row_dot
+from sae_ssm.progress import bar
 from sae_ssm.results.cells import critical_value
 from sae_ssm.results.solution import Solution
 
@@ -44,6 +45,7 @@ class Trial:
     gain: Array  # (areas, T): their slopes in the area's own direct estimates
     surprise: Array  # the direct estimates' standardised errors under the model
     log_density: Array  # and their log densities, on the original scale
+    slope: Array  # the forecasts' standard errors over those on the model's scale
 
     @property
     def error(self) -> Array:
@@ -51,6 +53,10 @@ class Trial:
 
     def mse(self, yardstick: Panel) -> float:
         """Against the true values, if the sampling errors are as `yardstick` says."""
+        return float(np.mean(self.error**2 - self.noise(yardstick)))
+
+    def noise(self, yardstick: Panel) -> Array:
+        """What the sampling errors add to each squared `error`."""
         areas = yardstick.areas.get_indexer(self.panel.areas[self.panel.observed[:, self.t]])
         times = yardstick.times.get_indexer(self.panel.times)
         sd = np.sqrt(np.nan_to_num(yardstick.unbiased_variance))[np.ix_(areas, times)] * (
@@ -62,7 +68,7 @@ class Trial:
                 yardstick.correlation[:, times[self.t]], yardstick.y.shape
             )
             noise -= 2 * sd[:, self.t] * row_dot(self.gain, correlation[np.ix_(areas, times)] * sd)
-        return float(np.mean(self.error**2 - noise))
+        return np.asarray(noise)
 
     def scores(self, alpha: float, yardstick: Panel | None = None) -> dict[str, float]:
         return {
@@ -74,14 +80,24 @@ class Trial:
         }
 
 
-def backtest(solution: Solution, periods: int, refit: bool, alpha: float) -> pd.DataFrame:
-    """See `EBLUPResults.backtest`."""
-    found = trials(solution, periods, refit)
-    index = solution.panel.times[[trial.t for trial in found]]
-    return pd.DataFrame([trial.scores(alpha) for trial in found], index)
+@dataclass(frozen=True)
+class Origin:
+    """The model with no estimates from period `hidden` on."""
+
+    hidden: int
+    predictor: Predictor
+    uncertainty: Uncertainty
 
 
 def trials(solution: Solution, periods: int, refit: bool) -> list[Trial]:
+    """One step ahead."""
+    return [trial for _, trial in rolling(solution, periods, refit, [1], None)]
+
+
+def rolling(
+    solution: Solution, periods: int, refit: bool, horizons: Sequence[int], progress: bool | None
+) -> Iterator[tuple[Origin, Trial]]:
+    """Each of the last periods at each horizon, from one fit for each origin."""
     check_count("periods", periods)
     panel, _ = solution.panel, solution.blocks  # which own matrices refuse
     sampled = np.flatnonzero(panel.observed.any(axis=0)).tolist()
@@ -90,17 +106,28 @@ def trials(solution: Solution, periods: int, refit: bool) -> list[Trial]:
             f"A backtest of {periods} period(s) needs earlier ones to fit, and the data have "
             f"{len(sampled)} in all. Ask for fewer."
         )
-    found = []
-    for t in sampled[-periods:]:
-        try:
-            predictor, error = _from_origin(solution, t, t, refit)
-        except (IdentificationError, NumericalError) as failure:
-            raise IdentificationError(
-                f"The backtest cannot fit the data before {panel.times[t]}. Ask for fewer periods, "
-                f"or pass refit=False. {failure}"
-            ) from None
-        found.append(_trial(panel, predictor, error.of(predictor)[0], t))
-    return found
+    scored = sampled[-periods:]
+    if scored[0] - max(horizons) < sampled[0]:
+        raise SpecificationError(
+            f"There are no data {max(horizons)} step(s) before {panel.times[scored[0]]}. Ask for "
+            "a shorter horizon, or for fewer periods."
+        )
+    cuts = sorted({t + 1 - horizon for t in scored for horizon in horizons})
+    with bar(len(cuts), "origins", progress) as shown:
+        for hidden in cuts:
+            targets = [t for t in scored if t + 1 - hidden in horizons]
+            try:
+                origin = _from_origin(solution, hidden, targets[-1], refit)
+            except (IdentificationError, NumericalError) as failure:
+                raise IdentificationError(
+                    f"The backtest cannot fit the data before {panel.times[hidden]}. Ask for "
+                    f"fewer periods, or pass refit=False. {failure}"
+                ) from None
+            predictor = origin.predictor
+            extra = EstimationError(predictor.engine, origin.uncertainty).of(predictor)[0]
+            for t in targets:
+                yield origin, _trial(panel, predictor, extra, t)
+            shown.update()
 
 
 def _history(solution: Solution, hidden: int, last: int, beta: Array | None = None) -> System:
@@ -110,9 +137,7 @@ def _history(solution: Solution, hidden: int, last: int, beta: Array | None = No
     return system.part(EVERY, last + 1, y=y, coefficients=replace(system.coefficients, future=beta))
 
 
-def _from_origin(
-    solution: Solution, hidden: int, last: int, refit: bool
-) -> tuple[Predictor, EstimationError]:
+def _from_origin(solution: Solution, hidden: int, last: int, refit: bool) -> Origin:
     fit, system = solution.fit, _history(solution, hidden, last)
     params, refit, converged = fit.params[None], refit and bool(fit.free.any()), True
     if refit:
@@ -130,7 +155,7 @@ def _from_origin(
         beta = Predictor(engine).beta.mean[0].T[system.path.defined][-1:]
         system = _history(solution, hidden, last, beta.repeat(last + 1 - hidden, axis=0))
         engine = BlockEngine(working.settle(system, params)[0], params)
-    return Predictor(engine), EstimationError(engine, uncertainty)
+    return Origin(hidden, Predictor(engine), uncertainty)
 
 
 def _trial(panel: Panel, predictor: Predictor, extra: Array, t: int) -> Trial:
@@ -170,4 +195,5 @@ def _trial(panel: Panel, predictor: Predictor, extra: Array, t: int) -> Trial:
     direct_sd = np.sqrt(np.nan_to_num(panel.unbiased_variance))[seen, : gain.shape[1]]
     gain = slope[:, None] * gain * earlier_sd / np.where(direct_sd > 0, direct_sd, np.inf)
     gain = np.pad(gain, [(0, 0), (0, len(panel.times) - gain.shape[1])])
-    return Trial(panel, t, forecast, reported, gain, error / np.sqrt(spread), density)
+    ratio = np.sqrt(reported / np.where(variance > 0, variance, np.inf))
+    return Trial(panel, t, forecast, reported, gain, error / np.sqrt(spread), density, ratio)

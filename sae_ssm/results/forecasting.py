@@ -15,7 +15,9 @@ from sae_ssm.exceptions import SpecificationError, UnsupportedError
 from sae_ssm.results.solution import Solution
 
 
-def ahead(results: Any, steps: int, exog: Any, coef: Any, offset: Any) -> Solution:
+def ahead(
+    results: Any, steps: int, exog: Any, coef: Any, offset: Any, fill: str | None = None
+) -> Solution:
     """This fit on the panel with `steps` future periods."""
     solution, names = results._solution, results.model.exog_names
     if solution.panel.spec.time is None:
@@ -28,7 +30,12 @@ def ahead(results: Any, steps: int, exog: Any, coef: Any, offset: Any) -> Soluti
             if coef is None
             else "coef= is only for a model with free coefficients; this one forecasts beta."
         )
-    panel = new_rows.with_future(solution.panel, steps, exog, offset)
+    panel = new_rows.with_future(solution.panel, steps, exog, offset, fill)
+    if panel.projected and results._origin._has_own_matrices():
+        raise UnsupportedError(
+            "The error of projected covariates cannot be carried through matrices of your own. "
+            "Give a whole table as exog=, or use exog='last'."
+        )
     if coef is not None:
         if isinstance(coef, pd.DataFrame):
             if not isinstance(coef.index, pd.RangeIndex):
@@ -50,6 +57,14 @@ def ahead(results: Any, steps: int, exog: Any, coef: Any, offset: Any) -> Soluti
         found[area[used], time[used]] = np.flatnonzero(used)
         panel.user_rows = exog.index, found
     return results._origin._solution_on(panel, solution.carried_fit())
+
+
+def check_drawable(panel: Panel) -> None:
+    if panel.projected:
+        raise UnsupportedError(
+            "simulate does not draw future covariates, so with exog='forecast' its draws would "
+            "vary too little. Give a table or exog='last', or use get_forecast."
+        )
 
 
 def position(panel: Panel, label: Any, argument: str) -> int:

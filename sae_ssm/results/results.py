@@ -30,7 +30,7 @@ from sae_ssm.parallel import Seed
 from sae_ssm.refusals import refused, refused_attribute
 from sae_ssm.reporting.summary import summarise
 from sae_ssm.results import (
-    backtest,
+    backtest_table,
     benchmark,
     cautions,
     combine,
@@ -38,6 +38,7 @@ from sae_ssm.results import (
     forecasting,
     impacts,
     inference,
+    projected,
     saved,
 )
 from sae_ssm.results.bootstrap import Bootstrap
@@ -347,8 +348,21 @@ class EBLUPResults(MLEResults):
             self._solution, cells, cv_threshold, outlier_threshold, lags, rng, by, neighbours
         )
 
-    def backtest(self, periods: int = 3, refit: bool = True, alpha: float = 0.05) -> pd.DataFrame:
+    def backtest(
+        self,
+        periods: int = 3,
+        refit: bool = True,
+        alpha: float = 0.05,
+        *,
+        horizon: Any = None,
+        by: Any = None,
+        weights: Any = None,
+        mean: bool = False,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
         """Forecast each of the last periods from those before it, and score the forecasts.
+
+        The covariates are taken as known, and a free beta is carried forward from the origin.
 
         Parameters
         ----------
@@ -358,16 +372,28 @@ class EBLUPResults(MLEResults):
             Estimate the parameters again at each origin, by this fit's method.
         alpha : float
             The intervals have the level 1 - alpha.
+        horizon : int or list of int, optional
+            Forecast each period from 1 to this many steps before it, or from the listed numbers
+            of steps. The index is then (horizon, time). By default, from one step before.
+        by, weights, mean
+            Score the sums of `aggregate`, over the areas that have a direct estimate, in place of
+            the areas; ``weights=1`` gives the plain total.
+        progress : bool, optional
+            Show a bar; by default, on a terminal or in a notebook once the work is slow.
 
         Returns
         -------
         DataFrame
-            By time: ``cells``, ``bias``, ``mse`` (the mean squared distance from the direct
-            estimates less their sampling variance, so it can be negative by chance),
-            ``reported_mse``, and the ``coverage`` of intervals for the direct estimates. A free
-            beta is carried forward from the last period.
+            By time: ``cells`` (the areas or sums scored), ``bias``, ``mse`` (the mean squared
+            distance from the direct estimates less their sampling variance, so it can be negative
+            by chance), ``reported_mse``, and the ``coverage`` of intervals for the direct
+            estimates. ``mse_last`` is the ``mse`` of the last direct estimate at the origin and,
+            if a year has several periods, ``mse_seasonal`` that of the last in the same season.
+            For an area that has no such estimate, the model's forecast stands in.
         """
-        return backtest.backtest(self._solution, periods, refit, alpha)
+        summed = by is not None or weights is not None or mean
+        sums = (by, weights, mean) if summed else None
+        return backtest_table.table(self._solution, periods, refit, alpha, horizon, sums, progress)
 
     def _reuse(
         self, model: Any, refit: bool, fit_kwargs: dict[str, Any] | None, first: int = 0
@@ -466,6 +492,7 @@ class EBLUPResults(MLEResults):
         exog: Any = None,
         coef: Any = None,
         offset: Any = None,
+        fill: str | None = None,
         mse: str = "second_order",
         **bootstrap: Any,
     ) -> PredictionResults:
@@ -482,7 +509,7 @@ class EBLUPResults(MLEResults):
             data do not determine, such as the first, is predicted as NaN.
         signal_only : True
             Sampling error is never added.
-        exog, coef, offset, mse, **bootstrap
+        exog, coef, offset, fill, mse, **bootstrap
             As in `get_forecast`.
         """
         periods = len(self._solution.panel.times)
@@ -502,7 +529,7 @@ class EBLUPResults(MLEResults):
         solution = (
             self._solution
             if last < periods
-            else forecasting.ahead(self, last + 1 - periods, exog, coef, offset)
+            else forecasting.ahead(self, last + 1 - periods, exog, coef, offset, fill)
         )
         if dynamic is not False:
             check_choice("With dynamic, information_set", information_set, ("predicted",))
@@ -518,7 +545,8 @@ class EBLUPResults(MLEResults):
             information_set = "smoothed"  # the same beyond the sample, and cheaper
         window, settings = slice(first, last + 1), Bootstrap.from_options(bootstrap)
         quiet = information_set == "predicted"
-        return PredictionResults(solution.cells(information_set, mse, window, settings, quiet))
+        cells = solution.cells(information_set, mse, window, settings, quiet)
+        return PredictionResults(projected.widened(solution, cells))
 
     def get_forecast(
         self,
@@ -528,6 +556,7 @@ class EBLUPResults(MLEResults):
         exog: Any = None,
         coef: Any = None,
         offset: Any = None,
+        fill: str | None = None,
         mse: str = "second_order",
         **bootstrap: Any,
     ) -> PredictionResults:
@@ -539,14 +568,19 @@ class EBLUPResults(MLEResults):
             How many periods ahead, or a last period that is not an integer.
         signal_only : True
             Sampling error is never added.
-        exog : DataFrame, optional
+        exog : DataFrame, "last" or "forecast", optional
             A long table of future covariates, matched by area and time. A model made from arrays
-            also takes them in the form that it was given.
+            also takes them in the form that it was given. "last" carries each area's last values
+            forward, as if they were known; "forecast" projects them, and adds that error to the
+            MSE. A covariate that is constant in each area, or an exact line or cycle in time,
+            needs none of these.
         coef : sequence, Series or DataFrame, optional
             With free coefficients only: the future beta, taken as exact.
         offset : optional
             The future offset for each row of `exog`, unless that has the model's offset column.
             With no long `exog`: periods by areas, or a Series by area.
+        fill : {"last", "forecast"}, optional
+            How to complete a table that lacks rows, columns or values.
         mse, **bootstrap
             As in `estimates`.
         """
@@ -560,11 +594,10 @@ class EBLUPResults(MLEResults):
                 f"steps counts periods: {steps} looks like a year. Give 1, 2, ..."
             )
         forecasting.check_signal_only(signal_only)
-        solution = forecasting.ahead(self, steps, exog, coef, offset)
+        solution = forecasting.ahead(self, steps, exog, coef, offset, fill)
         window = slice(periods, None)
-        return PredictionResults(
-            solution.cells("smoothed", mse, window, Bootstrap.from_options(bootstrap))
-        )
+        cells = solution.cells("smoothed", mse, window, Bootstrap.from_options(bootstrap))
+        return PredictionResults(projected.widened(solution, cells))
 
     def predict(self, *args: Any, **kwargs: Any) -> pd.DataFrame:
         """The means of `get_prediction`, periods by areas."""
@@ -618,6 +651,8 @@ class EBLUPResults(MLEResults):
         solution = (
             forecasting.ahead(self, beyond, exog, coef, offset) if beyond > 0 else self._solution
         )
+        if beyond > 0:
+            forecasting.check_drawable(solution.panel)
         panel, generator = (
             solution.panel,
             np.random.default_rng(random_state if rng is None else rng),

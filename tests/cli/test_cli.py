@@ -209,6 +209,16 @@ def test_a_mistake_is_found_before_the_fit(run, options, message):
         assert message in run(f"{command} {options}", status=1)
 
 
+def test_future_covariates_are_projected_or_completed(run):
+    results, future = library().fit(), sae_ssm.datasets.load_future()
+    for flags, exog in [("forecast", None), ("future.csv --fill forecast", future)]:
+        run(f"{FIT} --forecast 3 --future {flags} --out out.csv")
+        expected = results.get_forecast(3, exog=exog, fill="forecast").summary_frame()
+        assert_allclose(written("out-forecast.csv"), expected)
+    assert "--future last" in run(f"{FIT} --forecast 1", status=1)
+    assert "--fill last" in run(f"{FIT} --forecast 3 --future future.csv", status=1)
+
+
 def test_only_the_named_coefficients_move(run):
     run(f"{FIT} --moving register --out out.csv")
     assert_allclose(written("out.csv"), library(moving=["register"]).fit().estimates())

@@ -1,0 +1,138 @@
+"""A backtest's scores by horizon, for areas or their sums, beside those of the direct estimates."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_ssm.engines.prediction import smooth_vectors
+from sae_ssm.estimation.mse import EstimationError
+from sae_ssm.estimation.totals import Totals, covariance_with_total
+from sae_ssm.exceptions import DataError, SpecificationError, check_count
+from sae_ssm.linalg import Array
+from sae_ssm.results.backtest import Origin, Trial, rolling
+from sae_ssm.results.cells import critical_value
+from sae_ssm.results.combine import Groups
+from sae_ssm.results.solution import Solution
+
+
+def table(
+    solution: Solution,
+    periods: int,
+    refit: bool,
+    alpha: float,
+    horizon: Any,
+    sums: tuple[Any, Any, bool] | None,
+    progress: bool | None,
+) -> pd.DataFrame:
+    """See `EBLUPResults.backtest`. `sums` are its by, weights and mean."""
+    panel, rows = solution.panel, {}
+    seasons = {"mse_last": 1, "mse_seasonal": panel.grid.per_year}
+    for origin, trial in rolling(solution, periods, refit, _horizons(horizon), progress):
+        if sums is None:
+            member, weight = np.arange(len(trial.forecast)), np.ones(len(trial.forecast))
+            scores = trial.scores(alpha)
+        else:
+            member, weight = _members(solution, trial.t, *sums)
+            scores = _scores_of_sums(origin, trial, member, weight, alpha)
+        for name, season in seasons.items():
+            if season is not None:
+                scores[name] = _mse_of_direct(trial, origin.hidden, season, member, weight)
+        rows[trial.t + 1 - origin.hidden, trial.t] = scores
+    keys = sorted(rows)
+    index = panel.times[[t for _, t in keys]]
+    if horizon is not None:
+        index = pd.MultiIndex.from_arrays([[h for h, _ in keys], index], names=["horizon", "time"])
+    return pd.DataFrame([rows[key] for key in keys], index)
+
+
+def _horizons(horizon: Any) -> list[int]:
+    if horizon is None:
+        return [1]
+    listed = list(horizon) if np.ndim(horizon) else [horizon]
+    if not listed:
+        raise SpecificationError("horizon is empty. Give a number of steps, or a list of them.")
+    for steps in listed:
+        check_count("horizon", steps)
+    return listed if np.ndim(horizon) else list(range(1, horizon + 1))
+
+
+def _members(solution: Solution, t: int, by: Any, weights: Any, mean: bool) -> tuple[Array, Array]:
+    """The sum and the weight of each area that has a direct estimate in period t."""
+    cells, seen = solution.cells("smoothed", "naive", slice(t, t + 1)), solution.panel.observed
+    region, weight = (a[seen[:, t], t] for a in Groups.of(cells, by, weights, False).on_grid(cells))
+    member = np.unique(region, return_inverse=True)[1]
+    if not mean:
+        return member, weight
+    if np.any((whole := np.bincount(member, weight)) == 0):
+        raise DataError(
+            f"In {solution.panel.times[t]} the weights of a sum's sampled areas add up to 0. "
+            "Correct the weights, or merge regions."
+        )
+    return member, weight / whole[member]
+
+
+def _mse_of_direct(trial: Trial, hidden: int, season: int, member: Array, weight: Array) -> float:
+    """That of the last direct estimate before `hidden`, a multiple of `season` periods back."""
+    panel, time = trial.panel, np.arange(len(trial.panel.times))
+    seen = panel.observed[:, trial.t]
+    usable = panel.observed[seen] & (time < hidden) & ((trial.t - time) % season == 0)
+    source = np.where(usable, time, -1).max(axis=1)
+    if not (has := source >= 0).any():
+        return np.nan
+    rival = replace(
+        trial,
+        forecast=np.where(has, panel.direct[np.flatnonzero(seen), source], trial.forecast),
+        gain=np.where(has[:, None], time == source[:, None], trial.gain),
+    )
+    noise = np.bincount(member, weight**2 * rival.noise(panel))
+    return float(np.mean(np.bincount(member, weight * rival.error) ** 2 - noise))
+
+
+def _scores_of_sums(
+    origin: Origin, trial: Trial, member: Array, weight: Array, alpha: float
+) -> dict[str, float]:
+    panel, t, predictor = trial.panel, trial.t, origin.predictor
+    engine, seen = predictor.engine, panel.observed[:, t]
+    scaled, uncertainty = weight * trial.slope, origin.uncertainty
+    if len(member) > member.max() + 1:  # as for any forecast total
+        uncertainty = uncertainty.averaged(engine.params[0], engine.system.structure.is_variance)
+    shape = predictor.theta.mean.shape[1:]
+    totals = Totals(np.zeros(shape, int), np.zeros(shape))
+    totals.group[seen], totals.weight[seen, t] = member[:, None], scaled
+    with_sum = covariance_with_total(predictor, EstimationError(engine, uncertainty), totals)
+    reported = np.maximum(np.bincount(member, scaled * with_sum[seen, t]), 0)
+
+    error = np.bincount(member, weight * trial.error)
+    sd = weight * np.sqrt(np.nan_to_num(panel.unbiased_variance[seen, t]))
+    noise = np.bincount(member, sd**2) - 2 * _echo(origin, trial, member, scaled, sd)
+    margin = critical_value(alpha) * np.sqrt(np.maximum(reported + noise, 0))
+    return {
+        "cells": len(error),
+        "bias": error.mean(),
+        "mse": np.mean(error**2 - noise),
+        "reported_mse": reported.mean(),
+        "coverage": np.mean(np.abs(error) <= margin),
+    }
+
+
+def _echo(origin: Origin, trial: Trial, member: Array, scaled: Array, sd: Array) -> Array:
+    """Each sum's forecast's covariance with its new sampling error, where samples overlap.
+
+    In a sum, the part that comes through what the areas share is as large as their own.
+    """
+    panel, engine, echo = trial.panel, origin.predictor.engine, np.zeros(member.max() + 1)
+    if panel.correlation is None:
+        return echo
+    system, areas = engine.system, np.flatnonzero(panel.observed[:, trial.t])
+    earlier_sd = np.sqrt(np.where(system.observed[0], system.errors.variance[0], 0))
+    correlation = np.broadcast_to(panel.correlation[:, trial.t], panel.y.shape)
+    overlap = (earlier_sd * correlation[:, : earlier_sd.shape[1]])[areas] * sd[:, None]
+    for group in range(len(echo)):
+        inside, impulse = member == group, np.zeros((1, *earlier_sd.shape))
+        impulse[0, areas[inside]] = overlap[inside]
+        echo[group] = scaled[inside] @ smooth_vectors(engine, impulse)[0, areas[inside], trial.t]
+    return echo
