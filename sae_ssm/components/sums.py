@@ -36,7 +36,12 @@ def as_sum(effects: Any) -> Sum:
 
 
 def expand(
-    effects: Sum, regions: Sequence[Any], neighbours: bool, over_time: bool, census: bool
+    effects: Sum,
+    regions: Sequence[Any],
+    neighbours: bool,
+    over_time: bool,
+    census: bool,
+    sized: bool,
 ) -> Sum:
     """The components that a model's keywords stand for, added to its own."""
     parts = list(effects)
@@ -46,7 +51,9 @@ def expand(
             for i, p in enumerate(parts)
             if p.sharing is None and (isinstance(p, Constant) or not over_time)
         ]
-        if own:  # the spatial Fay-Herriot model, and the constant effect of the space-time one
+        if own and sized and sum(p.sharing is None for p in parts) == 1:  # sizes need that one
+            parts.append(Constant(neighbours=True, name="spatial"))
+        elif own:  # the spatial Fay-Herriot model, and the constant effect of the space-time one
             parts[own[0]] = parts[own[0]].changed(neighbours=True)
         else:
             parts.append(RandomWalk(neighbours=True, name="spatial"))

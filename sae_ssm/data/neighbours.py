@@ -56,6 +56,9 @@ def as_edges(source: Any, areas: pd.Index) -> pd.DataFrame:
 
 
 def _from_table(table: pd.DataFrame) -> pd.DataFrame:
+    first = table.iloc[:, 0]
+    if len(table) > 2 and sorted(map(str, table.columns[1:])) == sorted(map(str, first)):
+        table = table.set_index(table.columns[0]).apply(pd.to_numeric)  # a matrix from a file
     spelt = {str(label): label for label in table.index}
     if (
         len(table) > 2

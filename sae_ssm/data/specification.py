@@ -174,7 +174,8 @@ class Specification:
         )
         if not self.offered:
             spatial, over_time = self.neighbours is not None, self.time is not None
-            effects = expand(effects, self.region or (), spatial, over_time, census)
+            sized = self.size is not None or self.effect_scale is not None
+            effects = expand(effects, self.region or (), spatial, over_time, census, sized)
         return resolve(
             reduced(effects, self.spatial_rank) if self.spatial_rank else effects, census
         )

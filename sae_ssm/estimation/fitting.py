@@ -66,8 +66,10 @@ def _estimate_under_family(
         if method == "moments":
             found = estimate(current.gaussian, method, fixed)
         else:
+            # Unchecked single steps are quick, but can circle for ever on a flat ridge.
+            effort = (2, 0.3) if peak.iterations.max() < 25 else (50, 1e-9)
             found = likelihood.refine(
-                current.gaussian, method == "reml", fixed, peak.params[rows], 2, 0.3
+                current.gaussian, method == "reml", fixed, peak.params[rows], *effort
             )
         peak.params[rows] = found.params
         peak.iterations[rows] += 1
@@ -108,6 +110,9 @@ def uncertainty_for_mse(
     The moment equations can miss most of the coefficients' movement, with no sign of it in their
     own estimates. A moment fit's error is therefore worked out at those variances' REML values.
     Under a family, where few events leave every equation noisy, that goes for all the variances.
+
+    An area's own variance and a spatial one can trade places with little effect on any estimate.
+    The g3 of each is worked out apart, so each group's error is taken given the other's values.
     """
     system = engine.system
     if not free.any():
@@ -118,6 +123,8 @@ def uncertainty_for_mse(
     if method == "moments" and system.responses is not None and not cross_section:
         return _at_reml_values(engine, free)
     asymptotic = known() if known else uncertainty(engine, method, free)
+    if system.structure.effects.spaces:
+        asymptotic = asymptotic.given_the_rest(system.structure.is_own)
     if cross_section:
         return asymptotic
     structure, walks = system.structure, system.structure.walks

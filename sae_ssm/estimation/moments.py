@@ -60,6 +60,18 @@ class Contrasts:
 
 def unidentified(names: list[str], system: System) -> IdentificationError:
     periods = int(system.observed.any(axis=(0, 1)).sum())
+    effects = system.structure.effects
+    if "power.size" in names and np.ptp(np.asarray(effects.log_size)) < 1e-9:
+        return IdentificationError(
+            "size= is the same for every area, so it tells nothing. Drop it."
+        )
+    for part in (part for part in effects.components if part.by):
+        if f"sigma2.{part.name}" in names:
+            return IdentificationError(
+                f"The data cannot identify {', '.join(names)}. The regions {part.by!r} must be "
+                "several, have several areas in them, and not repeat a term of the formula. Drop "
+                "them, or give a value with fix_params."
+            )
     return IdentificationError(
         f"The data cannot identify {', '.join(names)}: {int(system.observed[0].sum())} direct "
         f"estimates in {periods} period(s) are too few, or too few areas recur. Add areas or "

@@ -29,6 +29,7 @@ from sae_ssm.linalg import (
     Array,
     SharedMatrix,
     diagonal,
+    inverse_root,
     nearest_semidefinite,
     row_dot,
     semidefinite_factor,
@@ -51,6 +52,18 @@ class Uncertainty:
     @classmethod
     def none(cls, n_params: int) -> Uncertainty:
         return cls(np.zeros((1, n_params, n_params)), np.zeros((1, n_params)))
+
+    def given_the_rest(self, group: Array) -> Uncertainty:
+        """The errors of a group of parameters given the others, and of the others given those."""
+        covariance = np.zeros_like(self.covariance)
+        for kept in (group, ~group):
+            root = inverse_root(self.covariance * ~kept * ~kept[:, None])
+            explained = self.covariance @ root
+            covariance += (
+                (self.covariance - explained @ transpose(explained)) * kept * kept[:, None]
+            )
+        diagonal(covariance)[...] = np.maximum(diagonal(covariance), 0)
+        return Uncertainty(covariance, self.bias)
 
     def _distance_from_zero(self, params: Array) -> tuple[Array, Array]:
         sd = np.sqrt(diagonal(self.covariance))
@@ -142,11 +155,15 @@ class EstimationError:
         The expected squared error of an area's fitted covariance relative to itself, sum V_ij
         tr(S^-1 D_i S^-1 D_j), comes to 2 for each parameter over all areas if the estimator is
         efficient. An estimate near 0 can make it thousands, while weights stay between 0 and 1.
+
+        A spatial component gives each area values of its own in gamma, which is then far from
+        known. The share of a change that they leave enters g3 three times, as S^-1 does.
         """
         engine, system = self.engine, self.engine.system
         own, identity = system.structure.is_own, np.eye(len(system.steps))[None, None]
         size, values = np.zeros(engine.innovations.shape[:2]), engine.params[:, own, None]
-        if system.structure.is_variance[own].all() and np.all(values > 0):
+        spatial, absorbed = bool(system.structure.effects.spaces), np.zeros(size.shape)
+        if system.structure.is_variance[own].all() and np.all(values > 0) and not spatial:
             bound = len(system.steps) * (np.abs(self._root / values).max(1, initial=0) ** 2).sum(1)
             if np.all(bound < 4 * own.sum()):
                 return size + 1
@@ -154,7 +171,12 @@ class EstimationError:
             half = engine.whitener.whiten(direction.after(identity, areas), areas)
             relative = engine.whitener.whiten(transpose(half), areas)
             size[:, areas] += np.einsum("rkts,rkts->rk", relative, relative)
-        return _saturation(size, 4.0 * own.sum())
+            if spatial:
+                rows = engine.whitener.unwhiten(relative, areas)
+                spread = system.loadings.spread(engine.posterior.covariance, areas)
+                absorbed[:, areas] += np.einsum("rkts,rkts->rk", rows @ spread, rows)
+        share = np.clip(1 - absorbed / np.where(size > 0, size, 1), 0, 1)
+        return _saturation(size * share**2, 4.0 * own.sum()) * share**3
 
     def moved(self, shrinkage: Shrinkage, seen: Array | None, areas: slice) -> list[Array]:
         """W D remainder for each direction: the predictor's change, on the area's innovations."""

@@ -137,8 +137,8 @@ class Groups:
             warn(
                 f"The areas of each {self.index.names[0]!r} move together more than the model "
                 f"allows for (their residuals' sums vary {test.statistic / test.df:.1f} times too "
-                f"much), so these intervals are too short. Fit again with "
-                f"region={self.index.names[0]!r}.",
+                f"much), so these intervals are too short. Fit again with these "
+                "regions as region=, or use select.",
                 EstimationWarning,
             )
 

@@ -161,7 +161,8 @@ def _could_be_nested(full: Any, nested: Any) -> bool:
         started, free = getattr(general, "initial", False), not getattr(general, "stationary", True)
         cases = {Constant: started, Independent: isinstance(general, AR1), RandomWalk: free}
         alike = type(general) is type(special) or cases.get(type(special), False)
-        return general.sharing == special.sharing and bool(alike)
+        independent = general.neighbours and not general.rank and special.sharing is None  # sar = 0
+        return (general.sharing == special.sharing or independent) and bool(alike)
 
     matched = all(any(holds(g, s) for g in wide.spec.components) for s in narrow.spec.components)
     return matched and set(narrow.moving) <= set(wide.moving)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.stats import chi2
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import sae_ssm
@@ -193,14 +194,41 @@ def test_unmatched_labels_and_one_way_edges_are_named():
     with pytest.raises(DataError, match="'000'.*left out: 0, 1"):
         model(data, neighbours=EDGES.astype(int))
     with pytest.raises(SpecificationError, match="size= scales an area's own"):
-        sae_ssm.FayHerriot.from_formula(
-            "estimate ~ x",
-            data[data.time == 2001],
-            area="area",
-            se="se",
-            neighbours=EDGES,
-            size="size",
+        model(data, effects=Constant(neighbours=EDGES), size="size")
+    with pytest.raises(DataError, match="size= is the same for every area"):
+        model(data.assign(size=3), size="size").fit()
+    with pytest.raises(DataError, match="regions 'region' must be several"):
+        model(data.assign(region="all"), region="region").fit()
+
+
+def test_a_cross_section_takes_sizes_a_matrix_file_and_a_test_of_sar(tmp_path):
+    data, edges = moving_together(9, 1)
+    pd.crosstab(edges["area"], edges["neighbour"]).to_csv(tmp_path / "matrix.csv")
+    plain, spatial, sized = (
+        sae_ssm.FayHerriot.from_formula("estimate ~ x", data, area="area", se="se", **options).fit(
+            method="reml"
         )
+        for options in (
+            {},
+            {"neighbours": tmp_path / "matrix.csv"},
+            {"neighbours": edges, "size": "size"},
+        )
+    )
+    statistic, pvalue, df = spatial.compare_lr_test(plain)
+    assert df == 1 and pvalue == pytest.approx(chi2.sf(statistic, 1))
+    assert spatial.llf - 1e-6 < sized.llf < spatial.llf + 4 and "power.size" in sized.params
+
+
+def test_mses_stay_sound_when_the_spatial_and_own_variances_cannot_be_told_apart():
+    for seed in range(3):
+        data = panel(25, 4, seed).assign(area=lambda d: d["area"].astype(int))
+        res = model(data, moving="Intercept", neighbours=grid(5)).fit_constrained(
+            {"sar.spatial": 0.05}
+        )
+        plain = model(data, moving="Intercept").fit(method="reml")
+        for table in ("estimates", "change"):
+            ours, theirs = (getattr(r, table)()["mse"].mean() for r in (res, plain))
+            assert ours == pytest.approx(theirs, rel=0.25)
 
 
 @pytest.mark.filterwarnings("ignore::sae_ssm.exceptions.MissingDataWarning")
