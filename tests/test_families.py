@@ -200,8 +200,8 @@ def test_everything_that_results_do(family, tmp_path):
     forecast = results.get_forecast(1, exog=new)
     moved = results.get_forecast(1, exog=new.drop(columns="o"), offset=new["o"] - 30)
     assert (moved.predicted_mean < 1e-10 * forecast.predicted_mean).all(axis=None)
-    with pytest.raises(DataError, match="'o'"):
-        results.get_forecast(1, exog=new.drop(columns="o"))
+    carried = results.get_forecast(1, exog=new.drop(columns="o"))  # it never changes in an area
+    assert_allclose(carried.predicted_mean, forecast.predicted_mean)
     totals = old.groupby("time")["y"].sum()
     benchmarked = results.benchmark(totals)
     assert_allclose(benchmarked["estimate"].groupby("time").sum(), totals)

@@ -39,6 +39,7 @@ def test_the_examples_run(page, workspace):
 def test_the_calls_in_the_tables_run(page, workspace):
     data = sae_ssm.datasets.load_panel().eval("y = estimate\nx = register\nv = se ** 2")
     scope = {**vars(sae_ssm), **vars(survey), "d": data}
+    scope["edges"] = [("001", "002"), ("002", "003")]
     scope["s"] = sae_ssm.simulation.paper_study("1991").replicate(0)[0]
     scope["res"] = sae_ssm.EBLUP2.from_formula("y ~ x", data, variance="v").fit()
     rows = "\n".join(line for line in text(page).splitlines() if line.startswith("|"))

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from sae_ssm.estimation.fitting import METHODS, default_method
+from sae_ssm.reporting.release import DETAILS
 from sae_ssm.exceptions import (
     SAEWarning,
     SpecificationError,
@@ -35,6 +36,8 @@ def not_empty(args: argparse.Namespace) -> None:
             raise SpecificationError(f"--{name} is empty. Give it a name, or leave it out.")
 
 
+
+
 def requests(args: argparse.Namespace) -> list[str]:
     """Check the options of ``fit`` that need no data, and name the tables that will be made."""
     sums, bootstrap = args.aggregate or args.benchmark, args.mse == "bootstrap"
@@ -42,7 +45,12 @@ def requests(args: argparse.Namespace) -> list[str]:
     for faulty, message in [
         ((args.future or args.future_coef) and args.forecast is None, "Add --forecast STEPS."),
         (args.fill and not args.future, "--fill needs --future FILE."),
-        ((args.by or args.weights or args.mean) and not sums, "Add --aggregate or --benchmark."),
+        ((args.previous or args.boundaries) and not args.report, "Add --report FILE."),
+        (args.details and not args.out, "Add --out FILE."),
+        (
+            (args.mean or ((args.by or args.weights) and not args.report)) and not sums,
+            "Add --aggregate or --benchmark.",
+        ),
         (args.replicates is not None and not bootstrap, "--replicates needs --mse bootstrap."),
         (benchmarking and not args.benchmark, "Add --benchmark FILE."),
     ]:
@@ -66,6 +74,15 @@ def requests(args: argparse.Namespace) -> list[str]:
         check_choice("method", args.method.lower(), METHODS + OPTIMISERS)
     if args.plot and Path(args.plot).suffix.lower() not in (".png", ".pdf", ".svg"):
         raise SpecificationError(f"--plot {args.plot} must end in .png, .pdf or .svg.")
+    if args.report and Path(args.report).suffix.lower() not in (".html", ".htm"):
+        raise SpecificationError(f"--report {args.report} must end in .html.")
+    if args.report and (args.information_set, args.mse) != ("smoothed", "second_order"):
+        raise SpecificationError(
+            "--report describes the smoothed estimates with second-order MSEs. Ask for it in a run "
+            "without --information-set and --mse."
+        )
+    if args.cv_threshold <= 0:
+        raise SpecificationError("--cv-threshold must be a fraction above 0, such as 0.2.")
     if args.information_set == "filtered" and (args.change is not None or args.plot):
         warn(
             "--change and --plot use the smoothed estimates, whatever --information-set.",
@@ -80,9 +97,20 @@ def requests(args: argparse.Namespace) -> list[str]:
         "benchmarked": args.benchmark,
     }
     names = ["estimates", *(name for name, asked in wanted.items() if asked)]
-    paths = table_paths(args.out, names) if args.out else []
-    paths += [Path(path) for path in (args.save, args.plot) if path]
-    outputs(paths, [args.file, args.future, args.benchmark, args.error_cov, args.neighbours])
+    paths = table_paths(args.out, [*names, *DETAILS * args.details]) if args.out else []
+    paths += [Path(path) for path in (args.save, args.plot, args.report) if path]
+    outputs(
+        paths,
+        [
+            args.file,
+            args.previous,
+            args.boundaries,
+            args.future,
+            args.benchmark,
+            args.error_cov,
+            args.neighbours,
+        ],
+    )
     return names
 
 

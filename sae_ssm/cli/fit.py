@@ -6,14 +6,13 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 import sae_ssm
 from sae_ssm.cli import checks, common, models
 from sae_ssm.cli.extras import Extras
 from sae_ssm.data.future import FILLS
 from sae_ssm.estimation.fitting import METHODS, default_method
 from sae_ssm.files.write import replacing, table_paths
+from sae_ssm.reporting import release
 from sae_ssm.results.solution import MSE_METHODS
 
 _FIT_EXAMPLES = """examples:
@@ -37,6 +36,11 @@ def add_commands(commands: Any) -> None:
     models.add_options(parser)
     add = parser.add_argument_group("the results").add_argument
     add("--out", metavar="FILE", help=".csv, or .xlsx with parameters and diagnostics too")
+    add("--details", action="store_true", help="those too with .csv, as files beside it")
+    add("--cv-threshold", type=common.finite, default=0.2, metavar="CV", help="flag any higher")
+    add("--report", metavar="FILE", help=".html, for whoever approves the release")
+    add("--previous", metavar="FILE", help="a saved fit, for the report's revisions")
+    add("--boundaries", metavar="FILE", help="GeoJSON, for the report's map")
     add("--save", metavar="FILE", help="keep the fitted model, for sae_ssm.load")
     add("--plot", metavar="FILE", help="a chart: .png, .pdf or .svg")
     add("--information-set", choices=["smoothed", "filtered"], default="smoothed")
@@ -92,6 +96,7 @@ def _fit(model: Any, method: str | None, args: argparse.Namespace) -> sae_ssm.EB
 
 def run_fit(args: argparse.Namespace) -> None:
     names = checks.requests(args)
+    previous = sae_ssm.load(args.previous) if args.previous else None
     data = common.read(args.file, args, [args.area, args.by, *(args.region or ())])
     if args.model == models.AUTO:
         checks.choosing([args.method], args)
@@ -116,9 +121,19 @@ def run_fit(args: argparse.Namespace) -> None:
     more, forecast = extras.make(results, errors)
     tables |= more
 
+    written: list[Any] = []
     if args.out and Path(args.out).suffix.lower() == ".xlsx":
-        tables |= _about_the_fit(results, args)
-    written = sae_ssm.write_tables(args.out, tables) if args.out else []
+        how = {**errors, "information_set": args.information_set}
+        release.write_workbook(results, args.out, tables, alpha, args.cv_threshold, how)
+        written = [args.out]
+    elif args.out:
+        details = release.details(results, args.information_set, alpha) if args.details else {}
+        written = sae_ssm.write_tables(args.out, tables | details)
+    if args.report:
+        options = {
+            name: getattr(args, name) for name in ("boundaries", "by", "weights", "cv_threshold")
+        }
+        results.report(args.report, previous=previous, alpha=alpha, **options)
     if args.save:
         results.save(args.save)
     if args.plot:
@@ -128,24 +143,12 @@ def run_fit(args: argparse.Namespace) -> None:
         common.show("The models tried", results.selection, rows=len(results.selection))
     for name in names:
         common.show(name.replace("_", " ").capitalize(), tables[name], rows=5 if args.out else 12)
-    written += filter(None, [args.save, args.plot])
+    written += filter(None, [args.save, args.plot, args.report])
     print(
         f"\nWrote {', '.join(map(str, written))}"
         if written
         else "\nAdd --out FILE to keep the tables."
     )
-
-
-def _about_the_fit(results: sae_ssm.EBLUPResults, args: argparse.Namespace) -> dict[str, Any]:
-    found, limits = results.diagnostics(), results.conf_int(args.alpha)
-    params = {"estimate": results.params, "se": results.bse, "lower": limits[0], "upper": limits[1]}
-    return {
-        "parameters": pd.DataFrame(params).rename_axis("parameter"),
-        "coefficients": results.coefficients(args.information_set, args.alpha),
-        "diagnostics": found.tests.rename_axis("check"),
-        "outliers": found.outliers,
-        **({} if results.selection is None else {"selection": results.selection}),
-    }
 
 
 def _plot(results: Any, forecast: Any, has_time: bool, args: argparse.Namespace) -> None:

@@ -85,8 +85,14 @@ class Uncertainty:
 
         With a flat prior on values of 0 or more, that is sd phi(z) / Phi(z) above an estimate z
         standard errors from 0. An estimate of 0 then no longer says that nothing can move.
+
+        Variances that can trade places have large errors that cancel, and cannot all be lifted by
+        those. So sd is kept near what it would be if the other parameters were known.
         """
-        sd, z = self._distance_from_zero(params)
+        root = inverse_root(self.covariance)
+        alone = np.maximum(row_dot(root, root), 1e-300) ** -0.5
+        sd = np.minimum(np.sqrt(diagonal(self.covariance)), 1.5 * alone)
+        z = np.minimum(np.abs(params) / np.where(sd > 0, sd, 1), 40)
         return Uncertainty(self.covariance, self.bias - which * sd * _density(z) / ndtr(z))
 
 

@@ -121,7 +121,8 @@ def starting_points(system: System, fixed: Array) -> list[tuple[Array, Array]]:
             _general_starts(system, level + step * (n_rough == 1), step),
         )
     few, walks, points = system.response[0].size <= FEW_CELLS, structure.walks, []
-    if structure.size > 300 and structure.terms:  # each climb is costly, and the data are many
+    wide = any(pool.space and pool.length > 1 for pool in structure.pools)
+    if structure.size > (100 if wide else 300) and structure.terms:  # each climb is costly
         starts, few = starts[:1], False
     elif structure.terms and system.response[0].size > FEW_CELLS // 5:
         few = False

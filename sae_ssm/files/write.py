@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from sae_ssm.exceptions import DataError, SpecificationError
@@ -18,6 +19,7 @@ from sae_ssm.files.optional import require
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _EXCEL_ROWS, _EXCEL_COLUMNS, _EXCEL_TEXT = 1_048_575, 16_384, 32_767
+_WIDEST = 100
 _NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _SHEET_NAME = re.compile(r"(?!')[^\\/?*\[\]:\x00-\x1f]+(?<!')")
 
@@ -174,12 +176,49 @@ def _check_sheets(tables: dict[str, pd.DataFrame]) -> None:
 
 
 def _write_workbook(path: Path, tables: dict[str, pd.DataFrame]) -> None:
+    styles = require("openpyxl.styles", "Writing Excel files")
     with path.open("wb") as file, pd.ExcelWriter(file, engine="openpyxl") as writer:
         for name, table in zip(map(str, tables), tables.values(), strict=True):
             table.to_excel(writer, sheet_name=name, index=False, freeze_panes=(1, 0))
-            for cells in writer.sheets[name].columns:
-                width = min(max(len(str(cells[0].value)) + 3, 12), 255)
-                writer.sheets[name].column_dimensions[cells[0].column_letter].width = width
+            sheet = writer.sheets[name]
+            for cells, (heading, values) in zip(sheet.columns, table.items(), strict=False):
+                style, width = _look(str(heading), values, table)
+                sheet.column_dimensions[cells[0].column_letter].width = min(width, _WIDEST)
+                cells[0].font = styles.Font(bold=True)
                 for cell in cells:
                     if isinstance(cell.value, str):
                         cell.data_type = "s"
+                    if style:
+                        cell.number_format = style
+                    if width > _WIDEST:
+                        cell.alignment = styles.Alignment(wrap_text=True, vertical="top")
+
+
+def decimals(values: pd.Series, errors: pd.Series | None = None) -> int:
+    """The places that show two digits of a typical error, or else four of a typical value."""
+    for column, digits in ((errors, 2), (values, 4)):
+        if column is not None and len(sizes := column.abs()[lambda x: (x > 0) & (x < np.inf)]):
+            return int(np.clip(digits - 1 - np.floor(np.log10(sizes.median())), 0, 15))
+    return 0
+
+
+def _look(heading: str, values: pd.Series, table: pd.DataFrame) -> tuple[str | None, int]:
+    """A column's number format and width. The cells keep all their digits."""
+    if not pd.api.types.is_float_dtype(values):
+        return None, max(len(heading) + 3, 10, *(len(str(text)) + 2 for text in values.unique()))
+    sizes = values.abs()[lambda x: (x > 0) & (x < np.inf)]
+    width, kinds = max(len(heading) + 3, 12), {"cv": "0.0%", "pvalue": "0.000"}
+    if heading in kinds or sizes.empty:
+        return kinds.get(heading), width
+    # Parameters and coefficients differ in scale from row to row, and whole numbers may be labels.
+    if (
+        sizes.min() < 1e-3 * sizes.max()
+        and len(values) < 200
+        or (sizes % 1 == 0).all()
+        and sizes.max() < 1e4
+    ):
+        return None, width + 2
+    on_scale = heading in ("direct", "direct_se", "estimate", "se", "lower", "upper")
+    errors = table["se"] if on_scale and "se" in table and table["se"].dtype == float else None
+    places = decimals(values, errors)
+    return f"#,##0.{'0' * places}".rstrip("."), max(width, len(f"{sizes.max():,.{places}f}") + 3)

@@ -19,7 +19,7 @@ from sae_ssm.components.sums import as_sum
 from sae_ssm.files.write import defused
 
 _WIDTH = 96
-_METHOD_NAMES = {"moments": "moments", "reml": "REML", "ml": "ML", "given": "given parameters"}
+METHOD_NAMES = {"moments": "moments", "reml": "REML", "ml": "ML", "given": "given parameters"}
 
 
 class _Report(Summary):
@@ -138,7 +138,7 @@ def _header(results: Any, solution: Any, title: str | None) -> SimpleTable:
     errors = "independent" if panel.correlation is None else "correlated over time"
     rows = [
         ("Dep. variable", spec.estimate, "Areas", f"{len(panel.areas):,}"),
-        ("Method", _METHOD_NAMES[fit.method], "Direct estimates", f"{results.nobs:,}"),
+        ("Method", METHOD_NAMES[fit.method], "Direct estimates", f"{results.nobs:,}"),
         ("Coefficients", solution.system.coefficients.kind, likelihood, f"{results.llf:.3f}"),
         ("Effects", effects, "AIC", f"{results.aic:.3f}"),
         ("Scale", scale, "BIC", f"{results.bic:.3f}"),
@@ -163,7 +163,7 @@ def _header(results: Any, solution: Any, title: str | None) -> SimpleTable:
     return SimpleTable(cells, title=title, txt_fmt=layout)
 
 
-def _gain(estimates: pd.DataFrame) -> pd.DataFrame:
+def gain(estimates: pd.DataFrame) -> pd.DataFrame:
     both = estimates[estimates["direct_se"] > 0]
     direct_cv = both["direct_se"] / both["direct"].abs()
     rows = {
@@ -175,7 +175,7 @@ def _gain(estimates: pd.DataFrame) -> pd.DataFrame:
     return gain.assign(ratio=gain["model"] / gain["direct"])
 
 
-def _notes(results: Any, solution: Any) -> list[str]:
+def notes(results: Any, solution: Any) -> list[str]:
     fit, panel = solution.fit, solution.panel
     notes = [f"Warning: {message}" for message in results.warnings]
     notes += results._advice()
@@ -269,9 +269,9 @@ def summarise(results: Any, solution: Any, alpha: float, title: str | None) -> S
         _header(results, solution, title),
         _table(heading, coefficients.set_axis([*columns[:2], "z", "P>|z|", *limits], axis=1)),
         _table("Variance components", params.set_axis(columns, axis=1)),
-        _table("Gain in precision over the direct estimates", _gain(results.estimates())),
+        _table("Gain in precision over the direct estimates", gain(results.estimates())),
     ]
-    summary.notes = _notes(results, solution)
+    summary.notes = notes(results, solution)
     lines = [textwrap.fill(note, _WIDTH, subsequent_indent="  ") for note in summary.notes]
     if lines:
         summary.add_extra_txt(["Notes:", *lines])

@@ -13,7 +13,7 @@ from sae_ssm.estimation import fitting
 from sae_ssm.exceptions import EstimationWarning, SAEError, first_few
 from sae_ssm.families import RUNAWAY
 from sae_ssm.results import diagnostics, patterns
-from sae_ssm.results.solution import Fit, Solution, solve
+from sae_ssm.results.solution import FamilySolution, Fit, Solution, solve
 
 
 class Caution(NamedTuple):
@@ -45,7 +45,7 @@ def about(solution: Solution) -> list[Caution]:
         )
     if not found and (bias := _bias(solution)):
         found.append(Caution(bias))
-    if solution.settled:
+    if solution.settled and type(solution) in (Solution, FamilySolution):  # not own matrices
         found += map(Caution, patterns.left_out(solution))
     return found
 

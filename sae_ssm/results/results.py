@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -28,6 +29,8 @@ from sae_ssm.linalg import Array
 from sae_ssm.memory import require_memory
 from sae_ssm.parallel import Seed
 from sae_ssm.refusals import refused, refused_attribute
+from sae_ssm.reporting.release import write_workbook
+from sae_ssm.reporting.report import write_report
 from sae_ssm.reporting.summary import summarise
 from sae_ssm.results import (
     backtest_table,
@@ -493,6 +496,70 @@ class EBLUPResults(MLEResults):
         """
         stored = saved.SavedModel.of(self._origin, self._solution.fit, self._periods.start)
         saved.write(fname, stored, columns)
+
+    def to_excel(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        tables: Mapping[str, pd.DataFrame] | None = None,
+        alpha: float = 0.05,
+        cv_threshold: float = 0.2,
+        **options: Any,
+    ) -> None:
+        """Write a workbook: what was fitted, the flagged estimates, parameters and diagnostics.
+
+        Parameters
+        ----------
+        path : path
+            It must end in ``.xlsx``.
+        tables : dict of DataFrame, optional
+            Further sheets, such as totals or a forecast.
+        cv_threshold : float
+            Estimates with a larger CV are flagged.
+        alpha, **options
+            As in `estimates`.
+        """
+        if "estimates" in (tables or {}):
+            raise SpecificationError(
+                "The workbook has a sheet 'estimates'. Give yours another name."
+            )
+        sheets = {"estimates": self.estimates(alpha=alpha, **options), **(tables or {})}
+        write_workbook(self, path, sheets, alpha, cv_threshold, options)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        title: str | None = None,
+        previous: EBLUPResults | None = None,
+        boundaries: Any = None,
+        by: Any = None,
+        weights: str | None = None,
+        alpha: float = 0.05,
+        cv_threshold: float = 0.2,
+    ) -> None:
+        """Write one HTML file, which needs no network, for whoever must approve the release.
+
+        It says whether the model is sound and what to try if not. Then come the gain in precision,
+        the checks, the mean of all areas against the direct one, and a searchable table of areas.
+
+        Parameters
+        ----------
+        path : path
+            It must end in ``.html``.
+        title : str, optional
+        previous : EBLUPResults, optional
+            An earlier fit, against which revisions are shown.
+        boundaries : GeoJSON or GeoDataFrame, optional
+            For a map.
+        by : optional
+            Regions within which to check for correlation, as in `diagnostics`.
+        weights : str, optional
+            A column of the areas' weights in their mean.
+        alpha, cv_threshold : float
+            As in `to_excel`.
+        """
+        write_report(self, path, title, previous, boundaries, by, weights, alpha, cv_threshold)
 
     @classmethod
     def load(cls, fname: Any) -> Any:

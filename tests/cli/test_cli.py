@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 import warnings
+from pathlib import Path
 from unittest import mock
 
 import pandas as pd
@@ -292,4 +293,13 @@ def test_regions_neighbours_and_the_automatic_choice(run):
     assert_allclose(changes, chosen.change(by="region")["se"], rtol=1e-3)
     assert "sar.area" in run(f"{FIT} --model rao-yu {flags}")
     assert "auto reml" in run(f"{FIT.replace('fit', 'compare')} --model eblup3 auto")
-    assert "Leave out --method" in run(f"{FIT} --model auto --method ml", 2)
+    assert "Leave out --method" in run(f"{FIT} --model auto --method ml", 1)
+
+
+def test_a_release_from_the_command_line(run):
+    run(f"{FIT} --save old.sae")
+    run(f"{FIT} --method reml --out o.csv --details --report r.html --previous old.sae --by region")
+    assert_allclose(written("o-parameters.csv")["estimate"], library().fit(method="reml").params)
+    page = Path("r.html").read_text(encoding="utf-8")
+    assert "Revisions" in page and "correlation within region" in page
+    assert "Add --report" in run(f"{FIT} --previous old.sae", 1)

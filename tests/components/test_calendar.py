@@ -171,3 +171,11 @@ def test_what_cannot_be_determined_is_refused():
     dummies = model(data.assign(q=data["time"].dt.quarter), "common", covariates=["C(q)"], **BOTH)
     with pytest.raises(SpecificationError, match="seasonal dummies"):
         dummies.smooth(PARAMS).seasonally_adjusted()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_totals_change_is_no_less_sure_than_its_two_ends_allow(seed):
+    """The damped slope and the moving intercept can trade places, which must not inflate it."""
+    res = model(quarterly(8, 20, seed), moving="Intercept", **BOTH).fit()
+    levels = res.aggregate()["se"].to_numpy()
+    assert np.all(res.change(weights=1)["se"] < levels[1:] + levels[:-1])
