@@ -9,6 +9,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 import warnings
 from functools import partial
 from itertools import pairwise
@@ -226,6 +227,18 @@ def million():
     return f"{timed(partial(direct_estimates, records(1_000_000, 3000))):.3g} s"
 
 
+def replicate_weights():
+    """Hajek means from 80 replicate weights, a million records in 3,000 areas|5 s"""
+    data, names = records(1_000_000, 3000), [f"w{r}" for r in range(80)]
+    factors = np.random.default_rng(1).choice([0.3, 1, 1, 1.7], (80, 50_000))
+    weights = (factors[:, data["psu"]] * data["w"].to_numpy()).T
+    data = data.join(pd.DataFrame(weights, columns=names))
+    options = {"replicate_weights": names, "replicate_type": "sdr"}
+    start = time.process_time()
+    survey.hajek(survey.Sample(data, y="y", area="area", weight="w", **options))
+    return f"{time.process_time() - start:.3g} s of CPU time"
+
+
 def svyby():
     """The same, 100,000 records in 300 areas|beside `survey::svyby`"""
     data = records(100_000, 300)
@@ -266,7 +279,7 @@ def study():
 ROWS = [
     *(dense, linear, counties_moments, counties_reml, tracts, counties_monthly, long_series),
     *(metafor, rao_yu, samplics, spatial, space_time),
-    *(bootstrap, one_likelihood, million, svyby, study),
+    *(bootstrap, one_likelihood, million, replicate_weights, svyby, study),
 ]
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import sae_ssm
-from sae_ssm.cli import checks, demo, fit, study
+from sae_ssm.cli import checks, demo, direct, fit, study
 from sae_ssm.cli.messages import in_flags
 from sae_ssm.exceptions import SAEError
 
@@ -34,7 +34,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"sae-ssm {sae_ssm.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (demo, fit, study):
+    for module in (demo, direct, fit, study):
         module.add_commands(commands)
     return parser
 

@@ -5,7 +5,8 @@ as it is.
 """
 
 from sae_ssm.survey.composites import composite, mixture, optimal_weight, sample_size_dependent
-from sae_ssm.survey.direct import error_covariance, expansion, hajek
+from sae_ssm.survey.direct import error_covariance, expansion, hajek, ratio
+from sae_ssm.survey.effective import effective_size
 from sae_ssm.survey.grouped import poststratified, ratio_adjusted, synthetic
 from sae_ssm.survey.random_effects import kott, kott_comparison, kott_variance
 from sae_ssm.survey.sample import Sample
@@ -13,6 +14,7 @@ from sae_ssm.survey.sample import Sample
 __all__ = [
     "Sample",
     "composite",
+    "effective_size",
     "error_covariance",
     "expansion",
     "hajek",
@@ -22,6 +24,7 @@ __all__ = [
     "mixture",
     "optimal_weight",
     "poststratified",
+    "ratio",
     "ratio_adjusted",
     "sample_size_dependent",
     "synthetic",

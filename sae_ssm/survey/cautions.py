@@ -20,11 +20,13 @@ def of_zero(sample: Source, zero: Array, advice: str = ADVICE) -> None:
     sample.caution(zero, "The variance is 0", advice)
 
 
-def of_means(sample: Source, variance: Array, advice: str = ADVICE) -> None:
+def of_means(
+    sample: Source, variance: Array, advice: str = ADVICE, weight: Array | None = None
+) -> None:
     """A PSU's deviations from a mean that it sets by itself add up to 0, whatever their spread."""
     if sample.warns:
         of_zero(sample, variance == 0, advice)
-        dominated = sample.linearisation.area_concentration() > _DOMINANT
+        dominated = sample.linearisation.area_concentration(weight) > _DOMINANT
         sample.caution(dominated & (variance > 0), _NEARLY_ZERO, advice)
 
 

@@ -11,6 +11,7 @@ from sae_ssm.data import columns
 from sae_ssm.data.matching import match_labels
 from sae_ssm.exceptions import SpecificationError, check_choice
 from sae_ssm.linalg import Array
+from sae_ssm.survey import draws, replication
 from sae_ssm.survey.grouped import add_up, pooled_rate, poststratified_total
 from sae_ssm.survey.records import divide
 from sae_ssm.survey.source import Source
@@ -45,21 +46,36 @@ def sample_size_dependent(
     -------
     DataFrame
         ``estimate, direct_weight, n``. With a weight per group, that is their mean over the units.
+        Replicate weights add a ``variance``, which leaves out the synthetic part's bias.
     """
     if not threshold > 0:
         raise SpecificationError(f"threshold must be positive, such as 1; got {threshold!r}.")
-    size, records = sample.frame.size, sample.records
-    if synthetic is not None:
-        check_choice("With synthetic=, pool", pool, ("all",))
-        weight = np.minimum(divide(records.areas.w, threshold * size.sum(axis=2), 1), 1)
-        estimate = blend(
-            weight, poststratified_total(sample), sample.values(synthetic, "synthetic")
-        )
+    size = sample.frame.size
+
+    def area_weight(part: Source) -> Array:
+        return np.clip(divide(part.records.areas.w, threshold * size.sum(axis=2), 1), 0, 1)
+
+    def cell_weight(part: Source) -> Array:
+        return np.clip(divide(part.records.cells.w, threshold * size, 0), 0, 1)
+
+    def by_area(part: Source, other: Array) -> Array:
+        return blend(area_weight(part), poststratified_total(part), other)
+
+    def by_cell(part: Source) -> Array:
+        rate = blend(cell_weight(part), part.records.cells.mean, pooled_rate(part, "w", pool))
+        return add_up(part, size, rate)
+
+    if synthetic is None:
+        mean_weight = divide((cell_weight(sample) * size).sum(axis=2), size.sum(axis=2))
+        return replication.tabulate(sample, by_cell, direct_weight=mean_weight)
+    check_choice("With synthetic=, pool", pool, ("all",))
+    estimate, weight = by_area(sample, sample.values(synthetic, "synthetic")), area_weight(sample)
+    others = replication.recall(sample, synthetic, "synthetic=") if sample.replicates else None
+    if others is None:
         return sample.table(estimate=estimate, direct_weight=weight)
-    weight = np.minimum(divide(records.cells.w, threshold * size, 0), 1)
-    rate = blend(weight, records.cells.mean, pooled_rate(sample, "w", pool))
-    mean_weight = divide((weight * size).sum(axis=2), size.sum(axis=2))
-    return sample.table(estimate=add_up(sample, size, rate), direct_weight=mean_weight)
+    found = replication.Replication(sample, by_area, estimate, others)
+    found.check_areas()
+    return found.table(direct_weight=weight)
 
 
 def mixture(
@@ -85,14 +101,25 @@ def mixture(
     Returns
     -------
     DataFrame
-        ``estimate, n``.
+        ``estimate, n``. Replicate weights add a ``variance``, which leaves out the bias.
     """
     check_choice("form", form, ("mean", "ratio_of_means", "mean_of_ratios"))
     check_choice("weights", weights, ("count", "x"))
+    cells = sample.records.cells
+    if weights == "x" and (np.any(cells.wx < 0) or np.any(sample.totals < 0)):
+        raise SpecificationError("weights='x' needs totals of x that are not negative.")
+    amount, seen = sample.frame.size if form == "mean" else sample.totals, 0.0
+    if predictive:
+        amount, seen = amount - (cells.n if form == "mean" else cells.x), cells.y.sum(axis=2)
+    return replication.tabulate(
+        sample, lambda part: seen + add_up(part, amount, _mixed_rate(part, form, weights))
+    )
+
+
+def _mixed_rate(sample: Source, form: str, weights: str) -> Array:
     cells, groups = sample.records.cells, sample.records.groups
     drawn, whole = (cells.w, sample.frame.size) if weights == "count" else (cells.wx, sample.totals)
-    if np.any(drawn < 0) or np.any(whole < 0):
-        raise SpecificationError("weights='x' needs totals of x that are not negative.")
+    drawn = np.maximum(drawn, 0)  # a replicate's weights may be negative
     drawn, whole = (divide(a, a.sum(axis=(1, 2), keepdims=True), 0) for a in (drawn, whole))
     r = divide(drawn, whole, 0)
     weight = r**3 / (r**3 + (1 - r) ** 2)
@@ -104,11 +131,7 @@ def mixture(
         rate = blend(weight, cells.mean, groups.mean)
     if form == "ratio_of_means":
         rate = divide(rate, blend(weight, divide(cells.wx, cells.w), divide(groups.wx, groups.w)))
-    amount = sample.frame.size if form == "mean" else sample.totals
-    if not predictive:
-        return sample.table(estimate=add_up(sample, amount, rate))
-    rest = amount - (cells.n if form == "mean" else cells.x)
-    return sample.table(estimate=cells.y.sum(axis=2) + add_up(sample, rest, rate))
+    return rate
 
 
 def optimal_weight(direct_mse: Any, synthetic_mse: Any, cross_product: Any = 0.0) -> Any:
@@ -149,7 +172,9 @@ def composite(
     Returns
     -------
     DataFrame
-        ``estimate, direct_weight, n``. An undefined direct estimate has the weight 0.
+        ``estimate, direct_weight, n``. An undefined direct estimate has the weight 0. Tables
+        from the same replicate weights add a ``variance``, which takes the weight as fixed and
+        leaves out the synthetic part's bias.
     """
     index = direct.index
     own = columns.numbers(direct, "estimate", "direct")
@@ -169,4 +194,30 @@ def composite(
         columns.refuse_labels(index, outside, "The weight is not between 0 and 1", "Correct it.")
     shares = np.where(np.isnan(own), 0.0, shares)
     table = pd.DataFrame({"estimate": blend(shares, own, other), "direct_weight": shares}, index)
-    return table.join(direct.filter(["n", "N", "X"]))
+    table = table.join(direct.filter(["n", "N", "X"]))
+    table.attrs = {}
+    return _with_variance(table, direct, synthetic)
+
+
+def _with_variance(table: pd.DataFrame, direct: pd.DataFrame, synthetic: pd.DataFrame) -> Any:
+    """Blend the two tables' replicate estimates, if they have them."""
+    scheme = draws.scheme_of(direct) or draws.scheme_of(synthetic)
+    if scheme is None:
+        return table
+    own = draws.recall(direct, table.index, scheme, "direct")
+    other = draws.recall(synthetic, table.index, scheme, "synthetic")
+    if own is None or other is None:
+        return table
+    shares = table["direct_weight"].to_numpy()
+    blended = blend(shares, own, other)
+    variance = scheme.variance(table["estimate"].to_numpy(), blended)
+    empty = np.isnan(blended).sum(axis=0)
+    if "variance" in direct:  # it may hold more than the replicates show, or be unknown
+        seen = scheme.variance(direct["estimate"].to_numpy(), own)
+        unseen = np.maximum(direct["variance"].to_numpy() - seen, 0)
+        variance += np.where(shares > 0, shares**2 * unseen, 0.0)
+    if "empty_replicates" in direct:
+        empty = np.maximum(empty, direct["empty_replicates"].to_numpy() * (shares > 0))
+    table.insert(1, "variance", variance)
+    table.insert(2, "empty_replicates", empty)
+    return draws.attach(table, blended, scheme)

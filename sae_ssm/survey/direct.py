@@ -9,6 +9,7 @@ from sae_ssm.exceptions import SpecificationError, check_choice
 from sae_ssm.linalg import Array
 from sae_ssm.survey import cautions
 from sae_ssm.survey.records import Records, divide
+from sae_ssm.survey.replication import Replication
 from sae_ssm.survey.sample import Sample
 from sae_ssm.survey.source import Source
 
@@ -33,7 +34,7 @@ def mean_variance(sample: Source) -> Array:
 
 
 def expansion(sample: Source) -> pd.DataFrame:
-    """The weighted sum over each area's records, with its linearised variance.
+    """The weighted sum over each area's records, with its variance.
 
     Parameters
     ----------
@@ -46,6 +47,10 @@ def expansion(sample: Source) -> pd.DataFrame:
         that a model predicts it.
     """
     records = sample.records
+    if sample.replicates is not None:
+        found = Replication(sample, lambda part: part.records.areas.wy, records.areas.wy)
+        found.variance[records.areas.n == 0] = np.nan
+        return found.table()
     variance = sample.linearisation.variance(records.weight * records.y)
     variance = np.where(records.areas.n > 0, variance, np.nan)
     cautions.of_zero(sample, variance == 0)
@@ -53,7 +58,7 @@ def expansion(sample: Source) -> pd.DataFrame:
 
 
 def hajek(sample: Source) -> pd.DataFrame:
-    """The weighted mean of each area's records, with its linearised variance.
+    """The weighted mean of each area's records, with its variance.
 
     Parameters
     ----------
@@ -66,9 +71,57 @@ def hajek(sample: Source) -> pd.DataFrame:
         PSU, or has one value, gets a variance of 0 and a warning. One PSU with nearly all of an
         area's weight gets a warning too.
     """
+    if sample.replicates is not None:
+        records = sample.records
+        found = Replication(sample, lambda part: part.records.areas.mean, records.areas.mean)
+        found.settle(records.areas.of(_mean_influence(records) ** 2))
+        return found.table()
     variance = mean_variance(sample)
     cautions.of_means(sample, variance)
     return sample.table(estimate=sample.records.areas.mean, variance=variance)
+
+
+def _ratio(sample: Source) -> Array:
+    return divide(sample.records.areas.wy, sample.records.areas.wx)
+
+
+def ratio(sample: Source) -> pd.DataFrame:
+    """Each area's weighted total of y over that of x, such as an unemployment rate.
+
+    Parameters
+    ----------
+    sample : Sample
+        With `x`, the denominator.
+
+    Returns
+    -------
+    DataFrame
+        ``estimate, variance, n``, where ``n`` counts the records whose x is not 0. The estimate is
+        NaN where x adds up to 0. Variances that are too small get the warnings of `hajek`.
+    """
+    records, areas, estimate = sample.records, sample.records.areas, _ratio(sample)
+    assert records.x is not None
+    undefined = np.isnan(estimate)
+    sample.caution(undefined & (areas.n > 0), "x adds up to 0", "The ratio is missing there.")
+    residual = records.y - areas.spread(np.nan_to_num(estimate)) * records.x
+    residual[np.abs(residual) <= 1e-13 * np.abs(records.y)] = 0
+    influence = records.weight * residual * areas.spread(divide(1, areas.wx, 0))
+    if sample.replicates is not None:
+        found = Replication(sample, _ratio, estimate)
+        found.settle(areas.of(influence**2))
+        table = found.table()
+    else:
+        design = sample.linearisation
+        several = design.pieces_with(records.weight * (np.abs(records.x) + np.abs(records.y))) > 1
+        variance = np.where(undefined, np.nan, design.variance(influence) * several)
+        cautions.of_means(sample, variance, weight=records.weight * np.abs(records.x))
+        table = sample.table(estimate=estimate, variance=variance)
+    table["n"] = sample.column(areas.of(records.x != 0).astype(int), "n")
+    return table
+
+
+#: The estimators that need no population table.
+DIRECT = {"hajek": hajek, "ratio": ratio, "expansion": expansion}
 
 
 def error_covariance(sample: Sample, estimator: str = "hajek") -> pd.DataFrame:
@@ -88,6 +141,11 @@ def error_covariance(sample: Sample, estimator: str = "hajek") -> pd.DataFrame:
     """
     check_choice("estimator", estimator, ("hajek", "expansion"))
     records = sample.records
+    if sample.replicates is not None:
+        raise SpecificationError(
+            "replicate_weights= does not say which PSUs recur, so it gives no covariance over "
+            "time. Give the model error_acf=, or Sample stratum= and psu= instead."
+        )
     if records.psu is None or sample.index.nlevels == 1:
         raise SpecificationError(
             "A covariance over time needs a Sample with time= and psu=, to know what recurs. If "

@@ -16,7 +16,7 @@ from sae_ssm.engines.structure import Effects
 from sae_ssm.engines.system import System
 from sae_ssm.exceptions import SpecificationError, check_choice
 from sae_ssm.linalg import Array
-from sae_ssm.survey import cautions
+from sae_ssm.survey import cautions, draws, replication
 from sae_ssm.survey.records import divide
 from sae_ssm.survey.source import Source
 
@@ -62,26 +62,56 @@ def _linearised_variance(sample: Source) -> Array:
     return design.variance(influence) * (design.pieces_with_data() > 1)
 
 
-def _poststratified_variance(sample: Source, fill: str, advice: str = cautions.ADVICE) -> Array:
-    """Appendix A.1 of the 1994 paper; with unequal weights, 1 / n is the cell's concentration."""
+def _cell_variances(sample: Source, fill: str) -> tuple[Array, Array, Array]:
+    """What each cell adds if sampled; and if empty, by the variance and the bias of its fill.
+
+    Appendix A.1 of the 1994 paper; with unequal weights, 1 / n is the cell's concentration."""
     cells, groups, size = sample.records.cells, sample.records.groups, sample.frame.size
     overall = divide(groups.squares, np.maximum(groups.n - 1, 0))
     degrees = np.maximum(cells.n - 1, 0)
     pooled = divide(cells.squares.sum(1, keepdims=True), degrees.sum(1, keepdims=True), overall)
     correction = cells.concentration - divide(1, size)
     sampled = np.where(correction > 1e-12, correction * divide(cells.squares, degrees, pooled), 0.0)
-    unclustered, clusters = size**2 * sampled, np.zeros(1)
-    if sample.records.is_clustered:
-        sampled, clusters = np.zeros(1), _linearised_variance(sample)
 
     relative = _relative_size(sample)
     synthetic_mean = relative * groups.mean
     misses = np.where(cells.n > 0, synthetic_mean - cells.mean, 0.0) ** 2
     bias = divide(misses.sum(axis=1, keepdims=True), (cells.n > 0).sum(axis=1, keepdims=True))
     correction = groups.concentration - divide(1, size.sum(axis=1, keepdims=True))
-    empty = relative**2 * correction * overall + bias + (fill == "zero") * synthetic_mean**2
-    terms = np.where(size > 0, size**2 * np.where(cells.n > 0, sampled, empty), 0.0)
-    variance: Array = terms.sum(axis=2) + clusters
+    bias = bias + (fill == "zero") * synthetic_mean**2
+    return size**2 * sampled, size**2 * relative**2 * correction * overall, size**2 * bias
+
+
+def _replicated_total(sample: Source, fill: str) -> replication.Replication:
+    """The replicates' variance, plus what they cannot see: the bias of a fill, and the error of a
+    cell whose mean none of them moves."""
+    cells, estimate = sample.records.cells, poststratified_total(sample, fill)
+    unclustered, _, bias = _cell_variances(sample, fill)
+    moved = np.zeros(cells.n.shape, bool)
+
+    def total(part: Source) -> Array:
+        moved[~((part.records.cells.mean - cells.mean) ** 2 <= negligible)] = True
+        return poststratified_total(part, fill)
+
+    negligible = 1e-8 * divide(unclustered, sample.frame.size**2)
+    found = replication.Replication(sample, total, estimate)
+    unseen = np.where(cells.n > 0, np.where(moved, 0.0, unclustered), bias)
+    found.variance += np.where(sample.frame.size > 0, unseen, 0.0).sum(axis=2)
+    return found
+
+
+def _poststratified_variance(sample: Source, fill: str, advice: str = cautions.ADVICE) -> Array:
+    if sample.replicates is not None:
+        variance = _replicated_total(sample, fill).variance
+        cautions.of_zero(sample, variance == 0, advice)
+        return variance
+    unclustered, noise, bias = _cell_variances(sample, fill)
+    sampled, clusters = unclustered, np.zeros(1)
+    if sample.records.is_clustered:
+        sampled, clusters = np.zeros(1), _linearised_variance(sample)
+    terms = np.where(sample.records.cells.n > 0, sampled, noise + bias)
+    terms = np.where(sample.frame.size > 0, terms, 0.0)
+    variance = terms.sum(axis=2) + clusters
     cautions.of_cells(sample, variance, unclustered, advice)
     return variance
 
@@ -108,7 +138,7 @@ def poststratified(sample: Source, *, fill: str = "synthetic", ratio: bool = Fal
     Returns
     -------
     DataFrame
-        ``estimate, variance, n``. The ratio form has no variance.
+        ``estimate, variance, n``. The ratio form has a variance only with replicate weights.
 
     Notes
     -----
@@ -117,11 +147,18 @@ def poststratified(sample: Source, *, fill: str = "synthetic", ratio: bool = Fal
     drawn one by one, so for a sample with clusters the sampled cells' part is linearised instead.
     """
     check_choice("fill", fill, ("synthetic", "zero"))
-    records = sample.records
+
+    def by_ratios(part: Source) -> Array:
+        filler = pooled_rate(part, "wx") if fill == "synthetic" else 0.0
+        rate = divide(part.records.cells.wy, part.records.cells.wx, filler)
+        return add_up(part, part.totals, rate)
+
     if ratio:
-        filler = pooled_rate(sample, "wx") if fill == "synthetic" else 0.0
-        rate = divide(records.cells.wy, records.cells.wx, filler)
-        return sample.table(estimate=add_up(sample, sample.totals, rate))
+        return replication.tabulate(sample, by_ratios)
+    if sample.replicates is not None:
+        found = _replicated_total(sample, fill)
+        found.check_areas()
+        return found.table()
     estimate = poststratified_total(sample, fill)
     variance = _poststratified_variance(sample, fill)
     return sample.table(estimate=estimate, variance=variance)
@@ -143,8 +180,15 @@ def ratio_adjusted(sample: Source) -> pd.Series:
     Series
     """
     census = sample.totals.sum(axis=2)
-    growth = divide(poststratified_total(sample).sum(axis=1), census.sum(axis=1))
-    return sample.column(growth[:, None] * census, "ratio_adjusted")
+
+    def scaled(part: Source) -> Array:
+        growth = divide(poststratified_total(part).sum(axis=1), census.sum(axis=1))
+        return np.asarray(growth[:, None] * census)
+
+    column = sample.column(scaled(sample), "ratio_adjusted")
+    if sample.replicates is not None:
+        replication.mark(sample, column, np.array([*map(scaled, replication.each(sample))]))
+    return column
 
 
 def synthetic(
@@ -174,27 +218,52 @@ def synthetic(
     Returns
     -------
     DataFrame
-        ``estimate, n``. There is no variance, since the error is mostly bias.
+        ``estimate, n``. Replicate weights add a ``variance``, which leaves out the bias that is
+        most of the error. It takes the regression's weights as fixed.
     """
     check_choice("method", method, ("count", "ratio", "regression"))
     if method != "regression":
         if covariate is not None or coef is not None:
             raise SpecificationError("covariate= and coef= belong to method='regression'.")
         amount, per = (sample.frame.size, "w") if method == "count" else (sample.totals, "wx")
-        return sample.table(estimate=add_up(sample, amount, pooled_rate(sample, per, pool)))
+        return replication.tabulate(
+            sample, lambda part: add_up(part, amount, pooled_rate(part, per, pool)), own=False
+        )
     check_choice("With method='regression', pool", pool, ("all",))
     x = sample.totals.sum(axis=2) if covariate is None else sample.values(covariate, "covariate")
     x = np.broadcast_to(x, sample.records.shape[:2])
-    exog = np.stack([np.ones(x.shape), x], axis=-1)
+    line = _regression(sample, coef)
+    estimate = line(sample, x)
+    if sample.replicates is None:
+        return sample.table(estimate=estimate)
+    xs: Array | None = np.broadcast_to(x, (len(sample.replicates.weights), *x.shape))
+    if draws.scheme_of(covariate) is not None:
+        xs = replication.recall(sample, covariate, "covariate=")
+    if xs is None:
+        return sample.table(estimate=estimate)
+    found = replication.Replication(sample, line, estimate, xs)
+    return found.table()
+
+
+def _regression(sample: Source, coef: Sequence[float] | None) -> replication.Statistic:
+    """The line's values as a function of a sample and the covariate, with this sample's weights."""
     if coef is not None:
-        return sample.table(estimate=exog @ named_vector(coef, ["intercept", "slope"], "coef"))
-    # Weighted least squares is the Fay-Herriot model with no area effects.
+        intercept, slope = named_vector(coef, ["intercept", "slope"], "coef")
+        return lambda _, x: intercept + slope * x
     advice = (
         "The line is drawn through those direct estimates. Merge areas or groups, or give coef=."
     )
     variance = _poststratified_variance(sample, "synthetic", advice)[..., None]
-    direct = np.where(np.isnan(variance), np.nan, poststratified_total(sample)[..., None])
-    parts = Coefficients("common"), Effects([], {}, np.ones(direct.shape[1]))
-    system = System.build(*parts, direct, variance, exog[:, :, None], np.arange(1))
-    fitted = Predictor(BlockEngine(system, np.zeros((len(system), 0)))).mean
-    return sample.table(estimate=fitted[..., 0])
+
+    def line(part: Source, x: Array) -> Array:
+        # Weighted least squares is the Fay-Herriot model with no area effects.
+        total = poststratified_total(part)
+        lost = np.isnan(total + x).any(axis=1, keepdims=True) & (part is not sample)
+        exog = np.stack([np.ones(x.shape), np.where(lost, np.arange(x.shape[1]), x)], axis=-1)
+        direct = np.where(np.isnan(variance), np.nan, np.where(lost, 0.0, total)[..., None])
+        parts = Coefficients("common"), Effects([], {}, np.ones(direct.shape[1]))
+        system = System.build(*parts, direct, variance, exog[:, :, None], np.arange(1))
+        fitted = Predictor(BlockEngine(system, np.zeros((len(system), 0)))).mean
+        return np.where(lost, np.nan, fitted[..., 0])
+
+    return line

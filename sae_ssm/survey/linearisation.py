@@ -75,10 +75,15 @@ class Linearisation:
     def pieces_with_data(self) -> Array:
         return self._by_domain(np.bincount(self._slab, self._piece_weights > 0))
 
-    def area_concentration(self) -> Array:
+    def pieces_with(self, values: Array) -> Array:
+        """How many PSUs of each area have some of a value that is never negative."""
+        return self._by_domain(np.bincount(self._slab, self.totals(values) > 0))
+
+    def area_concentration(self, weight: Array | None = None) -> Array:
         """The sum of the PSUs' squared shares of each area's weight, (B, K): 1 within one PSU."""
-        squares = self._by_domain(np.bincount(self._slab, self._piece_weights**2))
-        return divide(squares, self._records.areas.w**2)
+        pieces = self._piece_weights if weight is None else self.totals(weight)
+        squares, sums = (self._by_domain(np.bincount(self._slab, a)) for a in (pieces**2, pieces))
+        return divide(squares, sums**2)
 
     def cell_concentration(self) -> Array:
         """The same for each cell, (B, K, G)."""

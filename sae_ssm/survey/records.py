@@ -42,7 +42,7 @@ class Sums:
             raise SpecificationError("This estimator needs an auxiliary variable: give Sample x=.")
         return self._x
 
-    n = cached_property(lambda self: self.of(self._weight > 0))
+    n = cached_property(lambda self: self.of(self._weight != 0))  # a replicate's may be negative
     w = cached_property(lambda self: self.of(self._weight))
     w2 = cached_property(lambda self: self.of(self._weight**2))
     wy = cached_property(lambda self: self.of(self._weight * self._y))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +14,7 @@ from sae_ssm.exceptions import (
     DataError,
     EstimationWarning,
     MissingDataWarning,
+    SpecificationError,
     check_choice,
     first_few,
     warn,
@@ -21,6 +23,7 @@ from sae_ssm.linalg import Array
 from sae_ssm.memory import require_memory
 from sae_ssm.survey.linearisation import SINGLE_PSU, Linearisation
 from sae_ssm.survey.records import Frame, Records
+from sae_ssm.survey.replicates import Replicates
 from sae_ssm.survey.source import Source
 
 
@@ -71,6 +74,19 @@ class Sample(Source):
     single_psu : {"raise", "certainty", "centre", "average"}
         A stratum with one PSU has no variance estimate. Refuse it; let it add nothing; take its
         PSU's deviation from 0, which is conservative; or give it the other strata's average.
+    replicate_weights : list of str, optional
+        Columns of replicate weights, in place of `psu` and `fpc`. They are whole weights, not
+        factors, and may be negative. A variance is then the sum over the R replicates of a scale
+        times the squared deviation of the replicate's estimate.
+    replicate_type : {"jk1", "jkn", "brr", "fay", "bootstrap", "sdr"}, optional
+        The scale is (R - 1) / R; (m - 1) / m in a `stratum` of m replicates; 1 / R;
+        1 / (R (1 - rho)^2); 1 / (R - 1); or 4 / R.
+    replicate_scale : float or list of float, optional
+        The scale itself, or one per replicate. It replaces that of the type.
+    replicate_rho : float, optional
+        Fay's coefficient, which "fay" needs.
+    replicate_centre : {"full", "mean"}
+        Take deviations from the full sample's estimate, or from the replicates' mean.
     """
 
     areas: pd.Index
@@ -91,8 +107,24 @@ class Sample(Source):
         time: str | None = None,
         population: pd.DataFrame | None = None,
         single_psu: str = "raise",
+        replicate_weights: Sequence[str] | None = None,
+        replicate_type: str | None = None,
+        replicate_scale: float | Sequence[float] | None = None,
+        replicate_rho: float | None = None,
+        replicate_centre: str = "full",
     ) -> None:
         check_choice("single_psu", single_psu, SINGLE_PSU)
+        scheme = (replicate_type, replicate_scale, replicate_rho)
+        if replicate_weights is None:
+            if replicate_centre != "full" or any(value is not None for value in scheme):
+                raise SpecificationError(
+                    "The options for replicates need replicate_weights=, a list of columns."
+                )
+        elif psu is not None or fpc is not None or single_psu != "raise":
+            raise SpecificationError(
+                "replicate_weights= stands for the whole design. Leave out psu=, fpc= and "
+                "single_psu=; a finite population correction goes into replicate_scale=."
+            )
         self.data = table = columns.own_copy(data)
         columns.adopt_spelling(table, [y, area, weight, stratum, psu, fpc, group, x, time])
         self._names = {"time": time, "area": area, "group": group, "stratum": stratum}
@@ -146,6 +178,22 @@ class Sample(Source):
             single_psu,
             self.areas,
         )
+        if replicate_weights is not None:
+            if np.iterable(replicate_weights) and weight in list(replicate_weights):
+                raise SpecificationError(
+                    f"replicate_weights= includes the full weight {weight!r}. Leave it out."
+                )
+            self.replicates = Replicates.read(
+                table,
+                replicate_weights,
+                weights,
+                answered,
+                None if stratum is None else codes["stratum"],
+                kind=replicate_type,
+                scale=replicate_scale,
+                rho=replicate_rho,
+                centre=replicate_centre,
+            )
         if cells is not None:
             self._check_cells()
         if (unplaced := weighted & ~placed).any():
@@ -282,6 +330,11 @@ class Sample(Source):
 
     @cached_property
     def linearisation(self) -> Linearisation:
+        if self.replicates is not None:
+            raise SpecificationError(
+                "This estimator needs strata and PSUs, which replicate_weights= does not reveal. "
+                "Give Sample stratum= and psu= instead, or use hajek."
+            )
         design = Linearisation(self.records, self._single_psu)
         nothing_to_average = ~(design.psus > 1).any(axis=1, keepdims=True)
         refused = (

@@ -13,6 +13,7 @@ from sae_ssm.exceptions import SpecificationError
 from sae_ssm.linalg import Array
 from sae_ssm.survey.linearisation import Linearisation
 from sae_ssm.survey.records import Frame, Records
+from sae_ssm.survey.replicates import Replicates
 
 
 class Source:
@@ -23,6 +24,7 @@ class Source:
 
     #: Whether `caution` reaches anyone, and so whether weaknesses are worth looking for.
     warns = False
+    replicates: Replicates | None = None
 
     def __init__(
         self,
