@@ -89,7 +89,7 @@ def test_imports_flow_one_way():
     order = (
         "exceptions refusals linalg memory progress families components engines estimation parallel"
     )
-    order += " datasets files data gvf survey plots reporting results models"
+    order += " datasets files data gvf survey reporting plots results models"
     rank = {name: i for i, name in enumerate([*order.split(), "comparison", "simulation", "cli"])}
     package = Path(sae_ssm.__file__).parent
     for path in package.rglob("[!_]*.py"):

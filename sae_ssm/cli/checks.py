@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from sae_ssm.data.names import chosen
 from sae_ssm.estimation.fitting import METHODS, default_method
 from sae_ssm.exceptions import (
     SAEWarning,
@@ -19,6 +20,7 @@ from sae_ssm.exceptions import (
 )
 from sae_ssm.files.write import check_outputs, table_paths
 from sae_ssm.models.optimisers import OPTIMISERS
+from sae_ssm.reporting.canvas import layout
 
 
 def outputs(paths: list[Path], inputs: Iterable[Any]) -> None:
@@ -41,6 +43,7 @@ def requests(args: argparse.Namespace) -> list[str]:
     benchmarking = args.totals_variance is not None or args.benchmark_method != "ratio"
     for faulty, message in [
         ((args.future or args.future_coef) and args.forecast is None, "Add --forecast STEPS."),
+        (args.plot_areas and not args.plot, "--plot-areas needs --plot FILE."),
         (args.fill and not args.future, "--fill needs --future FILE."),
         ((args.by or args.weights or args.mean) and not sums, "Add --aggregate or --benchmark."),
         (args.replicates is not None and not bootstrap, "--replicates needs --mse bootstrap."),
@@ -112,6 +115,16 @@ def choosing(methods: list[Any], args: argparse.Namespace) -> None:
             "--model auto chooses the parameters and fits them by REML. Leave out --method, --fix "
             "and --maxiter, or name a model."
         )
+
+
+def plotted(model: Any, args: argparse.Namespace) -> None:
+    if not args.plot_areas:
+        return
+    if model._panel.spec.time is None:
+        raise SpecificationError(
+            "--plot-areas draws areas over time, and a cross-section has one period. Leave it out."
+        )
+    layout(len(chosen(model._panel, args.plot_areas)), "areas")
 
 
 def backtest(model: Any, periods: int) -> None:

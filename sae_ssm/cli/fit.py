@@ -14,6 +14,7 @@ from sae_ssm.cli.extras import Extras
 from sae_ssm.data.future import FILLS
 from sae_ssm.estimation.fitting import METHODS, default_method
 from sae_ssm.files.write import replacing, table_paths
+from sae_ssm.reporting.canvas import layout
 from sae_ssm.results.solution import MSE_METHODS
 
 _FIT_EXAMPLES = """examples:
@@ -39,6 +40,13 @@ def add_commands(commands: Any) -> None:
     add("--out", metavar="FILE", help=".csv, or .xlsx with parameters and diagnostics too")
     add("--save", metavar="FILE", help="keep the fitted model, for sae_ssm.load")
     add("--plot", metavar="FILE", help="a chart: .png, .pdf or .svg")
+    add(
+        "--plot-areas",
+        nargs="+",
+        action="extend",
+        metavar="AREA",
+        help="its areas, by label or name",
+    )
     add("--information-set", choices=["smoothed", "filtered"], default="smoothed")
     add("--mse", choices=MSE_METHODS, default="second_order")
     add("--alpha", type=float, default=0.05, help="intervals have the level 1 - alpha")
@@ -92,15 +100,17 @@ def _fit(model: Any, method: str | None, args: argparse.Namespace) -> sae_ssm.EB
 
 def run_fit(args: argparse.Namespace) -> None:
     names = checks.requests(args)
-    data = common.read(args.file, args, [args.area, args.by, *(args.region or ())])
+    data = common.read(args.file, args, [args.area, args.names, args.by, *(args.region or ())])
     if args.model == models.AUTO:
         checks.choosing([args.method], args)
         results = models.choose(data, args)
+        checks.plotted(results.model, args)
         has_time = results.model._panel.spec.time is not None
         extras = Extras(names, args, has_time)
     else:
         model = models.build(args.model, data, args)
         checks.fitting([(model, args.method)], args)
+        checks.plotted(model, args)
         has_time = model._panel.spec.time is not None
         extras = Extras(names, args, has_time)
         extras.rehearse(model)
@@ -151,9 +161,10 @@ def _about_the_fit(results: sae_ssm.EBLUPResults, args: argparse.Namespace) -> d
 def _plot(results: Any, forecast: Any, has_time: bool, args: argparse.Namespace) -> None:
     from matplotlib.figure import Figure  # slow to import, and needs no screen
 
-    figure = Figure(figsize=(11.7, 6.5) if has_time else (6.4, 4.6), layout="constrained")
+    size = layout(len(args.plot_areas or range(6)), "areas")[2]
+    figure = Figure(figsize=size if has_time else (6.4, 4.6), layout="constrained")
     if has_time:
-        sae_ssm.plots.plot_areas(results, forecast=forecast, alpha=args.alpha, fig=figure)
+        sae_ssm.plots.plot_areas(results, args.plot_areas, forecast, args.alpha, figure)
     else:
         sae_ssm.plots.plot_shrinkage(results, figure.add_subplot())
     with replacing(args.plot) as scratch:
@@ -165,7 +176,7 @@ def run_compare(args: argparse.Namespace) -> None:
         checks.outputs(
             table_paths(args.out, ["comparison"]), [args.file, args.error_cov, args.neighbours]
         )
-    data = common.read(args.file, args, [args.area, *(args.region or ())])
+    data = common.read(args.file, args, [args.area, args.names, *(args.region or ())])
     names, planned = args.model or ["eblup3"], {}
     if models.AUTO in names:
         checks.choosing(args.method or [], args)

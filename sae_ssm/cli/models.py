@@ -32,7 +32,7 @@ AUTO = "auto"
 _PASSED_ON = (
     "area time variance se cv moe lower upper moe_level n offset family coefficients effects "
     "census_time census_coef known_coef effect_scale error_acf transform percent freq missing "
-    "engine moving region size neighbours trend seasonal"
+    "engine moving region size neighbours trend seasonal names"
 ).split()
 
 
@@ -58,6 +58,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the data").add_argument
     add("--formula", required=True, help="such as 'estimate ~ x + C(kind)'")
     add("--area", default="area", metavar="COLUMN", help="default: area")
+    add("--names", metavar="COLUMN", help="the areas' names, for tables, plots and messages")
     add("--time", metavar="COLUMN", help="default: time")
     add("--se", metavar="COLUMN", help="standard errors; or give one of the next four")
     add("--variance", metavar="COLUMN", help="sampling variances")

@@ -118,15 +118,23 @@ def sorted_codes(values: pd.Series) -> tuple[Array, pd.Index]:
     return codes, pd.Index(distinct, name=values.name, tupleize_cols=False)
 
 
-def name_rows_by(table: pd.DataFrame, keys: Iterable[Hashable]) -> None:
-    """Have messages about this table name a row by these columns."""
+def name_rows_by(table: pd.DataFrame, keys: Iterable[Hashable], names: Any = None) -> None:
+    """Have messages about this table name a row by these columns, and by any `names`."""
     table.attrs = {**table.attrs, "row_keys": [key for key in keys if key is not None]}
+    table.attrs["row_names"] = names
 
 
 def describe_rows(table: pd.DataFrame, rows: Array, limit: int = 5) -> str:
     keys = table.attrs.get("row_keys")
     positions = np.flatnonzero(rows)[: limit if limit == 1 else None]
     if keys and table[keys].iloc[positions[:limit]].notna().all(axis=None):
+        names = table.attrs.get("row_names")
+        if (
+            names in table
+            and names not in keys
+            and table[names].iloc[positions[:limit]].notna().all()
+        ):
+            keys = [*keys, names]
         shown = table[keys].iloc[positions].itertuples(index=False, name=None)
         return f"({', '.join(map(str, keys))}) = {first_few(shown, limit)}"
     if len(lines := table.attrs.get("file_rows", "").split()) == len(table):

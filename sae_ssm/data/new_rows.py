@@ -10,6 +10,7 @@ import pandas as pd
 
 from sae_ssm.data import columns, future, time_text, wide
 from sae_ssm.data.formula import PlainColumns
+from sae_ssm.data.names import listed
 from sae_ssm.data.panel import Panel
 from sae_ssm.data.specification import PER_AREA
 from sae_ssm.data.time_spelling import written_like
@@ -47,7 +48,11 @@ def as_table(
         if spec.time is None and spec.area not in table.columns:
             table[spec.area] = data.index
     else:
-        if given.keys() - {*spec.row_columns, "effect_scale"}:
+        if given.keys() - {
+            *spec.row_columns,
+            "effect_scale",
+            *["names"] * (spec.names is not None),
+        }:
             wanted = ", ".join(f"{name}=" for name in spec.row_columns)
             raise SpecificationError(f"Give {wanted} as for the fit, not {list(given)}.")
         times, areas = wide.axes_of(data, spec.time is None)
@@ -57,6 +62,9 @@ def as_table(
                 times = panel.grid.labels(len(panel.times) + len(times))[len(panel.times) :]
         covariates = wide.split_exog(exog, spec.time is None, panel.covariates.names)
         table = wide.long_table(times, areas, {"estimate": data, **given, **covariates})
+    if panel.names is not None and spec.names not in table.columns:
+        areas = columns.column(table, spec.area, "the new rows")
+        table[spec.names] = panel.names.reindex(areas).array
     needed = [spec.area, spec.time, spec.estimate]
     needed += [column for name, column in spec.row_columns.items() if name not in PER_AREA]
     for name in [name for name in needed if name is not None] + panel.covariates.columns:
@@ -163,8 +171,8 @@ def _with_every_row(
         warn(
             f"The future covariates have the new area(s) "
             f"{first_few(table[spec.area].iloc[new][area < 0].unique())} and lack "
-            f"{first_few(panel.areas[absent])}, which are filled in. If they are the same areas, "
-            "spell them one way: totals would count them twice.",
+            f"{listed(panel, panel.areas[absent])}, which are filled in. If they are the same "
+            "areas, spell them one way: totals would count them twice.",
             SAEWarning,
         )
     area, step = np.nonzero(lacking)
@@ -220,11 +228,13 @@ def with_future(
     covered[:, : present.shape[1]] = present
     area, step = np.nonzero(current[:, None] & ~covered)
     if len(area) or len(longer.times) < periods + steps:
-        cells = zip(panel.areas[area], grid.labels(periods + steps)[periods + step], strict=True)
+        cells = pd.MultiIndex.from_arrays(
+            [panel.areas[area], grid.labels(periods + steps)[periods + step]]
+        )
         raise DataError(
             f"exog lacks future covariates ({first_few(needed)}) for (area, time) = "
-            f"{first_few(cells)}. Every area of the last period needs them for each step, so that "
-            "totals are whole: fill them in, pass fill='forecast' or fill='last', or forecast "
+            f"{listed(panel, cells)}. Every area of the last period needs them for each step, so "
+            "that totals are whole: fill them in, pass fill='forecast' or fill='last', or forecast "
             "fewer steps."
         )
     return longer

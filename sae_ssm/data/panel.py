@@ -15,6 +15,7 @@ from sae_ssm.components.sums import parameter_names
 from sae_ssm.data import columns, overlap
 from sae_ssm.data.formula import Formula, PlainColumns
 from sae_ssm.data.matching import Targets, spelt_alike
+from sae_ssm.data.names import by_area
 from sae_ssm.data.sharing import Sharing, settled
 from sae_ssm.data.sizes import Sizes, doubts, effective_sizes
 from sae_ssm.data.specification import Specification, named_vector
@@ -179,7 +180,8 @@ class Panel:
         )
         self.times = self.grid.labels(periods).rename("time")
         self.areas = self.areas.rename("area")
-        columns.name_rows_by(table, [spec.area, spec.time])
+        named = None if spec.names is None else columns.column(table, spec.names, "names=").name
+        columns.name_rows_by(table, [spec.area, spec.time], named)
         cell = self.row_area * periods + self.row_time
         columns.refuse(
             table,
@@ -193,11 +195,17 @@ class Panel:
                 f"in {self.times[0]}. Drop the earlier rows."
             )
 
+    @cached_property
+    def names(self) -> pd.Series | None:
+        """Each area's name, if the model has ``names=``."""
+        return None if self.spec.names is None else by_area(self)
+
     @property
     def columns_in_use(self) -> list[Any]:
         """The table's columns, less those that were only the user's spelling of another."""
         table, spec = self.table, self.spec
         named = [spec.area, spec.time, spec.estimate, *spec.row_columns.values(), *self.regions]
+        named += [spec.names] * (spec.names is not None)
         twins = {str(name).strip().lower(): name for name in named + self.covariates.columns}
         return [
             name

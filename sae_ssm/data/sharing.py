@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from sae_ssm.data import columns, neighbours
+from sae_ssm.data.names import listed
 from sae_ssm.data.specification import Specification
 from sae_ssm.engines.space import Space
 from sae_ssm.engines.structure import Effects
-from sae_ssm.exceptions import DataError, SpecificationError, first_few
+from sae_ssm.exceptions import DataError, SpecificationError
 from sae_ssm.linalg import Array
 
 if TYPE_CHECKING:
@@ -121,7 +122,7 @@ def _regions(panel: Panel, name: Any) -> tuple[Array, pd.Index]:
     for faulty, problem in ((high < 0, "is empty"), (low != high, "changes over time")):
         if faulty.any():
             raise DataError(
-                f"{name!r} {problem} for area {first_few(panel.areas[faulty])}. Give each area "
+                f"{name!r} {problem} for area {listed(panel, panel.areas[faulty])}. Give each area "
                 "one region for all its periods."
             )
     return low, labels
@@ -133,8 +134,8 @@ def _log_sizes(panel: Panel, name: Any) -> Array:
     first = cells[np.arange(len(cells)), np.argmax(cells > 0, axis=1)]
     if (faulty := ~(first > 0)).any():
         raise DataError(
-            f"size={name!r} has no positive value for area {first_few(panel.areas[faulty])}. Fill "
-            "it in."
+            f"size={name!r} has no positive value for area {listed(panel, panel.areas[faulty])}. "
+            "Fill it in."
         )
     return np.log(first)
 
@@ -147,7 +148,7 @@ def _effect_scale(panel: Panel) -> Array:
     if (faulty := ~((low > 0) & (high - low <= 1e-12 * high))).any():
         raise DataError(
             f"effect_scale={name!r} must be one positive number for each area, the same in "
-            f"every period. It is not for area {first_few(panel.areas[faulty])}. Use one "
+            f"every period. It is not for area {listed(panel, panel.areas[faulty])}. Use one "
             "period's value, or the area's mean."
         )
     return np.asarray(low)

@@ -15,6 +15,9 @@ from sae_ssm.data.panel import Panel
 from sae_ssm.data.specification import PER_ROW, Specification
 from sae_ssm.exceptions import DataError
 
+#: The options that name a column, or give its values.
+_COLUMNS = (*PER_ROW, "names")
+
 
 @dataclass(frozen=True)
 class LongTable:
@@ -29,8 +32,8 @@ class LongTable:
     def panel(self, options: dict[str, Any], cross_section: bool) -> Panel:
         table, area, time = columns.own_copy(self.data), self.area, self.time
         index = pd.DataFrame(self.data).index
-        given = [name for name in PER_ROW if pd.api.types.is_list_like(options.get(name))]
-        named = [area or "area", time or "time", *(options.get(name) for name in PER_ROW)]
+        given = [name for name in _COLUMNS if pd.api.types.is_list_like(options.get(name))]
+        named = [area or "area", time or "time", *(options.get(name) for name in _COLUMNS)]
         columns.adopt_spelling(table, named)
         if cross_section:
             _check_one_period(table, time)
@@ -58,7 +61,9 @@ class LongTable:
 
 def wide_panel(endog: Any, exog: Any, options: dict[str, Any], cross_section: bool) -> Panel:
     times, areas = wide.axes_of(endog, cross_section)
-    values = {name: options.pop(name) for name in PER_ROW if options.get(name) is not None}
+    if isinstance(options.get("names"), str):
+        raise DataError("Wide tables have no column of names. Give names= as a Series by area.")
+    values = {name: options.pop(name) for name in _COLUMNS if options.get(name) is not None}
     covariates, regions = wide.split_exog(exog, cross_section), dict(options.pop("regions", {}))
     if isinstance(options.get("region"), Mapping | pd.Series):
         regions["region"], options["region"] = options["region"], "region"

@@ -27,7 +27,7 @@ PER_AREA = ("effect_scale", "size")
 
 @dataclass(frozen=True)
 class Specification:
-    """The options of `TimeSeriesEBLUP`, checked. The first three and `PER_ROW` name columns."""
+    """The checked options of a model. The first three, `names` and `PER_ROW` are columns."""
 
     estimate: Any
     area: Any
@@ -66,6 +66,7 @@ class Specification:
     freq: int | str | None = None
     missing: str = "drop"
     engine: str = "auto"
+    names: Any = None
 
     @classmethod
     def from_options(cls, **options: Any) -> Specification:

@@ -113,6 +113,9 @@ class TimeSeriesEBLUP(MLEModel):
         With random walks, the coefficients that move. The others stay fixed.
     effects : sum of components, or {"random_walk", "independent", "rao_yu", "dynamic"}
         How an area's effect moves through time; see `sae_ssm.components`.
+    names : str, optional
+        A column of the areas' names; in the constructor, a Series by area. They lead the tables by
+        area as a column ``name``, appear in plots and messages, and choose areas in plots.
     region : str or list of str, optional
         A column of regions, or several that nest. Each adds a constant and a random walk that its
         areas share. In the constructor, a Series by area.
@@ -174,7 +177,8 @@ class TimeSeriesEBLUP(MLEModel):
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         model = super().__new__(cls)
         # A subclass's own arguments, to make it again on other data.
-        model._arguments = args[2:], {k: v for k, v in kwargs.items() if k not in _OPTIONS}
+        ours = _OPTIONS - ({"names"} & inspect.signature(cls.__init__).parameters.keys())
+        model._arguments = args[2:], {k: v for k, v in kwargs.items() if k not in ours}
         return model
 
     def __init_subclass__(cls) -> None:
@@ -214,6 +218,7 @@ class TimeSeriesEBLUP(MLEModel):
     def _from_panel(cls, panel: Panel, arguments: tuple[Any, dict[str, Any]] = ((), {})) -> Self:
         (extra, named), asked = arguments, inspect.signature(cls.__init__).parameters
         options = {name: getattr(panel.spec, name) for name in asked if name in vars(panel.spec)}
+        options.pop("names", None)  # the panel has the areas' names; a subclass's may be others
         if extra:
             return cls(panel, None, *extra, **named)
         return cls(panel, exog=None, **options, **named)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from sae_ssm.data import columns
 from sae_ssm.data.matching import match_labels
+from sae_ssm.data.names import listed
 from sae_ssm.data.panel import Panel
 from sae_ssm.exceptions import (
     DataError,
@@ -141,9 +142,10 @@ def _spread(cells: Cells, groups: Groups, share: Array, target: Array) -> tuple[
             break
         result, stopped = np.clip(result, low, high), stopped | outside
     if stopped.any():
+        which = listed(cells.panel, cells.panel.index(cells.shown)[stopped])
         warn(
-            f"Benchmarking would take {first_few(cells.panel.index(cells.shown)[stopped])} outside "
-            f"{low:g} to {high:g}, so they stop at the edge. Check the totals and the weights.",
+            f"Benchmarking would take {which} outside {low:g} to {high:g}, so they stop at the "
+            "edge. Check the totals and the weights.",
             EstimationWarning,
         )
     return result, parts

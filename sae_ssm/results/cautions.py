@@ -8,9 +8,10 @@ import numpy as np
 from scipy.stats import chi2
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from sae_ssm.data.names import listed
 from sae_ssm.data.panel import Panel
 from sae_ssm.estimation import fitting
-from sae_ssm.exceptions import EstimationWarning, SAEError, first_few
+from sae_ssm.exceptions import EstimationWarning, SAEError
 from sae_ssm.families import RUNAWAY
 from sae_ssm.results import diagnostics, patterns
 from sae_ssm.results.solution import Fit, Solution, solve
@@ -29,8 +30,8 @@ def about(solution: Solution) -> list[Caution]:
         if system.responses is not None and lost.any():
             advice = (
                 "A coefficient runs away if all its estimates are 0 (or all 1), as at "
-                f"{first_few(solution.panel.index(lost), 3)}: merge that category or period with "
-                "another."
+                f"{listed(solution.panel, solution.panel.index(lost), 3)}: merge that category or "
+                "period with another."
             )
         elif system.responses is not None:
             advice = "Check the units of the standard errors, n= and offset=, or raise maxiter."

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from sae_ssm.data.names import named
 from sae_ssm.data.panel import Panel
 from sae_ssm.engines.prediction import Prediction
 from sae_ssm.estimation.totals import Totals
@@ -133,6 +134,6 @@ class Cells:
         return self.flagged(table)
 
     def flagged(self, table: pd.DataFrame) -> pd.DataFrame:
-        """A table of the shown cells, with a mark on those whose direct estimate was censored."""
-        marks = self.panel.censored
+        """A table of the shown cells, with names, and a mark where the estimate was censored."""
+        marks, table = self.panel.censored, named(self.panel, table)
         return table if marks is None else table.assign(censored=marks[self.shown])

@@ -13,6 +13,7 @@ from scipy.stats import norm
 
 from sae_ssm.data import columns
 from sae_ssm.data.matching import spelt_alike
+from sae_ssm.data.names import listed, named
 from sae_ssm.data.panel import Panel
 from sae_ssm.engines.loadings import sum_by
 from sae_ssm.estimation.totals import Totals
@@ -49,7 +50,7 @@ def _by_cell(panel: Panel, values: Any, argument: str, shown: Array) -> pd.Serie
             result = result.astype(object).where(result.notna(), constant.iloc[area].to_numpy())
     if (empty := result.isna().to_numpy()).any():
         raise DataError(
-            f"{argument} has no value for {first_few(panel.index(shown)[empty])}. Fill it in."
+            f"{argument} has no value for {listed(panel, panel.index(shown)[empty])}. Fill it in."
         )
     return result
 
@@ -101,7 +102,8 @@ class Groups:
         if (absent := ~shown & shown.any(axis=0)).any():
             warn(
                 f"{absent.sum():,} cell(s) have no row or no covariates, and are not in the sums: "
-                f"{first_few(panel.index(absent))}. Sums over different areas are not comparable.",
+                f"{listed(panel, panel.index(absent))}. Sums over different areas are not "
+                "comparable.",
                 MissingDataWarning,
             )
         return cls(index, member, weight, region)
@@ -184,7 +186,7 @@ def change(cells: Cells, variance: Array, lag: int, alpha: float) -> pd.DataFram
     table = _tested(cells.panel.index(both), estimate, mse, alpha, high - low)
     if (marks := cells.panel.censored) is not None:
         table["censored"] = np.where(pd.isna(marks), earlier(marks), marks)[both]
-    return table
+    return named(cells.panel, table)
 
 
 def _tested(index: pd.Index, estimate: Array, mse: Array, alpha: float, reach: Any) -> pd.DataFrame:
@@ -204,8 +206,8 @@ def change_of_sums(
     own = region.max(axis=1, keepdims=True)
     if (moved := np.any(shown & (region != own), axis=1)).any():
         raise DataError(
-            f"Area {first_few(cells.panel.areas[moved])} changes its region, so the regions' sums "
-            "cannot be compared over time. Give each area one region."
+            f"Area {listed(cells.panel, cells.panel.areas[moved])} changes its region, so the "
+            "regions' sums cannot be compared over time. Give each area one region."
         )
     scaled, ones = weight * cells.slope, np.ones(weight.shape)
     totals = Totals(own * ones.astype(int), ones, lag, (scaled, -np.roll(scaled, lag, axis=1)))

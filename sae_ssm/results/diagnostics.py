@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import stats
 from statsmodels.stats.stattools import jarque_bera
 
+from sae_ssm.data.names import named
 from sae_ssm.data.neighbours import as_edges, graph_of
 from sae_ssm.exceptions import SAEWarning, check_count, warn
 from sae_ssm.families import Binomial
@@ -209,7 +210,7 @@ def diagnose(
         },
         index=panel.index(kept),
     )
-    outliers = table[table["residual"].abs() > outlier_threshold]
+    outliers = named(panel, table[table["residual"].abs() > outlier_threshold])
     cvs = {
         "direct": direct_cv[shown],
         "model": relative(np.sqrt(cells.mse), cells.estimate)[shown],

@@ -15,6 +15,7 @@ from statsmodels.tools import eval_measures
 from statsmodels.tsa.statespace.mlemodel import MLEResults
 
 from sae_ssm import plots
+from sae_ssm.data.names import named
 from sae_ssm.engines.conditioned import FilterOutput
 from sae_ssm.engines.prediction import INFORMATION_SETS, Part
 from sae_ssm.exceptions import (
@@ -209,7 +210,7 @@ class EBLUPResults(MLEResults):
             tables[name] = publishable(
                 panel.index(shown), theta.mean[0, shown], theta.variance[0, shown], alpha
             )
-        return pd.concat(tables, names=["component"]).drop(columns="cv")
+        return named(panel, pd.concat(tables, names=["component"]).drop(columns="cv"))
 
     def seasonally_adjusted(
         self, *, mse: str = "second_order", alpha: float = 0.05

@@ -1,0 +1,76 @@
+"""Areas' names: read from a column, shown beside the labels, and used to choose areas."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from sae_ssm.data import columns
+from sae_ssm.exceptions import DataError, first_few, suggestion
+
+if TYPE_CHECKING:
+    from sae_ssm.data.panel import Panel
+
+
+def by_area(panel: Panel) -> pd.Series:
+    """Each area's latest name, as text. One that has none goes by its label."""
+    column = columns.column(panel.table, panel.spec.names, "names=")
+    codes, distinct = pd.factorize(column)
+    texts = [
+        str(int(name) if isinstance(name, float) and name % 1 == 0 else name).strip()
+        for name in distinct
+    ]
+    cells = np.array([*texts, ""], object)[panel.to_cells(codes, -1)]
+    latest = cells[np.arange(len(cells)), -1 - np.argmax(cells[:, ::-1] != "", axis=1)]
+    names = [name or str(area) for name, area in zip(latest, panel.areas, strict=True)]
+    return pd.Series(names, panel.areas, name="name")
+
+
+def named(panel: Panel, table: pd.DataFrame) -> pd.DataFrame:
+    """A table by area, led by a column ``name`` if the areas have names."""
+    if panel.names is None:
+        return table
+    names = panel.names.reindex(table.index.get_level_values("area"))
+    return table.assign(name=names.array)[["name", *table.columns]]
+
+
+def listed(panel: Panel, index: pd.Index, limit: int = 5) -> str:
+    """The first few areas, or (area, time) cells, for a message."""
+    if panel.names is None:
+        return first_few(index, limit)
+    areas = index.get_level_values(0)
+    pairs = zip(areas, panel.names.reindex(areas), strict=True)
+    texts = [name if name == str(area) else f"{area} {name!r}" for area, name in pairs]
+    if index.nlevels == 1:
+        return first_few(texts, limit)
+    return first_few(zip(texts, index.get_level_values(1), strict=True), limit)
+
+
+def title(panel: Panel, area: Any) -> str:
+    """What a plot calls an area: its name, with its label if another area has that name too."""
+    if panel.names is None:
+        return str(area)
+    name = str(panel.names.loc[area])
+    return name if (panel.names == name).sum() == 1 else f"{name} ({area})"
+
+
+def chosen(panel: Panel, areas: Any) -> list[Any]:
+    """The labels of one or more areas, each given by its label or, failing that, its name."""
+    return [_one(panel, a) for a in (areas if pd.api.types.is_list_like(areas) else [areas])]
+
+
+def _one(panel: Panel, area: Any) -> Any:
+    if area in panel.areas:
+        return area
+    names = panel.names
+    found = [] if names is None else names.index[names == area]
+    if len(found) > 1:
+        raise DataError(
+            f"{len(found):,} areas are named {area!r}: {first_few(found)}. Choose one by its label."
+        )
+    if len(found) == 0:
+        known = [*panel.areas, *(() if names is None else names)]
+        raise DataError(f"There is no area {area!r}. {suggestion(area, known)}")
+    return found[0]

@@ -1,0 +1,164 @@
+"""Plots over time: areas, their components, and the coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from sae_ssm.data.names import chosen, title
+from sae_ssm.exceptions import DataError, SpecificationError, check_choice
+from sae_ssm.reporting.canvas import (
+    DIRECT,
+    FORECAST,
+    MODEL,
+    heading,
+    literal,
+    panels,
+)
+from sae_ssm.reporting.ticks import label_periods, separate_thousands
+
+
+def plot_areas(
+    results: Any, areas: Any = None, forecast: Any = None, alpha: float = 0.05, fig: Any = None
+) -> Any:
+    """Chosen areas over time: direct and model estimates with intervals, and a forecast fan.
+
+    Parameters
+    ----------
+    results : EBLUPResults
+    areas : label, name or list, optional
+        By default six, from the most precisely measured to the least.
+    forecast : PredictionResults, optional
+        From ``results.get_forecast``.
+    alpha : float
+        The intervals have the level 1 - alpha. The fan also shows 50%.
+    fig : Figure, optional
+
+    Returns
+    -------
+    Figure
+    """
+    table = results.estimates(alpha=alpha)
+    if table.index.nlevels == 1:
+        raise SpecificationError("A cross-section has no time axis. Use plot_shrinkage.")
+    noise = table["direct_se"].groupby(level=0).median().sort_values()
+    if areas is None:
+        sampled = noise.dropna().index
+        areas = sampled[np.unique(np.linspace(0, len(sampled) - 1, 6).round().astype(int))]
+    panel = results._solution.panel
+    areas = chosen(panel, areas)
+    for area in (area for area in areas if area not in noise.index):
+        raise DataError(f"Area {area!r} has no covariates, and so no estimates. Choose another.")
+    past = list(results.model._index)
+    times, fans = past, []
+    if forecast is not None:
+        times = past + [time for time in forecast.predicted_mean.index if time not in past]
+        starts = {alpha: table, 0.5: results.estimates(alpha=0.5)}
+        fans = [(start, forecast.summary_frame(level)) for level, start in starts.items()]
+    place = {time: i for i, time in enumerate(times)}
+
+    def rows_of(frame: pd.DataFrame, area: Any) -> pd.DataFrame:
+        rows = frame[frame.index.get_level_values(0) == area].droplevel(0)
+        return rows.set_axis([place[time] for time in rows.index])
+
+    fig, axes = panels(fig, len(areas), "areas")
+    level = f"{100 * (1 - alpha):g}%"
+    for ax, area in zip(axes, areas, strict=True):
+        rows = rows_of(table, area)
+        margin = stats.norm.isf(alpha / 2) * rows["direct_se"]
+        low, high = panel.transform.limits
+        margin = np.minimum(margin, rows["direct"] - low), np.minimum(margin, high - rows["direct"])
+        style = {"fmt": "o", "ms": 3, "lw": 0.7, "color": DIRECT, "label": f"Direct, {level}"}
+        ax.errorbar(rows.index, rows["direct"], margin, **style)
+        ax.fill_between(rows.index, rows["lower"], rows["upper"], color=MODEL, alpha=0.2, lw=0)
+        ax.plot(rows["estimate"], color=MODEL, marker=".", label=f"Model, {level}")
+        for start, fan in fans:
+            ahead = pd.concat([rows_of(start, area).tail(1), rows_of(fan, area)]).sort_index()
+            ax.fill_between(
+                ahead.index, ahead["lower"], ahead["upper"], color=FORECAST, alpha=0.2, lw=0
+            )
+        if fans:
+            ax.plot(ahead["estimate"], "--", color=FORECAST, label=f"Forecast, 50% and {level}")
+        heading(ax, title(panel, area))
+        _label(ax, panel, times, panel.spec.estimate)
+    fig.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
+    )
+    return fig
+
+
+def plot_coefficients(
+    results: Any, names: Sequence[str] | None = None, alpha: float = 0.05, fig: Any = None
+) -> Any:
+    """The smoothed path of each coefficient, or of those in `names`, with its interval."""
+    table, times = results.coefficients(alpha=alpha), results.model._index
+    names = results.model.exog_names if names is None else list(names)
+    fig, axes = panels(fig, len(names), "coefficients")
+    for ax, name in zip(axes, names, strict=True):
+        check_choice("names", name, results.model.exog_names)
+        if table.index.nlevels == 2:
+            path = table.xs(name, level=1).reindex(times)
+        else:
+            path = table.loc[[name] * len(times)]
+        _path(ax, path, name)
+        _label(ax, results._solution.panel, times, "Coefficient")
+    return fig
+
+
+def plot_components(results: Any, area: Any, alpha: float = 0.05, fig: Any = None) -> Any:
+    """What the regression and each component add to one area's estimates, with intervals.
+
+    The values are those of ``results.components``, on the model's scale.
+
+    Parameters
+    ----------
+    results : EBLUPResults
+    area : label or name
+    alpha : float
+        The intervals have the level 1 - alpha.
+    fig : Figure, optional
+
+    Returns
+    -------
+    Figure
+    """
+    panel = results._solution.panel
+    if panel.spec.time is None:
+        raise SpecificationError("A cross-section has no time axis. Use results.components().")
+    if len(areas := chosen(panel, area)) != 1:
+        raise SpecificationError(f"plot_components draws one area, not {len(areas)}. Choose one.")
+    table = results.components(alpha)
+    names = table.index.unique("component")
+    table = table[table.index.get_level_values("area") == areas[0]].droplevel("area")
+    if table.empty:
+        raise DataError(f"Area {area!r} has no covariates, and so no estimates. Choose another.")
+    fig, axes = panels(fig, len(names), "components")
+    scale = f" ({panel.spec.scale} scale)" if panel.spec.scale else ""
+    for ax, name in zip(axes, names, strict=True):
+        _path(ax, table.loc[name].reindex(panel.times), name)
+        if name != "regression":
+            ax.axhline(0, color=DIRECT, lw=0.6)
+        _label(ax, panel, panel.times, f"{panel.spec.estimate}{scale}")
+    fig.suptitle(literal(f"{title(panel, areas[0])}: components, {100 * (1 - alpha):g}% intervals"))
+    return fig
+
+
+def _path(ax: Any, path: pd.DataFrame, name: Any) -> None:
+    steps = np.arange(len(path))
+    ax.fill_between(steps, path["lower"], path["upper"], color=MODEL, alpha=0.2, lw=0)
+    ax.plot(steps, path["estimate"], color=MODEL, marker=".")
+    heading(ax, name)
+
+
+def _label(ax: Any, panel: Any, times: Sequence[Any], quantity: Any) -> None:
+    """Ticks for every panel, and the quantity's name for those on the left."""
+    label_periods(ax, times)
+    separate_thousands(ax.yaxis)
+    if panel.spec.time is not None:
+        ax.set_xlabel(literal(panel.spec.time))
+    if ax.get_subplotspec().is_first_col():
+        ax.set_ylabel(literal(quantity))
