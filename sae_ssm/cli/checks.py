@@ -8,8 +8,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from sae_ssm.data.names import chosen
 from sae_ssm.estimation.fitting import METHODS, default_method
-from sae_ssm.reporting.release import DETAILS
 from sae_ssm.exceptions import (
     SAEWarning,
     SpecificationError,
@@ -20,6 +20,8 @@ from sae_ssm.exceptions import (
 )
 from sae_ssm.files.write import check_outputs, table_paths
 from sae_ssm.models.optimisers import OPTIMISERS
+from sae_ssm.reporting.canvas import layout
+from sae_ssm.reporting.release import DETAILS
 
 
 def outputs(paths: list[Path], inputs: Iterable[Any]) -> None:
@@ -31,11 +33,21 @@ def outputs(paths: list[Path], inputs: Iterable[Any]) -> None:
 
 def not_empty(args: argparse.Namespace) -> None:
     """An unset shell variable gives an empty name, which must not pass for no request."""
-    for name in ("out", "save", "plot", "future", "benchmark", "by", "weights", "population"):
+    for name in (
+        "out",
+        "save",
+        "plot",
+        "future",
+        "benchmark",
+        "by",
+        "weights",
+        "population",
+        "report",
+        "previous",
+        "boundaries",
+    ):
         if getattr(args, name, None) == "":
             raise SpecificationError(f"--{name} is empty. Give it a name, or leave it out.")
-
-
 
 
 def requests(args: argparse.Namespace) -> list[str]:
@@ -44,6 +56,7 @@ def requests(args: argparse.Namespace) -> list[str]:
     benchmarking = args.totals_variance is not None or args.benchmark_method != "ratio"
     for faulty, message in [
         ((args.future or args.future_coef) and args.forecast is None, "Add --forecast STEPS."),
+        (args.plot_areas and not args.plot, "--plot-areas needs --plot FILE."),
         (args.fill and not args.future, "--fill needs --future FILE."),
         ((args.previous or args.boundaries) and not args.report, "Add --report FILE."),
         (args.details and not args.out, "Add --out FILE."),
@@ -140,6 +153,16 @@ def choosing(methods: list[Any], args: argparse.Namespace) -> None:
             "--model auto chooses the parameters and fits them by REML. Leave out --method, --fix "
             "and --maxiter, or name a model."
         )
+
+
+def plotted(model: Any, args: argparse.Namespace) -> None:
+    if not args.plot_areas:
+        return
+    if model._panel.spec.time is None:
+        raise SpecificationError(
+            "--plot-areas draws areas over time, and a cross-section has one period. Leave it out."
+        )
+    layout(len(chosen(model._panel, args.plot_areas)), "areas")
 
 
 def backtest(model: Any, periods: int) -> None:

@@ -14,6 +14,7 @@ import pandas as pd
 from sae_ssm.data import columns
 from sae_ssm.exceptions import DataError, SpecificationError
 from sae_ssm.files.write import decimals, replacing
+from sae_ssm.reporting.plot_maps import plot_map
 from sae_ssm.reporting.release import facts, flagged
 from sae_ssm.reporting.summary import gain, notes
 
