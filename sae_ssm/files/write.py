@@ -211,12 +211,12 @@ def _look(heading: str, values: pd.Series, table: pd.DataFrame) -> tuple[str | N
     if heading in kinds or sizes.empty:
         return kinds.get(heading), width
     # Parameters and coefficients differ in scale from row to row, and whole numbers may be labels.
-    if (
-        sizes.min() < 1e-3 * sizes.max()
-        and len(values) < 200
-        or (sizes % 1 == 0).all()
-        and sizes.max() < 1e4
-    ):
+    mixed = (
+        "parameter" in table
+        or "z" in table
+        or (len(values) < 200 and sizes.min() < 1e-3 * sizes.max())
+    )
+    if mixed or ((sizes % 1 == 0).all() and sizes.max() < 1e4):
         return None, width + 2
     on_scale = heading in ("direct", "direct_se", "estimate", "se", "lower", "upper")
     errors = table["se"] if on_scale and "se" in table and table["se"].dtype == float else None

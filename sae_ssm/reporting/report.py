@@ -82,7 +82,7 @@ def write_report(
         [*results.warnings, *results._advice()],
     )
     page = {
-        "title": title or f"Estimates of {panel.spec.estimate}",
+        "title": title or "Small area estimates",
         "facts": facts(results, alpha, cv_threshold, {}),
         "warnings": warned,
         "doubts": _doubts(found.tests, panel),
@@ -113,7 +113,7 @@ def write_report(
 def _doubts(tests: pd.DataFrame, panel: Any) -> list[str]:
     plain = panel.spec.scale is None and np.nanmin(panel.direct) >= 0
     return [
-        f"{meaning} {advice}" + f" Try {_FAMILY}." * bool(plain and start in ("bias", "normality"))
+        f"{meaning} {advice}" + f" Try {_FAMILY}." * bool(plain and start == "bias")
         for start, (meaning, advice) in _ADVICE.items()
         if np.any(tests.index.str.startswith(start) & (tests["pvalue"] < _LEVEL))
     ]
@@ -187,8 +187,8 @@ def _by_area(table: pd.DataFrame, places: int) -> dict[str, Any]:
     periods, labels = (
         pd.factorize(table.index.get_level_values(-1), sort=True) if over_time else (0, [""])
     )
-    figures = table[["estimate", "lower", "upper", "direct"]].round(places + 1)
-    figures = figures.assign(cv=table["cv"].round(4))
+    figures = table[["estimate", "lower", "upper", "direct"]].round(places + 4)
+    figures = figures.assign(cv=table["cv"].round(6))
     figures = figures.astype(object).where(np.isfinite(figures), None).assign(flag=table["flag"])
     figures.insert(0, "period", np.broadcast_to(periods, len(table)).astype(object))
     codes, areas = pd.factorize(table.index.get_level_values(0))

@@ -157,3 +157,13 @@ def test_a_first_release_file_with_ambiguous_labels_opens_as_it_was_fitted():
     with pytest.warns(SAEWarning, match="read as months"):
         res = sae_ssm.load(Path(__file__).parents[1] / "data" / "format1_numbered.sae")
     assert res.model.nobs == 14 and res.llf == pytest.approx(-131.2711785)
+
+
+def test_format_2_still_opens():
+    """The file holds generated data, and must never be rewritten. The figures are its fit's."""
+    res = sae_ssm.load(Path(__file__).parents[1] / "data" / "format2.sae")
+    table = res.estimates()
+    assert res.llf == pytest.approx(-181.10129) and res.selection["kept"].iloc[0]
+    assert_allclose(table["estimate"].iloc[[0, -1]], [36.69836, 43.11093], 1e-5)
+    assert table["name"].iloc[0] == "Generated 0" and "sar.near" in res.params
+    assert len(res.seasonally_adjusted()) == 81
