@@ -63,15 +63,6 @@ VARIANTS = {
 }
 
 
-@pytest.fixture
-def read(tmp_path):
-    def reader(content, name="table.csv", **options):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(tmp_path / name, **options)
-
-    return reader
-
-
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_a_saved_file_reads_as_the_clean_one(read, variant):
     assert_frame_equal(read(VARIANTS[variant]), TABLE)

@@ -17,15 +17,6 @@ from sae_ssm.exceptions import FileFormatError, MissingDataWarning, SAEError, Si
 from sae_ssm.files.bounded import parse_json
 
 
-@pytest.fixture
-def read(tmp_path):
-    def reader(content, name="table.csv", **options):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(tmp_path / name, **options)
-
-    return reader
-
-
 def zipped(members):
     with zipfile.ZipFile(data := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
         for name, content in members.items():
