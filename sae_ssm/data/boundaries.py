@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,11 @@ def is_boundaries(source: Any) -> bool:
     return collection or hasattr(source, "__geo_interface__")
 
 
+def _text(label: Any) -> str:
+    whole = isinstance(label, float) and label % 1 == 0
+    return unicodedata.normalize("NFC", str(int(label) if whole else label))
+
+
 def read_boundaries(source: Any, areas: pd.Index, key: str | None = None) -> pd.Series:
     """Each feature's GeoJSON geometry, indexed by the property `key`.
 
@@ -34,10 +40,8 @@ def read_boundaries(source: Any, areas: pd.Index, key: str | None = None) -> pd.
         raise DataError("The boundaries must be a GeoJSON FeatureCollection or a GeoDataFrame.")
     features = [feature for feature in source["features"] if feature.get("geometry")]
     table = pd.DataFrame([{"id": f.get("id"), **(f.get("properties") or {})} for f in features])
-    own = {str(area): area for area in areas}
-    texts = table.map(
-        lambda value: str(int(value) if isinstance(value, float) and value % 1 == 0 else value)
-    )
+    own = {_text(area): area for area in areas}
+    texts = table.map(_text)
     matches = pd.Series({name: len(own.keys() & set(column)) for name, column in texts.items()})
     if key is None:
         best = matches.index[matches == matches.max()]

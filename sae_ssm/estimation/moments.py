@@ -124,7 +124,7 @@ class _Equations:
     def __init__(self, system: System) -> None:
         structure, (count, areas, periods) = system.structure, system.response.shape
         if structure.moment_order is None:
-            what = "these components" if structure.is_variance.all() else "an autoregression"
+            what = "an autoregression" if "ar.effect" in structure.names else "these components"
             raise SpecificationError(
                 f"The method of moments does not estimate {what}. "
                 "Use fit(method='reml'), the default for this model, or method='ml'."

@@ -11,6 +11,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import sae_ssm
 from sae_ssm.components import AR1, Constant, Independent
+from sae_ssm.data.boundaries import read_boundaries
 from sae_ssm.estimation import likelihood
 from sae_ssm.exceptions import DataError, SAEWarning, SpecificationError
 from tests.oracle import Oracle
@@ -183,6 +184,12 @@ def test_each_form_of_graph_is_matched_by_label(form):
         for g in (graph, edges)
     )
     assert found == pytest.approx(expected)
+
+
+def test_boundaries_match_labels_however_their_accents_are_stored():
+    shapes = boundaries(2)
+    shapes["features"][0]["properties"]["code"] = "E\u0301vora"
+    assert read_boundaries(shapes, pd.Index(["0", "1", "2", "Évora"])).index[0] == "Évora"
 
 
 def test_unmatched_labels_and_one_way_edges_are_named():
