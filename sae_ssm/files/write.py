@@ -221,4 +221,6 @@ def _look(heading: str, values: pd.Series, table: pd.DataFrame) -> tuple[str | N
     on_scale = heading in ("direct", "direct_se", "estimate", "se", "lower", "upper")
     errors = table["se"] if on_scale and "se" in table and table["se"].dtype == float else None
     places = decimals(values, errors)
+    if sizes.max() < 10.0**-places:
+        return None, width + 2
     return f"#,##0.{'0' * places}".rstrip("."), max(width, len(f"{sizes.max():,.{places}f}") + 3)

@@ -56,7 +56,8 @@ def flagged(results: Any, table: pd.DataFrame, cv_threshold: float) -> pd.DataFr
         "censored": table["censored"].notna()
         if "censored" in table
         else np.zeros(len(table), bool),
-        "high CV": ~(table["cv"] <= cv_threshold),
+        "high CV": table["cv"] > cv_threshold,
+        "no estimate": table["estimate"].isna(),
     }
     words, on = np.array(list(marks)), np.column_stack(list(marks.values()))
     return table.assign(flag=[", ".join(words[row]) for row in on])

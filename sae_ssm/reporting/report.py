@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.stats import chi2
 
 from sae_ssm.data import columns
 from sae_ssm.exceptions import DataError, SpecificationError
@@ -81,11 +82,17 @@ def write_report(
         decimals(table["estimate"], table["se"]),
         [*results.warnings, *results._advice()],
     )
+    if "censored" in table and (count := table["censored"].notna().sum()):
+        warned.append(
+            f"{count:,} direct estimate(s) were published only as a bound, which the model does "
+            "not know of. Leave out the figures that are flagged as censored."
+        )
+    revisions = None if previous is None else _revisions(table, previous)
     page = {
         "title": title or "Small area estimates",
         "facts": facts(results, alpha, cv_threshold, {}),
         "warnings": warned,
-        "doubts": _doubts(found.tests, panel),
+        "doubts": _doubts(found.tests, panel) + _surprises(table, found.residuals, revisions),
         "notes": [
             n
             for n in notes(results, results._solution)
@@ -97,7 +104,7 @@ def write_report(
         "outliers": _labelled(found.outliers.head(10)),
         "totals": _totals(results, table, weights, alpha),
         "weights": weights,
-        "revisions": None if previous is None else _revisions(table, previous),
+        "revisions": revisions,
         "map": None if boundaries is None else _map(results, boundaries),
         "data": _by_area(table, places),
         "level": f"{100 * (1 - alpha):g}%",
@@ -117,6 +124,24 @@ def _doubts(tests: pd.DataFrame, panel: Any) -> list[str]:
         for start, (meaning, advice) in _ADVICE.items()
         if np.any(tests.index.str.startswith(start) & (tests["pvalue"] < _LEVEL))
     ]
+
+
+def _surprises(table: pd.DataFrame, residuals: pd.Series, revisions: Any) -> list[str]:
+    """What no test covers."""
+    found, squares = [], float((residuals**2).sum())
+    if squares < min(0.7 * len(residuals), chi2.ppf(_LEVEL, max(len(residuals), 1))):
+        found.append(
+            "The direct estimates vary less than their standard errors say. Check that those are "
+            "not margins of error, and give error_acf= if the samples overlap."
+        )
+    if gain(table).loc["Median standard error", "ratio"] > 0.95:
+        found.append("The model is hardly more precise than the survey. Try better covariates.")
+    if revisions and revisions["large"] > revisions["cells"] / 2:
+        found.append(
+            "Most figures moved by more than their standard error since the previous fit. Check "
+            "that both are of the same quantity, in the same units."
+        )
+    return found
 
 
 def _texts(labels: Any) -> list[str]:
@@ -158,7 +183,8 @@ def _revisions(table: pd.DataFrame, previous: Any) -> dict[str, Any]:
     shared = table.index.isin(before.index) if before.index.nlevels == table.index.nlevels else []
     if not np.any(shared):
         raise DataError(
-            "previous= has no area and period in common with this fit. Check the labels."
+            "previous= has no area and period in common with this fit. Check the labels, and use "
+            "append in place of extend."
         )
     both = table[shared].join(before.add_prefix("old_"))
     both["revision"] = both["estimate"] - both["old_estimate"]

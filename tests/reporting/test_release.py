@@ -96,3 +96,17 @@ def test_the_report_can_be_searched_in_a_browser(tmp_path):
     page = shown.stdout.decode()
     assert "<title>50 of 60 shown" in page and ">1 of 1 shown" in page and page.count("<svg") == 1
     assert "&lt;b id=bold&gt;Évora (001)" in page and "<b id" not in page
+
+
+def test_the_verdict_covers_what_no_test_does(tmp_path):
+    data, path = panel(30, 5), tmp_path / "report.html"
+    res = model(data).fit(method="reml")
+    other = model(data.assign(estimate=100 * data["estimate"], se=100 * data["se"])).fit()
+    assert "in the same units" in text_of(res, path, previous=other)
+    assert "vary less than" in text_of(model(data.assign(se=6.0)).fit(method="reml"), path)
+    data.astype({"estimate": object}).assign(
+        estimate=lambda d: d["estimate"].mask(d.index == 7, "20+")
+    ).to_csv(tmp_path / "data.csv", index=False)
+    with pytest.warns(sae_ssm.exceptions.SAEWarning):
+        bounded = model(sae_ssm.read_table(tmp_path / "data.csv")).fit(method="reml")
+    assert re.search("Do not release.*only as a bound.*</section>", text_of(bounded, path))
