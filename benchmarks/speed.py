@@ -123,6 +123,21 @@ def long_series():
     return "; ".join(parts)
 
 
+def seasons():
+    """A trend, a season and a 4-8-4 rotation by REML with `estimates()`, 51 x 240|20 s"""
+    data, acf = make_panel(51, 240), sae_ssm.rotation_acf("4-8-4", 0.6)
+    options = {"trend": True, "seasonal": 12, "error_acf": acf}
+    mod = model(EBLUP3, data, "estimate ~ 1", **options)
+    params = {"initial": 16900, "effect": 100, "shared.trend": 1, "trend.initial": 1, "trend": 0.01}
+    params |= {"shared.seasonal": 10, "seasonal.initial": 900, "seasonal": 1, "coef.Intercept": 100}
+    params = {f"sigma2.{name}": value for name, value in params.items()}
+    drawn = mod.simulate(params | {"damping.shared.trend": 0.9}, rng=0)
+    data = data.sort_values(["area", "time"]).assign(estimate=drawn.to_numpy().T.ravel())
+    return (
+        f"{timed(lambda: model(EBLUP3, data, 'estimate ~ 1', **options).fit().estimates()):.3g} s"
+    )
+
+
 def metafor():
     """`RaoYu` by REML with MSEs, 100 British areas x 10|300 times faster than metafor"""
     data = british(100)
@@ -278,7 +293,7 @@ def study():
 
 ROWS = [
     *(dense, linear, counties_moments, counties_reml, tracts, counties_monthly, long_series),
-    *(metafor, rao_yu, samplics, spatial, space_time),
+    *(seasons, metafor, rao_yu, samplics, spatial, space_time),
     *(bootstrap, one_likelihood, million, replicate_weights, svyby, study),
 ]
 

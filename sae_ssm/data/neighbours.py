@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from sae_ssm.data import boundaries, columns
-from sae_ssm.exceptions import DataError, SpecificationError, first_few
+from sae_ssm.exceptions import DataError, FileFormatError, SpecificationError, first_few
 from sae_ssm.files.read import read_table
 
 COLUMNS = ["area", "neighbour", "weight"]
@@ -22,12 +22,7 @@ def as_edges(source: Any, areas: pd.Index) -> pd.DataFrame:
     if boundaries.is_boundaries(source):
         return boundaries.contiguity(boundaries.read_boundaries(source, areas))
     if isinstance(source, str | os.PathLike):
-        table = read_table(source)
-        source = (
-            read_table(source, text=list(table.columns[:2]))
-            if areas.inferred_type == "string"
-            else table
-        )
+        source = _read(source, areas.inferred_type == "string")
     if hasattr(source, "neighbors") and hasattr(source, "weights"):  # libpysal
         weights = source.weights
         source = {k: dict(zip(v, weights[k], strict=True)) for k, v in source.neighbors.items()}
@@ -53,6 +48,16 @@ def as_edges(source: Any, areas: pd.Index) -> pd.DataFrame:
             "with the areas as its rows and columns, a libpysal object, or boundaries."
         )
     return _from_table(source)
+
+
+def _read(path: Any, as_text: bool) -> pd.DataFrame:
+    try:
+        header, table = None, read_table(path)
+    except FileFormatError:  # a matrix's headings may be numbers
+        header, table = 1, read_table(path, header=1)
+        if table.shape[1] != len(table) + 1:
+            raise
+    return read_table(path, header=header, text=list(table.columns[:2])) if as_text else table
 
 
 def _from_table(table: pd.DataFrame) -> pd.DataFrame:

@@ -96,6 +96,13 @@ class Uncertainty:
         return Uncertainty(self.covariance, self.bias - which * sd * _density(z) / ndtr(z))
 
 
+def replaced(covariance: Array, variances: Array) -> Array:
+    """True for a variance whose work a larger one does, so that the data cannot tell them apart."""
+    sd = np.sqrt(diagonal(covariance))
+    rivals = covariance < -0.9 * sd * sd[:, None]
+    return np.asarray(np.any(rivals & (variances > variances[:, None]), axis=1))
+
+
 class Shift:
     """A combination of the derivatives of the areas' own covariance."""
 

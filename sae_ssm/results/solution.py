@@ -18,7 +18,7 @@ from sae_ssm.engines.prediction import INFORMATION_SETS, Part, Prediction, Predi
 from sae_ssm.engines.sampling import SamplingErrors
 from sae_ssm.engines.system import System
 from sae_ssm.estimation import fitting, scores, working
-from sae_ssm.estimation.mse import EstimationError, Uncertainty
+from sae_ssm.estimation.mse import EstimationError, Uncertainty, replaced
 from sae_ssm.estimation.totals import Totals, covariance_with_total
 from sae_ssm.exceptions import (
     EstimationWarning,
@@ -184,7 +184,10 @@ class Solution:
             return None
         uncertainty = self.uncertainty
         if of_change:
-            uncertainty = uncertainty.averaged(self.fit.params, self.system.structure.is_variance)
+            params, which = self.fit.params, self.system.structure.is_variance
+            if self.system.structure.effects.spaces:
+                which = which & ~replaced(self.params_covariance, params * which)
+            uncertainty = uncertainty.averaged(params, which)
         return self._remember(
             "error", of_change, lambda: EstimationError(self.blocks, uncertainty, self.target)
         )
