@@ -159,7 +159,7 @@ def _steps(panel: Panel, given: set[str]) -> Iterator[tuple[str, Step]]:
         )
     if periods > 3 and "effects" not in given and not census:
         yield "areas that return to a level", _without_walk
-    if spec.coefficients == "random_walk" and not given & {"coefficients", "moving"} and not free:
+    if spec.coefficients == "random_walk" and not given & {"coefficients", "moving"}:
         if len(names := panel.covariates.names) > 1 and "Intercept" in names:
             yield "only the intercept moves", partial(replace, moving=["Intercept"])
         yield "no coefficient moves", partial(replace, coefficients="common", moving=None)

@@ -22,7 +22,7 @@ from sae_ssm.reporting.summary import gain, notes
 #: A check fails below this p-value, which is strict because there are several.
 _LEVEL = 0.001
 _FAMILY = "family= ('binomial' for rates, 'poisson' for totals of people, 'gamma' for amounts)"
-#: By the start of a check's name: what its failure means, what to try, and the option it would be.
+#: By the start of a check's name: what its failure means, and what to try.
 _ADVICE = {
     "normality": (
         "Some estimates are further from the model than it expects.",
@@ -80,7 +80,7 @@ def write_report(
     found = results.diagnostics(cv_threshold, by=by)
     places, warned = (
         decimals(table["estimate"], table["se"]),
-        [*results.warnings, *results._advice()],
+        [*results.warnings, *results._advice],
     )
     if "censored" in table and (count := table["censored"].notna().sum()):
         warned.append(

@@ -178,7 +178,7 @@ def gain(estimates: pd.DataFrame) -> pd.DataFrame:
 def notes(results: Any, solution: Any) -> list[str]:
     fit, panel = solution.fit, solution.panel
     notes = [f"Warning: {message}" for message in results.warnings]
-    notes += results._advice()
+    notes += results._advice
     (_, upper), _, _ = results.model._ranges()
     for name, free, bounded in zip(results.params.index, fit.free, np.isfinite(upper), strict=True):
         if (

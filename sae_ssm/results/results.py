@@ -122,6 +122,7 @@ class EBLUPResults(MLEResults):
         found = cautions.about(self._solution)
         return [caution.message for caution in found] + self._solution.panel.cautions
 
+    @cached_property
     def _advice(self) -> list[str]:
         """Better fits than this one, which are costly to look for."""
         return list(filter(None, [cautions.moments_shortfall(self._solution)]))
