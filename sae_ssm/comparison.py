@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_ssm.exceptions import DataError, SpecificationError
+from sae_ssm.exceptions import DataError, SpecificationError, UnsupportedError
 from sae_ssm.results.backtest import trials as backtest_trials
 from sae_ssm.results.inference import comparable
 from sae_ssm.results.results import EBLUPResults
@@ -91,7 +91,7 @@ def _identity(fit: EBLUPResults) -> dict[str, Any]:
 
 def _gap(estimate: pd.Series, baseline: pd.Series) -> pd.Series:
     """Differences over the cells that both have."""
-    if estimate.index.nlevels != baseline.index.nlevels:
+    if estimate.index.names != baseline.index.names:
         return pd.Series([np.nan])
     return estimate - baseline.reindex(estimate.index)
 
@@ -102,6 +102,11 @@ def _backtests(results: list[EBLUPResults], periods: int) -> pd.DataFrame:
         last = np.flatnonzero(panel.observed.any(axis=0))[-periods:]
         return panel.direct[:, last][panel.observed[:, last]]
 
+    if any(fit._solution.panel.series is not None for fit in results):
+        raise UnsupportedError(
+            "Scores of different series cannot be pooled into one rank. Call each fit's "
+            "backtest(), which scores the series apart."
+        )
     trials = [backtest_trials(fit._solution, periods, True) for fit in results]
     for fit in (fit for fit in results if not np.array_equal(scored(fit), scored(results[0]))):
         ours, theirs = (f._solution.panel.areas.tolist() for f in (results[0], fit))

@@ -12,7 +12,7 @@ from pandas.api.types import is_bool_dtype, is_integer_dtype, is_numeric_dtype
 
 from sae_ssm.data import columns, patterns, projection
 from sae_ssm.data.panel import Panel
-from sae_ssm.exceptions import DataError
+from sae_ssm.exceptions import DataError, UnsupportedError
 from sae_ssm.linalg import Array
 
 FILLS = ("last", "forecast")
@@ -35,7 +35,7 @@ def complete(
 
     `table` begins with the panel's rows, and `time` is each row's position.
     """
-    area, areas = pd.factorize(table[panel.spec.area])
+    area, areas = panel.areas_in(table).factorize()
     periods, found = len(panel.times), []
     for name in names:
         gaps = wanted & table[name].isna().to_numpy()
@@ -74,6 +74,8 @@ def _walk(panel: Panel, name: Any, values: Array, is_number: bool) -> projection
     known, past = values[np.isfinite(values)], values[:, : len(panel.times)]
     as_factor = rf"\bC\((Q\(.)?{re.escape(str(name))}(?!\w)"
     way_out = "Give its future values in a table, or carry it forward with exog='last'."
+    if panel.series is not None:
+        raise UnsupportedError(f"With series=, {name!r} cannot be projected. {way_out}")
     if (
         not is_number
         or np.isin(known, (0, 1)).all()

@@ -53,6 +53,8 @@ class Targets:
     read_times: Callable[[pd.Index], Any] = lambda labels: labels
     #: The data's columns, and each target's position in them, or -1.
     data: tuple[pd.DataFrame, Array] | None = None
+    #: Each target's series, under the user's name for that column.
+    series: pd.Index | None = None
 
     def match(self, values: Mapping[Any, Any] | pd.Series, argument: str) -> pd.Series:
         """A value for each target."""
@@ -61,6 +63,8 @@ class Targets:
         by_row = None if is_dict else self._by_row(index)
         if index.nlevels > 1 and by_row is not None:
             return self.as_rows(series, by_row, argument)
+        if self.series is not None and {"series", self.series.name} & {*index.names}:
+            return series.iloc[self._by_named_levels(index, argument)]
         if index.nlevels > 1:
             return series.iloc[self._by_cell(index, argument)]
         if index.name in (time, "time") and index.name is not None and self.times is not None:
@@ -212,6 +216,19 @@ class Targets:
         return self.rows is not None and bool(
             index.isin(self.rows[0]).mean() > index.isin(self.areas).mean()
         )
+
+    def _by_named_levels(self, index: pd.Index, argument: str) -> Array:
+        """For an index of the series, with or without the areas and the periods."""
+        assert self.series is not None
+        ours = dict.fromkeys(["area", self.names[0]], self.areas)
+        ours |= dict.fromkeys(["series", self.series.name], self.series)
+        ours |= dict.fromkeys(["time", self.names[1]] * (self.times is not None), self.times)
+        if not ours.keys() >= {*index.names}:
+            raise DataError(f"Name the levels of {argument}'s index from: {first_few(ours, 6)}.")
+        theirs = [index.get_level_values(name) for name in index.names]
+        theirs = [self.read_times(k) if ours[k.name] is self.times else k for k in theirs]
+        wanted = pd.MultiIndex.from_arrays([ours[name] for name in index.names])
+        return match_labels(wanted, pd.MultiIndex.from_arrays(theirs), argument, True)
 
     def _by_cell(self, index: pd.Index, argument: str) -> Array:
         if self.times is None or index.nlevels != 2:

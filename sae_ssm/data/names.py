@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sae_ssm.data import columns
-from sae_ssm.exceptions import DataError, first_few, suggestion
+from sae_ssm.exceptions import DataError, check_choice, first_few, suggestion
 
 if TYPE_CHECKING:
     from sae_ssm.data.panel import Panel
@@ -22,10 +22,10 @@ def by_area(panel: Panel) -> pd.Series:
         str(int(name) if isinstance(name, float) and name % 1 == 0 else name).strip()
         for name in distinct
     ]
-    cells = np.array([*texts, ""], object)[panel.to_cells(codes, -1)]
+    cells = np.array([*texts, ""], object)[panel.by_place(panel.to_cells(codes, -1))]
     latest = cells[np.arange(len(cells)), -1 - np.argmax(cells[:, ::-1] != "", axis=1)]
-    names = [name or str(area) for name, area in zip(latest, panel.areas, strict=True)]
-    return pd.Series(names, panel.areas, name="name")
+    names = [name or str(area) for name, area in zip(latest, panel.places, strict=True)]
+    return pd.Series(names, panel.places, name="name")
 
 
 def named(panel: Panel, table: pd.DataFrame) -> pd.DataFrame:
@@ -45,11 +45,15 @@ def listed(panel: Panel, index: pd.Index, limit: int = 5) -> str:
     texts = [name if name == str(area) else f"{area} {name!r}" for area, name in pairs]
     if index.nlevels == 1:
         return first_few(texts, limit)
-    return first_few(zip(texts, index.get_level_values(1), strict=True), limit)
+    return first_few(
+        zip(texts, *map(index.get_level_values, range(1, index.nlevels)), strict=True), limit
+    )
 
 
 def title(panel: Panel, area: Any) -> str:
     """What a plot calls an area: its name, with its label if another area has that name too."""
+    if panel.series is not None and isinstance(area, tuple):
+        return f"{title(panel, area[0])}, {area[1]}"
     if panel.names is None:
         return str(area)
     name = str(panel.names.loc[area])
@@ -57,12 +61,24 @@ def title(panel: Panel, area: Any) -> str:
 
 
 def chosen(panel: Panel, areas: Any) -> list[Any]:
-    """The labels of one or more areas, each given by its label or, failing that, its name."""
-    return [_one(panel, a) for a in (areas if pd.api.types.is_list_like(areas) else [areas])]
+    """The labels of one or more areas, each given by its label or, failing that, its name.
+
+    With several series an area stands for all of them, and a pair (area, series) for one.
+    """
+    if panel.series is None:
+        return [_one(panel, a) for a in (areas if pd.api.types.is_list_like(areas) else [areas])]
+    is_pair = isinstance(areas, tuple) and len(areas) == 2 and areas[1] in panel.series
+    found = []
+    for area in areas if pd.api.types.is_list_like(areas) and not is_pair else [areas]:
+        area, *series = area if isinstance(area, tuple) else (area, *panel.series)
+        for label in series:
+            check_choice("series", label, panel.series)
+            found.append((_one(panel, area), label))
+    return found
 
 
 def _one(panel: Panel, area: Any) -> Any:
-    if area in panel.areas:
+    if area in panel.places:
         return area
     names = panel.names
     found = [] if names is None else names.index[names == area]
@@ -71,6 +87,6 @@ def _one(panel: Panel, area: Any) -> Any:
             f"{len(found):,} areas are named {area!r}: {first_few(found)}. Choose one by its label."
         )
     if len(found) == 0:
-        known = [*panel.areas, *(() if names is None else names)]
+        known = [*panel.places, *(() if names is None else names)]
         raise DataError(f"There is no area {area!r}. {suggestion(area, known)}")
     return found[0]

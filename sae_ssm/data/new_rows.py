@@ -65,9 +65,9 @@ def as_table(
     if panel.names is not None and spec.names not in table.columns:
         areas = columns.column(table, spec.area, "the new rows")
         table[spec.names] = panel.names.reindex(areas).array
-    needed = [spec.area, spec.time, spec.estimate]
+    needed = [*spec.keys, spec.estimate, *spec.error_corr_columns]
     needed += [column for name, column in spec.row_columns.items() if name not in PER_AREA]
-    for name in [name for name in needed if name is not None] + panel.covariates.columns:
+    for name in needed + panel.covariates.columns:
         columns.column(table, name, "the new rows")
     return table
 
@@ -118,7 +118,7 @@ def check_old_rows_unchanged(panel: Panel, longer: Panel) -> None:
     moved = np.abs(after - before).max(axis=0) > 1e-12 * np.abs(before).max(axis=0)
     if moved.any():
         raise SpecificationError(
-            f"The covariate {panel.covariates.names[np.argmax(moved)]} changes in the old rows "
+            f"The covariate {panel.coef_names[np.argmax(moved)]} changes in the old rows "
             "when new ones are added. Use center() or standardize(), which remember the fit's "
             "data, or compute it as a column."
         )
@@ -137,16 +137,20 @@ def _future_rows(panel: Panel, steps: int, exog: Any, offset: Any) -> pd.DataFra
         rows = columns.own_copy(exog, "exog")
         columns.adopt_spelling(rows, panel.columns_in_use)
     else:
-        rows = wide.long_table(panel.grid.labels(periods + steps)[periods:], panel.areas, {})
-        rows = rows.rename(columns={"area": spec.area, "time": spec.time})
+        step, area = np.indices((steps, len(panel.areas))).reshape(2, -1)
+        rows = panel.rows_for(area, panel.grid.labels(periods + steps)[periods + step])
     if offset is not None and isinstance(exog, pd.DataFrame) and _is_long(panel, exog):
         rows[spec.offset] = columns.along_rows(
             offset, columns.rows_of(rows, exog.index, spec.area, spec.time), "offset"
         )
+    elif offset is not None and panel.series is not None:
+        raise SpecificationError(
+            f"With series=, give the future {spec.offset!r} in a table, exog=."
+        )
     elif offset is not None:
         times, areas = (pd.Index(rows[name].unique()) for name in (spec.time, spec.area))
         rows[spec.offset] = wide.long_table(times, areas, {"offset": offset})["offset"]
-    for name in (spec.area, spec.time):
+    for name in spec.keys:
         columns.labels(rows, name, "exog")
     return rows
 
@@ -159,7 +163,7 @@ def _with_every_row(
     longer = copy.copy(panel)
     longer.table, longer.grid, longer.times = table, grid, grid.labels(periods + steps)
     longer.row_time = grid.positions(table[spec.time], spec.time)
-    area, step = panel.areas.get_indexer(table[spec.area])[new], longer.row_time[new] - periods
+    area, step = panel.areas.get_indexer(panel.areas_in(table))[new], longer.row_time[new] - periods
     if not len(area):
         raise DataError(
             f"exog lacks the periods to forecast, {first_few(longer.times[periods:])}. Correct "
@@ -176,7 +180,7 @@ def _with_every_row(
             SAEWarning,
         )
     area, step = np.nonzero(lacking)
-    rows = pd.DataFrame({spec.area: panel.areas[area], spec.time: longer.times[periods + step]})
+    rows = panel.rows_for(area, longer.times[periods + step])
     return joined(longer, rows) if len(rows) else table
 
 
@@ -191,7 +195,7 @@ def with_future(
             raise SpecificationError(f"exog={exog!r} contradicts fill={fill!r}. Give one of them.")
         exog, fill = None, exog
     spec, periods = panel.spec, len(panel.times)
-    needed = [name for name in panel.covariates.columns if name not in (spec.area, spec.time)]
+    needed = [name for name in panel.covariates.columns if name not in spec.keys]
     needed += [spec.offset] * (spec.offset is not None and spec.offset not in needed)
     current, alive = panel.has_covariates[:, -1], panel.to_cells(panel.row_time, -1)[:, -1] >= 0
     rows = _future_rows(panel, steps, exog, offset)
@@ -208,14 +212,16 @@ def with_future(
     position = grid.positions(table[spec.time], spec.time)
     wanted = position >= periods
     if exog is None and needed != ["Intercept"]:  # an area that has left the data stays out
-        wanted &= alive[panel.areas.get_indexer(table[spec.area])]
+        wanted &= alive[panel.areas.get_indexer(panel.areas_in(table))]
     projected = future.complete(panel, table, position, wanted, needed, fill)
     unknown = [n for n in needed if n not in rows and table[n][wanted].isna().all()]
     if unknown and exog is None and fill is None:
         raise DataError(
-            f"A forecast needs future covariates. Pass exog=, a table with {spec.area!r}, "
-            f"{spec.time!r} and {first_few(map(repr, unknown))} for each area and future period; "
-            "or exog='forecast' to project them, or exog='last' to carry them forward."
+            f"A forecast needs future covariates. Pass exog=, a table with "
+            f"{first_few(map(repr, spec.keys))} and {first_few(map(repr, unknown))} for each area "
+            "and future period; "
+            + "or exog='forecast' to project them, " * (panel.series is None)
+            + "or exog='last' to carry them forward."
         )
     for name in unknown * bool(wanted.any()):
         columns.column(rows, name, "the future covariates in exog (or pass fill='forecast')")
@@ -228,11 +234,10 @@ def with_future(
     covered[:, : present.shape[1]] = present
     area, step = np.nonzero(current[:, None] & ~covered)
     if len(area) or len(longer.times) < periods + steps:
-        cells = pd.MultiIndex.from_arrays(
-            [panel.areas[area], grid.labels(periods + steps)[periods + step]]
-        )
+        rows = panel.rows_for(area, grid.labels(periods + steps)[periods + step])
+        cells, keys = pd.MultiIndex.from_frame(rows), ", ".join(panel.areas.names)
         raise DataError(
-            f"exog lacks future covariates ({first_few(needed)}) for (area, time) = "
+            f"exog lacks future covariates ({first_few(needed)}) for ({keys}, time) = "
             f"{listed(panel, cells)}. Every area of the last period needs them for each step, so "
             "that totals are whole: fill them in, pass fill='forecast' or fill='last', or forecast "
             "fewer steps."

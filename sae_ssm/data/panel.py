@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.stats import norm
 
 from sae_ssm.components.sums import parameter_names
-from sae_ssm.data import columns, overlap
+from sae_ssm.data import columns, overlap, series
 from sae_ssm.data.formula import Formula, PlainColumns
 from sae_ssm.data.matching import Targets, spelt_alike
 from sae_ssm.data.names import by_area
@@ -22,6 +22,7 @@ from sae_ssm.data.specification import Specification, named_vector
 from sae_ssm.data.timegrid import TimeGrid
 from sae_ssm.data.transforms import Transform
 from sae_ssm.engines.coefficients import Coefficients
+from sae_ssm.engines.structure import effect_names
 from sae_ssm.engines.system import System, working_size
 from sae_ssm.exceptions import (
     DataError,
@@ -46,6 +47,9 @@ class Panel:
 
     `y` and `variance` are what a `System` takes: on the transform's scale or, under a family, the
     estimates (rates as proportions) and 1 / n.
+
+    With several `series`, each of `areas` is a pair (area, series), and `places` are the areas
+    themselves. Without, the two are the same.
     """
 
     def __init__(
@@ -72,6 +76,10 @@ class Panel:
         self.has_covariates = self.to_cells(np.all(np.isfinite(matrix), axis=1), False)
         self.has_covariates &= ~np.isnan(offset)
         self.exog = np.where(self.has_covariates[..., None], self.to_cells(matrix, 0.0), 0.0)
+        if self.series is not None and spec.series_terms is None:
+            self.spec = replace(spec, series_terms=series.terms(self, self.exog))
+        if self.series is not None:
+            self.exog = series.widened(self, self.exog)
         self.offset = np.where(self.has_covariates, offset, 0.0)
         self.direct = self.to_cells(columns.numbers(table, spec.estimate, "the direct estimates"))
         self.is_census = (np.arange(len(self.times)) == 0) & (spec.census_time is not None)
@@ -98,7 +106,9 @@ class Panel:
             self.transform = self._choose_transform(usable, closed=True)
             self._use_sizes(usable)
         self._report_left_out(surveyed & ~self.observed, first_new)
+        #: That of the sampling errors over time, within a series.
         self.correlation = self._correlation(covariance, stated & self.observed)
+        self.block_correlation = series.block_correlation(self)
         self.spec = settled(self.spec, self)
         self.sharing = Sharing.of(self)
         self.regions = self.sharing.regions
@@ -126,9 +136,13 @@ class Panel:
         family, whole = self.family or Binomial(), self.transform.whole
         y = np.where(usable, self.direct / whole, np.nan)
         predictors = np.concatenate([self.exog, self.offset[..., None]], axis=-1)
-        self.sizes = effective_sizes(
-            family, y, self.direct_variance / whole**2, self._cells_of("n"), predictors
-        )
+        given, parts = (y, self.direct_variance / whole**2, self._cells_of("n"), predictors), []
+        alone, percent = self.spec.precision is self.spec.error_cov is None, bool(self.spec.percent)
+        for rows in self.each_series:
+            parts.append(effective_sizes(family, *(values[rows] for values in given)))
+            if self.family is not None:
+                self.cautions += doubts(family, y[rows], parts[-1], alone, percent)
+        self.sizes = Sizes.interleaved(parts)
         n = self.sizes.n
         self.observed = ~np.isnan(n)
         self.y, self.variance = np.where(self.observed, y, np.nan), 1 / n
@@ -157,6 +171,15 @@ class Panel:
         table, spec = self.table, self.spec
         columns.name_rows_by(table, [])
         self.row_area, self.areas = columns.sorted_codes(columns.labels(table, spec.area, "area="))
+        self.places = self.areas = self.areas.rename("area")
+        self.series, self.row_place, count = None, self.row_area, 1
+        if spec.series is not None:
+            codes, self.series = series.codes(table, spec)
+            count = len(self.series)
+            self.areas = pd.MultiIndex.from_product([self.places, self.series])
+            self.row_area = self.row_place * count + codes
+        #: Where each series is in the arrays.
+        self.each_series = [slice(i, None, count) for i in range(count)]
         self.grid, self.row_time = TimeGrid("integer", None), np.zeros(len(table), int)
         if spec.time is not None:
             labels = columns.labels(table, spec.time, "time=")
@@ -174,20 +197,22 @@ class Panel:
                 "right."
             )
         require_memory(
-            working_size(len(self.areas), periods, 0),
-            f"A panel of {len(self.areas):,} areas by {periods:,} periods",
+            working_size(len(self.places), count * periods, 0),
+            f"A panel of {len(self.places):,} areas by {periods:,} periods",
             "If that is more periods than you meant, check the time labels or set freq=.",
         )
         self.times = self.grid.labels(periods).rename("time")
-        self.areas = self.areas.rename("area")
         named = None if spec.names is None else columns.column(table, spec.names, "names=").name
-        columns.name_rows_by(table, [spec.area, spec.time], named)
+        columns.name_rows_by(table, spec.keys, named)
         cell = self.row_area * periods + self.row_time
         columns.refuse(
             table,
             pd.Index(cell).duplicated(),
             "There is a duplicate row",
-            "Keep one row per area and period" + (", or give time=." if spec.time is None else "."),
+            f"Keep one row per area{', series' * (count > 1)} and period"
+            + ", or give time=" * (spec.time is None)
+            + ", or name a column that tells the rows apart as series=" * (count == 1)
+            + ".",
         )
         if spec.census_time is not None and self.grid.positions([spec.census_time], "census_time"):
             raise DataError(
@@ -201,12 +226,17 @@ class Panel:
         return None if self.spec.names is None else by_area(self)
 
     @property
+    def columns_needed(self) -> list[Any]:
+        """The columns that the model reads."""
+        spec = self.spec
+        named = [*spec.keys, spec.estimate, *spec.row_columns.values(), *spec.error_corr_columns]
+        return [*named, *self.regions, *filter(None, [spec.names]), *self.covariates.columns]
+
+    @property
     def columns_in_use(self) -> list[Any]:
         """The table's columns, less those that were only the user's spelling of another."""
-        table, spec = self.table, self.spec
-        named = [spec.area, spec.time, spec.estimate, *spec.row_columns.values(), *self.regions]
-        named += [spec.names] * (spec.names is not None)
-        twins = {str(name).strip().lower(): name for name in named + self.covariates.columns}
+        table = self.table
+        twins = {str(name).strip().lower(): name for name in self.columns_needed}
         return [
             name
             for name in table.columns
@@ -250,6 +280,22 @@ class Panel:
         cells[self.row_area, self.row_time] = values
         return cells
 
+    def by_place(self, cells: Array) -> Array:
+        """With each area's series side by side, as a `System` has them."""
+        return cells.reshape(len(self.places), -1, *cells.shape[2:])
+
+    def areas_in(self, table: pd.DataFrame) -> pd.Index:
+        """Each row's label, of the kind that `areas` has."""
+        if self.series is None:
+            return pd.Index(table[self.spec.area])
+        return pd.MultiIndex.from_frame(table[[self.spec.area, self.spec.series]])
+
+    def rows_for(self, area: Array, times: pd.Index) -> pd.DataFrame:
+        """A table with just the labels of some of `areas`, each in one period."""
+        labels = self.areas[area]
+        levels = [*map(labels.get_level_values, range(labels.nlevels)), times]
+        return pd.DataFrame(dict(zip(self.spec.keys, levels, strict=True)))
+
     def refuse(self, cells: Array, problem: str, way_out: str) -> None:
         columns.refuse(self.table, cells[self.row_area, self.row_time], problem, way_out)
 
@@ -258,9 +304,11 @@ class Panel:
         area, time = np.nonzero(cells)
         if self.spec.time is None:
             return self.areas.copy() if cells.all() else self.areas[area]
-        index = pd.MultiIndex(
-            [self.areas, self.times], [area, time], names=["area", "time"], verify_integrity=False
-        )
+        levels, codes = [self.areas, self.times], [area, time]
+        if self.series is not None:
+            levels[:1], codes[:1] = (self.places, self.series), np.divmod(area, len(self.series))
+        names = [level.name for level in levels]
+        index = pd.MultiIndex(levels, codes, names=names, verify_integrity=False)
         whole = cells.any(axis=0).all() and cells.any(axis=1).all()
         return index if whole else index.remove_unused_levels()
 
@@ -315,11 +363,17 @@ class Panel:
             if self.spec.missing == "raise":
                 raise DataError(f"{message} Fill them in, or pass missing='drop'.")
             warn(f"{message} They are left out of the fit.", MissingDataWarning)
-        if not self.observed.any():
-            raise DataError(
-                f"No row has an estimate in {self.spec.estimate!r}, a sampling variance and "
-                "covariates, so there is nothing to fit."
-            )
+        for own, which in zip(self.each_series, self.series_phrases, strict=True):
+            if not self.observed[own].any():
+                raise DataError(
+                    f"No row{which} has an estimate in {self.spec.estimate!r}, a sampling variance "
+                    "and covariates, so there is nothing to fit."
+                )
+
+    @property
+    def series_phrases(self) -> list[str]:
+        """What a message adds to say which series it is about."""
+        return [""] if self.series is None else [f" of the series {s!r}" for s in self.series]
 
     def _check_sampling(self) -> None:
         spec, seen = self.spec, self.observed
@@ -338,16 +392,14 @@ class Panel:
                 f"the intervals will be too short. Pass error_acf=multiyear_acf({years}{step}), "
                 "or error_acf=[0] if the samples are independent."
             )
-        if self.family is not None and self.sizes is not None:
-            alone = spec.precision is spec.error_cov is None
-            self.cautions += doubts(self.family, self.y, self.sizes, alone, bool(spec.percent))
 
     def _check_spellings(self) -> None:
         """Labels that look alike and never share a period are likely to be one."""
         present = self.to_cells(np.ones(len(self.table), bool), False)
-        partial = self.areas[present.sum(axis=1) < present.any(axis=0).sum()]
+        present = self.by_place(present)
+        partial = self.places[present.sum(axis=1) < present.any(axis=0).sum()]
         twins = [
-            g for g in spelt_alike(partial) if present[self.areas.get_indexer(g)].sum(0).max() < 2
+            g for g in spelt_alike(partial) if present[self.places.get_indexer(g)].sum(0).max() < 2
         ]
         twins += [group for _, labels in self.regions.values() for group in spelt_alike(labels)]
         if twins:
@@ -364,7 +416,9 @@ class Panel:
         times = None if spec.time is None else self.times.astype(object)[time]
         data = self.table, self.to_cells(np.arange(len(self.table)), -1)[cells]
         names = spec.area, spec.time
-        return Targets(self.areas[area], times, rows, names, self.own_spelling, data)
+        place, which = np.divmod(area, len(self.each_series))
+        series = None if self.series is None else self.series[which].rename(spec.series)
+        return Targets(self.places[place], times, rows, names, self.own_spelling, data, series)
 
     def own_spelling(self, labels: pd.Index) -> pd.Index:
         """Time labels as `times` has them, so that "2021Q3" and a Period count as the same."""
@@ -430,18 +484,31 @@ class Panel:
         return transform
 
     @property
+    def _coefficients(self) -> dict[str, str]:
+        """Each coefficient's name, and its covariate's."""
+        if (terms := self.spec.series_terms) is None:
+            return {name: name for name in self.covariates.names}
+        return {f"{name}.{label}": name for label, names in terms.items() for name in names}
+
+    @property
+    def coef_names(self) -> list[str]:
+        return list(self._coefficients)
+
+    @property
     def moving(self) -> list[str]:
-        """The covariates whose coefficients are random walks."""
-        spec, names = self.spec, self.covariates.names
+        """The coefficients that are random walks."""
+        spec, names = self.spec, self._coefficients
         for name in spec.moving or ():
-            check_choice("moving", name, names)
+            check_choice("moving", name, dict.fromkeys([*names.values(), *names]))
         if spec.coefficients != "random_walk" or spec.known_coef is not None:
             return []
-        return [name for name in names if spec.moving is None or name in spec.moving]
+        return [
+            name for name in names if spec.moving is None or {name, names[name]} & {*spec.moving}
+        ]
 
     def system(self) -> System:
         """The model's parts, bound to these data."""
-        spec, names, future_coef = self.spec, self.covariates.names, self.future_coef
+        spec, names, future_coef = self.spec, self.coef_names, self.future_coef
         census, known = (
             None if getattr(spec, name) is None else named_vector(getattr(spec, name), names, name)
             for name in ("census_coef", "known_coef")
@@ -459,18 +526,18 @@ class Panel:
         return System.build(
             Coefficients(kind, census, known, future_coef, moving),
             self.sharing.effects(spec),
-            self.y[None],
-            self.variance[None],
-            self.exog[None],
-            np.arange(len(self.times)),
-            self.correlation,
-            self.offset[None],
+            self.by_place(self.y)[None],
+            self.by_place(self.variance)[None],
+            self.by_place(self.exog)[None],
+            np.tile(np.arange(len(self.times)), len(self.each_series)),
+            self.block_correlation,
+            self.by_place(self.offset)[None],
             self.family,
         )
 
     @property
     def param_names(self) -> list[str]:
-        names = [name for part in self.spec.components for name in parameter_names(part)]
+        names = effect_names(self.spec.components, self.spec.joint)
         names += ["power.size"] * (self.spec.size is not None)
         return names + [f"sigma2.coef.{name}" for name in self.moving]
 
@@ -481,8 +548,12 @@ class Panel:
             return held
         powers: dict[str, int | None] = dict.fromkeys(self.param_names, 1)  # coefficients' walks
         for part in self.spec.components:
-            own = [*map(part.per_step, [*part.variances, *part.nonlinear]), 0]  # and any sar
-            powers |= dict(zip(parameter_names(part), own, strict=False)) | {"power.size": 0}
+            own = [*map(part.per_step, [*part.variances, *part.nonlinear])]
+            names = parameter_names(part)
+            if (joint := self.spec.joint) is not None:
+                names, count = joint.parameter_names(part), len(part.variances)
+                own[:count] = [power for power in own[:count] for _ in joint.labels]
+            powers |= dict.fromkeys([*names, "power.size"], 0) | dict(zip(names, own, strict=False))
         if lost := [name for name in held if powers.get(name) is None or ours.kind != theirs.kind]:
             raise SpecificationError(
                 f"The new rows change the time step, and with it the meaning of the fixed "
@@ -511,7 +582,7 @@ class Panel:
             self._check_rank(self.exog[self.observed[:, t], t], where)
 
     def _check_rank(self, rows: Array, where: str) -> None:
-        names = self.covariates.names
+        names = self.coef_names
         if len(rows) < len(names):
             raise IdentificationError(
                 f"Too few areas: {len(rows)} usable direct estimate(s) for {len(names)} "

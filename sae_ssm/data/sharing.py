@@ -28,11 +28,11 @@ def settled(spec: Specification, panel: Panel) -> Specification:
     """The options, with what depends on the first data fixed for all later ones."""
     changes: dict[str, Any] = {}
     if spec.neighbours is not None:
-        changes["neighbours"] = neighbours.as_edges(spec.neighbours, panel.areas)
+        changes["neighbours"] = neighbours.as_edges(spec.neighbours, panel.places)
         if spec.spatial_rank is None:
             rank = max(_SMOOTH_CELLS // len(panel.times), 12)
             changes["spatial_rank"] = rank * (
-                panel.y.size > _EXACT_CELLS and rank < len(panel.areas) and len(panel.times) > 1
+                panel.y.size > _EXACT_CELLS and rank < len(panel.places) and len(panel.times) > 1
             )
     if spec.seasonal:
         changes["seasonal"] = _season(spec.seasonal, panel.grid.per_year)
@@ -80,7 +80,7 @@ class Sharing:
                     "add a component with by= for each."
                 )
         graph = (
-            None if spec.neighbours is None else neighbours.graph_of(spec.neighbours, panel.areas)
+            None if spec.neighbours is None else neighbours.graph_of(spec.neighbours, panel.places)
         )
         log_size = None
         if spec.size is not None:
@@ -107,34 +107,34 @@ class Sharing:
                 "Constant(neighbours=True))."
             )
         log_size = None if spec.size is None else self.log_size
-        return Effects(
-            spec.components, regions, self.scale, spec.census_time is not None, spaces, log_size
-        )
+        census = spec.census_time is not None
+        return Effects(spec.components, regions, self.scale, census, spaces, log_size, spec.joint)
 
 
 def _regions(panel: Panel, name: Any) -> tuple[Array, pd.Index]:
     values = columns.column(panel.table, name, "the regions")
     given = values.notna().to_numpy()
     codes, labels = columns.sorted_codes(values[given])
-    low, high = np.full(len(panel.areas), len(labels)), np.full(len(panel.areas), -1)
-    np.minimum.at(low, panel.row_area[given], codes)
-    np.maximum.at(high, panel.row_area[given], codes)
-    for faulty, problem in ((high < 0, "is empty"), (low != high, "changes over time")):
+    low, high = np.full(len(panel.places), len(labels)), np.full(len(panel.places), -1)
+    np.minimum.at(low, panel.row_place[given], codes)
+    np.maximum.at(high, panel.row_place[given], codes)
+    changes = "changes over time" + " or between series" * (panel.series is not None)
+    for faulty, problem in ((high < 0, "is empty"), (low != high, changes)):
         if faulty.any():
             raise DataError(
-                f"{name!r} {problem} for area {listed(panel, panel.areas[faulty])}. Give each area "
-                "one region for all its periods."
+                f"{name!r} {problem} for area {listed(panel, panel.places[faulty])}. Give each "
+                "area one region for all its periods."
             )
     return low, labels
 
 
 def _log_sizes(panel: Panel, name: Any) -> Array:
     """The log of each area's first size, which later rows then cannot change."""
-    cells = panel.to_cells(columns.numbers(panel.table, name, "size="))
+    cells = panel.by_place(panel.to_cells(columns.numbers(panel.table, name, "size=")))
     first = cells[np.arange(len(cells)), np.argmax(cells > 0, axis=1)]
     if (faulty := ~(first > 0)).any():
         raise DataError(
-            f"size={name!r} has no positive value for area {listed(panel, panel.areas[faulty])}. "
+            f"size={name!r} has no positive value for area {listed(panel, panel.places[faulty])}. "
             "Fill it in."
         )
     return np.log(first)
@@ -142,13 +142,13 @@ def _log_sizes(panel: Panel, name: Any) -> Array:
 
 def _effect_scale(panel: Panel) -> Array:
     if (name := panel.spec.effect_scale) is None:
-        return np.ones(len(panel.areas))
-    cells = panel.to_cells(columns.numbers(panel.table, name, "effect_scale="))
+        return np.ones(len(panel.places))
+    cells = panel.by_place(panel.to_cells(columns.numbers(panel.table, name, "effect_scale=")))
     low, high = np.fmin.reduce(cells, axis=1), np.fmax.reduce(cells, axis=1)
     if (faulty := ~((low > 0) & (high - low <= 1e-12 * high))).any():
         raise DataError(
             f"effect_scale={name!r} must be one positive number for each area, the same in "
-            f"every period. It is not for area {listed(panel, panel.areas[faulty])}. Use one "
+            f"every period. It is not for area {listed(panel, panel.places[faulty])}. Use one "
             "period's value, or the area's mean."
         )
     return np.asarray(low)

@@ -19,6 +19,14 @@ class Sizes(NamedTuple):
     from_areas: int = 0  # and how many from other areas
     design_effect: float | None = None  # the median, where one was smoothed
 
+    @classmethod
+    def interleaved(cls, parts: list[Sizes]) -> Sizes:
+        """Those of several series, with a row for each area and series."""
+        n, periods, areas, effects = zip(*parts, strict=True)
+        smoothed = [effect for effect in effects if effect is not None]
+        effect = float(np.median(smoothed)) if smoothed else None
+        return cls(np.stack(n, axis=1).reshape(-1, n[0].shape[1]), sum(periods), sum(areas), effect)
+
 
 def effective_sizes(
     family: Family, y: Array, variance: Array, sample_size: Array, predictors: Array

@@ -13,7 +13,7 @@ from sae_ssm.data import columns, wide
 from sae_ssm.data.formula import Formula, PlainColumns, response_column
 from sae_ssm.data.panel import Panel
 from sae_ssm.data.specification import PER_ROW, Specification
-from sae_ssm.exceptions import DataError
+from sae_ssm.exceptions import DataError, SpecificationError
 
 #: The options that name a column, or give its values.
 _COLUMNS = (*PER_ROW, "names")
@@ -34,7 +34,7 @@ class LongTable:
         index = pd.DataFrame(self.data).index
         given = [name for name in _COLUMNS if pd.api.types.is_list_like(options.get(name))]
         named = [area or "area", time or "time", *(options.get(name) for name in _COLUMNS)]
-        columns.adopt_spelling(table, named)
+        columns.adopt_spelling(table, [*named, options.get("series")])
         if cross_section:
             _check_one_period(table, time)
             time = None
@@ -46,20 +46,22 @@ class LongTable:
         if isinstance(region := options.get("region"), Mapping | pd.Series):
             values = columns.along_rows(region, columns.rows_of(table, index, area, time), "region")
             options["region"] = _add_column(table, values, "region")
-        for name in given:
+        for name in given + ["error_corr"] * isinstance(options.get("error_corr"), pd.Series):
             values = columns.along_rows(
                 options[name], columns.rows_of(table, index, area, time), name
             )
             options[name] = _add_column(table, values, name)
         labels = {"estimate": response_column(self.formula, table), "area": area, "time": time}
         spec = Specification.from_options(**{**options, **labels})
-        columns.name_rows_by(table, [name for name in (area, time) if name in table.columns])
-        panel = Panel(table, spec, Formula.learn(self.formula, table, self.scope, [area, time]))
+        columns.name_rows_by(table, [name for name in spec.keys if name in table.columns])
+        panel = Panel(table, spec, Formula.learn(self.formula, table, self.scope, spec.keys))
         panel.user_rows = index, panel.to_cells(np.arange(len(table), dtype=np.int32), -1)
         return panel
 
 
 def wide_panel(endog: Any, exog: Any, options: dict[str, Any], cross_section: bool) -> Panel:
+    if options.get("series") is not None:
+        raise SpecificationError("series= names a column of a long table. Use from_formula.")
     times, areas = wide.axes_of(endog, cross_section)
     if isinstance(options.get("names"), str):
         raise DataError("Wide tables have no column of names. Give names= as a Series by area.")

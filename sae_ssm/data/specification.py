@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from sae_ssm.components.sums import as_sum, expand, reduced, resolve, with_calen
 from sae_ssm.data.overlap import as_matrices
 from sae_ssm.data.transforms import TRANSFORMS
 from sae_ssm.engines.coefficients import COEFFICIENTS
+from sae_ssm.engines.series import SERIES_CORRELATIONS, Series
 from sae_ssm.exceptions import SpecificationError, check_choice, check_count, suggestion
 from sae_ssm.families import FAMILIES
 
@@ -67,6 +69,11 @@ class Specification:
     missing: str = "drop"
     engine: str = "auto"
     names: Any = None
+    series: Any = None
+    series_corr: str = "each"
+    error_corr: Any = None
+    #: The series, and the covariates that each has a coefficient for.
+    series_terms: Any = None
 
     @classmethod
     def from_options(cls, **options: Any) -> Specification:
@@ -99,6 +106,8 @@ class Specification:
             options["moving"] = [moving] if isinstance(moving, str) else list(moving)
         if options.get("error_cov") is not None:
             options["error_cov"] = as_matrices(options["error_cov"])
+        if options.get("error_corr") is not None:
+            options["error_corr"] = _error_correlations(options["error_corr"])
         return cls(**options)
 
     def __post_init__(self) -> None:
@@ -107,6 +116,7 @@ class Specification:
         check_choice("family", self.family, FAMILIES)
         check_choice("missing", self.missing, ("drop", "raise"))
         check_choice("engine", self.engine, ("auto", "kalman", "blocks"))
+        check_choice("series_corr", self.series_corr, SERIES_CORRELATIONS)
         check_choice("trend", self.trend, (False, True))
         if not isinstance(self.seasonal, bool | None):
             check_count("seasonal", self.seasonal, 2)
@@ -153,7 +163,12 @@ class Specification:
             "percent= applies to family='binomial' and to transform='logit' and 'arcsin' only.": (
                 bool(self.percent) and self.scale not in ("logit", "arcsin")
             ),
+            "series_corr= and error_corr= are for a model with series=.": (
+                self.series is None and (self.series_corr != "each" or self.error_corr is not None)
+            ),
         }
+        if self.series is not None:
+            faults |= self._series_faults()
         for message, applies in faults.items():
             if applies:
                 raise SpecificationError(message)
@@ -162,6 +177,24 @@ class Specification:
                 "With free coefficients each period has its own level, which leaves nothing for a "
                 "component that all areas share. Drop it, or use other coefficients."
             )
+
+    def _series_faults(self) -> dict[str, bool]:
+        others = self.area, self.time, self.estimate
+        refused = {
+            "neighbours=. Use region=, or fit each series by itself": self.neighbours is not None,
+            "a census. Give it as estimates with an error of 0": self.census_time is not None,
+            "error_cov=. Use error_acf= and error_corr=": self.error_cov is not None,
+            "engine='kalman'. Leave engine= out": self.engine == "kalman",
+            "free coefficients (case 2). Use EBLUP3, or put C(time) in the formula": (
+                self.coefficients == "free"
+            ),
+        }
+        return {
+            "series= names a column of its own, which says which measure a row is of.": (
+                not isinstance(self.series, str) or self.series in others
+            ),
+            **{f"series= does not work with {what}.": applies for what, applies in refused.items()},
+        }
 
     @cached_property
     def components(self) -> list[Component]:
@@ -192,6 +225,22 @@ class Specification:
         return {name: column for name in PER_ROW if (column := getattr(self, name)) is not None}
 
     @property
+    def error_corr_columns(self) -> list[str]:
+        given = self.error_corr.values() if isinstance(self.error_corr, dict) else [self.error_corr]
+        return [name for name in given if isinstance(name, str)]
+
+    @property
+    def joint(self) -> Series | None:
+        """The series, as the engines know them."""
+        labels = self.series_terms
+        return None if labels is None else Series(tuple(map(str, labels)), self.series_corr)
+
+    @property
+    def keys(self) -> list[Any]:
+        """The columns that label a row."""
+        return [name for name in (self.area, self.series, self.time) if name is not None]
+
+    @property
     def precision(self) -> str | None:
         """Which of `PRECISIONS` was given."""
         return next((name for name in PRECISIONS if getattr(self, name) is not None), None)
@@ -206,6 +255,24 @@ def _plain_numbers(argument: str, values: Any) -> dict[Any, float] | list[float]
         return [float(value) for value in np.atleast_1d(values)]
     except (TypeError, ValueError):
         raise SpecificationError(f"{argument} must be a list of numbers: {values!r}.") from None
+
+
+def _error_correlations(given: Any) -> Any:
+    """A number or a column's name, or a dict of them by pair of series."""
+
+    def checked(value: Any) -> float | str:
+        if isinstance(value, str) or (isinstance(value, Real) and abs(float(value)) <= 1):
+            return value if isinstance(value, str) else float(value)
+        raise SpecificationError(
+            "error_corr must be a correlation between -1 and 1, the name of a column of them, or "
+            f"a dict of either by pair of series, such as {{('a', 'b'): 0.3}}; got {value!r}."
+        )
+
+    if isinstance(given, pd.DataFrame):
+        given = {(a, b): x for b, column in given.items() for a, x in column.items() if a != b}
+    if isinstance(given, Mapping) and all(isinstance(k, tuple) and len(k) == 2 for k in given):
+        return {pair: checked(value) for pair, value in given.items()}
+    return checked(given)
 
 
 def _by_lag(values: Mapping[Any, Any] | pd.Series) -> list[Any]:

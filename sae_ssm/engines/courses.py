@@ -55,6 +55,13 @@ class Course:
         """Variances of 1, and the other parameters at their first starts."""
         return np.array([1.0] * self.n_variances + [r.starts[0] for r in self.ranges.values()])
 
+    @cached_property
+    def n_states(self) -> int:
+        """How many states the law has."""
+        values = dict.fromkeys(self.component.variances, 1.0)
+        values |= {name: limits.starts[0] for name, limits in self.component.nonlinear.items()}
+        return len(self.component.law(**values).design)
+
     def _compute(self, others: Array) -> Array:
         """The patterns at each row of the non-linear parameters, (B, variances, T, T)."""
         units = np.eye(self.n_variances)
@@ -123,10 +130,13 @@ class Course:
         """The derivative of the covariance in each parameter, (R or 1, T, T)."""
         result = list(self.patterns(values).swapaxes(0, 1))
         if self.ranges:
-            around, spacing = self._stencil(values)
-            slopes = np.tensordot(_FIRST, around, 1) / spacing
-            result += [self._combine(values, slope) for slope in slopes]
+            result += [self._combine(values, slope) for slope in self.pattern_slopes(values)]
         return result
+
+    def pattern_slopes(self, values: Array) -> Array:
+        """The patterns' derivatives in the other parameters, (others, R, variances, T, T)."""
+        around, spacing = self._stencil(values)
+        return np.asarray(np.tensordot(_FIRST, around, 1) / spacing)
 
     def bend(self, values: Array, slope: Array) -> Array:
         """The sum of `slope` times each second derivative of the covariance, (R, n, n)."""

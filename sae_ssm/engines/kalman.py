@@ -16,7 +16,7 @@ from sae_ssm.linalg import Array, row_dot, transpose
 def is_cheaper(system: System) -> bool:
     """The smoother costs about states ** 3 a cell, and the block engine periods ** 2."""
     periods = len(system.steps)
-    if periods < 10:
+    if periods < 10 or system.n_series > 1:
         return False
     states = statespace.count_states(system) + system.path.n_diffuse - system.exog.shape[3]
     return 10 * (states + len(system.path.moving)) ** 3 < periods**2

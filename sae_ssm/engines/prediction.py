@@ -31,9 +31,12 @@ class Prediction:
     variance: Array
     known: Array  # False where the data seen so far do not determine the value
 
+    def each(self, change: Callable[[Array], Array]) -> Prediction:
+        return Prediction(*map(change, vars(self).values()))
+
     def period(self, t: int) -> Prediction:
         """A copy of one period, which lets the rest be freed."""
-        return Prediction(*(array[:, :, [t]] for array in vars(self).values()))
+        return self.each(lambda array: array[:, :, [t]])
 
     @classmethod
     def join(cls, periods: list[Prediction]) -> Prediction:
@@ -197,7 +200,7 @@ class Predictor:
     @cached_property
     def beta(self) -> Prediction:
         system, path, periods = self.engine.system, self.engine.system.path, []
-        for t, posterior in enumerate(self.posteriors()):
+        for t, posterior in zip(range(system.n_periods), self.posteriors(), strict=False):
             loading = self.beta_loading(t)
             shift, variance, known = _from_gamma(loading, posterior)
             centre = row_dot(loading[..., : system.fixed.size], system.centre[:, None])
@@ -245,7 +248,7 @@ class Part:
             return system.fixed.x * self.regression
         columns = [
             course.diffuse_columns() * (course.component.name in self.names)
-            for course, _ in system.structure.parts
+            for course, *_ in system.structure.parts
         ]
         extra, width = np.hstack(columns)[:, path.kept], system.exog.shape[3]
         own = np.einsum("td,rtdc->rtc", extra, path.basis[:, :, width:])[:, None]

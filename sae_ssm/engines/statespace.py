@@ -22,6 +22,7 @@ from sae_ssm.components import Constant, Law
 from sae_ssm.engines.conditioned import ConditionedSmoother
 from sae_ssm.engines.structure import Part
 from sae_ssm.engines.system import System
+from sae_ssm.exceptions import UnsupportedError
 from sae_ssm.linalg import Array, diagonal_matrix, row_dot
 from sae_ssm.memory import require_memory
 
@@ -41,10 +42,6 @@ def _own_parts(system: System) -> list[Part]:
     )
 
 
-def _size(part: Part) -> int:
-    return len(part.course.law(part.course.typical).design)
-
-
 def _loading(system: System, part: Part) -> tuple[int, Callable[[], Array]]:
     """How many channels a shared part has, and a call for the matrix from them to the areas."""
     effects, component = system.structure.effects, part.course.component
@@ -62,11 +59,21 @@ def _shared_parts(system: System) -> list[Part]:
     return [part for part in system.structure.parts if part.course.component.sharing is not None]
 
 
+def check_available(system: System) -> None:
+    if system.n_series > 1:
+        raise UnsupportedError(
+            "With series= the model is solved by the areas' blocks alone, so statsmodels' "
+            "matrices, its filter and the states' covariances are not available. Use "
+            "estimates(), components() and across_series(), or fit one series."
+        )
+
+
 def count_states(system: System) -> int:
     areas, _, width = system.exog.shape[1:]
-    own = sum(map(_size, system.structure.own)) + system.errors.memory
-    shared = sum(_size(part) * _loading(system, part)[0] for part in _shared_parts(system))
-    return int(width + areas * own + shared)
+    own = sum(part.course.n_states for part in system.structure.own)
+    own += system.errors.memory if system.n_series == 1 else 0 * (system.n_series == 1)
+    shared = sum(part.course.n_states * _loading(system, part)[0] for part in _shared_parts(system))
+    return int(width + system.n_series * (areas * own + shared))
 
 
 def count_shocks(system: System) -> int:
@@ -80,11 +87,13 @@ def state_names(
     areas: Sequence[Any],
     regions: Mapping[Any, Sequence[Any]],
 ) -> list[str]:
+    check_available(system)
+
     def kinds(part: Part) -> list[str]:
         name = part.course.component.name
         if part.course.component.sharing is None and isinstance(part.course.component, Constant):
             name = "constant"
-        return [f"{name}.{i}" if i else f"{name}" for i in range(_size(part))]
+        return [f"{name}.{i}" if i else f"{name}" for i in range(part.course.n_states)]
 
     own = [kind for part in _own_parts(system) for kind in kinds(part)]
     names = [f"{kind}.{area}" for kind in ["effect", *own[1:]][: len(own)] for area in areas]
@@ -107,7 +116,7 @@ def _repeated(law: Law, loading: Array, spread: Array, periods: int) -> StateBlo
 
 
 def _own_block(system: System, params: Array) -> StateBlock:
-    laws = [course.law(params[at]) for course, at in _own_parts(system)]
+    laws = [course.law(params[at]) for course, at, _ in _own_parts(system)]
     transition, noise, initial = (
         block_diag(*(getattr(law, name) for law in laws))
         for name in ("transition", "noise", "initial")
@@ -162,6 +171,7 @@ def _blocks(system: System, params: Array) -> list[StateBlock]:
 
 def representation(system: System, params: Array) -> ConditionedSmoother:
     """The matrices of a system of one replicate, at a vector of parameters."""
+    check_available(system)
     (_, areas, periods), states = system.response.shape, count_states(system)
     require_memory(
         (areas * periods * 5 + states * 6) * states,

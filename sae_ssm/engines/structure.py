@@ -13,6 +13,7 @@ from sae_ssm.components import Component, Constant, Independent, Parameter, Rand
 from sae_ssm.components.sums import parameter_names
 from sae_ssm.engines.courses import Course
 from sae_ssm.engines.loadings import Covariates, Members
+from sae_ssm.engines.series import CORRELATION, JointCourse, Series
 from sae_ssm.engines.space import Space, Symmetric
 from sae_ssm.linalg import Array, semidefinite_factor, transpose
 
@@ -29,11 +30,24 @@ class Effects:
     census: bool = False
     spaces: dict[object, Space] = field(default_factory=dict)  # by a spatial component's name
     log_size: Array | None = None  # (K,): the scale is multiplied by an estimated power of the size
+    series: Series | None = None
+
+    @property
+    def n_series(self) -> int:
+        return 1 if self.series is None else len(self.series.labels)
 
     def on(self, areas: slice) -> Effects:
         regions = {key: codes[areas] for key, codes in self.regions.items()}
         log_size = None if self.log_size is None else self.log_size[areas]
         return replace(self, regions=regions, scale=self.scale[areas], log_size=log_size)
+
+
+def effect_names(components: Sequence[Component], series: Series | None) -> list[str]:
+    """The components' parameters. A correlation that several have in common comes last."""
+    of = parameter_names if series is None else series.parameter_names
+    names = [name for part in components for name in of(part)]
+    common = ["corr" + pair for pair in series.pairs] if series else []
+    return [name for name in names if name not in common] + [n for n in common if n in names]
 
 
 class Kronecker(NamedTuple):
@@ -86,6 +100,17 @@ class Part(NamedTuple):
 
     course: Course
     at: slice
+    #: Where the correlations are that it has in common with other parts.
+    common: slice = slice(0)
+
+    def values(self, params: Array) -> Array:
+        if self.common.stop == 0:
+            return params[:, self.at]
+        return params[:, self.positions]
+
+    @property
+    def positions(self) -> Array:
+        return np.r_[self.at, self.common]
 
 
 @dataclass(frozen=True)
@@ -107,7 +132,7 @@ class Pool:
         if self.space is not None:
             sar = self.parts[0].at.stop
             across, slope = self.space.covariance(params[:, sar])
-        for course, at in self.parts:
+        for course, at, _ in self.parts:
             for i, matrix in enumerate(course.gradient(params[:, at]), at.start):
                 found[i] = Kronecker(
                     self.at, self.channels, matrix[:, : self.length, : self.length], across
@@ -120,7 +145,7 @@ class Pool:
         return sum_of(self.parts, params)[:, : self.length, : self.length]
 
     def root(self, params: Array) -> Kronecker:
-        course, index = self.parts[0]
+        course, index, _ = self.parts[0]
         root = course.root(params[:, index]) if len(self.parts) == 1 else None
         if root is None:
             root = semidefinite_factor(self.covariance(params))
@@ -129,7 +154,7 @@ class Pool:
 
 
 def sum_of(parts: list[Part], params: Array) -> Array:
-    covariances = [course.covariance(params[:, index]) for course, index in parts]
+    covariances = [part.course.covariance(part.values(params)) for part in parts]
     return sum(covariances[1:], covariances[0])
 
 
@@ -144,13 +169,14 @@ class Structure:
         self, effects: Effects, steps: Array, n_fixed: int, n_walks: int, apart: Sequence[str] = ()
     ) -> None:
         self.effects, self.steps, self.n_fixed = effects, steps, n_fixed
-        self.names = [name for part in effects.components for name in parameter_names(part)]
+        self.names = effect_names(effects.components, effects.series)
         self.parts, end, periods, others = [], 0, len(steps), {}
         for component in effects.components:
-            start, end = end, end + len(component.variances) + len(component.nonlinear)
-            self.parts.append(Part(Course(component, steps, effects.census), slice(start, end)))
+            self.parts.append(self._part(component, end))
+            end = self.parts[-1].at.stop
             if component.neighbours:
                 others[end], end = SAR, end + 1
+        end = len(self.names)
         #: The position of the sizes' power, if there is one.
         self.power = None if effects.log_size is None else end
         if self.power is not None:
@@ -162,15 +188,18 @@ class Structure:
         self.walks, self.is_own = position >= end, np.zeros(self.n_params, bool)
         #: The search's box, and the open range in which a given value is valid.
         self.bounds, self.valid = np.tile([[0.0], [np.inf]], (2, 1, self.n_params))
-        for course, index in self.parts:
+        for part in self.parts:
+            course, index = part.course, part.positions
             self.is_own[index] = course.component.sharing is None
-            others |= dict(enumerate(course.ranges.values(), index.start + course.n_variances))
+            after = index[course.n_variances :].tolist()
+            others |= dict(zip(after, course.ranges.values(), strict=True))
         for i, limits in others.items():
             self.bounds[:, i], self.valid[:, i] = limits.box, limits.valid
         #: The parameters that are not variances, by position.
         self.others: dict[int, Parameter] = others
         self.is_own |= position == self.power
         self.is_variance = np.isinf(self.bounds[1])
+        self.is_correlation = np.array([others.get(i) is CORRELATION for i in position], bool)
 
         self.pools, q = [], n_fixed
         #: The shared components' terms of `Loadings`.
@@ -196,11 +225,24 @@ class Structure:
         self.size = q
         self._gradient: tuple[bytes, dict[int, Kronecker]] = b"", {}
 
+    def _part(self, component: Component, start: int) -> Part:
+        series = self.effects.series
+        periods = len(self.steps) // self.effects.n_series
+        course = Course(component, self.steps[:periods], self.effects.census)
+        if series is not None:
+            course = JointCourse(course, series)
+        end = start + course.n_variances + len(course.ranges)
+        if series is None or series.matrices(component) != ["corr"]:
+            return Part(course, slice(start, end))
+        count, last = len(series.pairs), len(self.names)
+        return Part(course, slice(start, end - count), slice(last - count, last))
+
     def _pooled(
         self, parts: list[Part]
     ) -> tuple[Covariates | Members, int, Space | None, list[Part]]:
         component, periods = parts[0].course.component, len(self.steps)
         moves = any(type(part.course.component) is not Constant for part in parts)
+        moves |= self.effects.series is not None  # a constant still differs between their cells
         space = self.effects.spaces[component.name] if component.neighbours else None
         if space is not None and space.basis is not None:
             x = np.repeat(space.basis[None, :, None], periods, axis=2)
@@ -211,8 +253,20 @@ class Structure:
 
     @property
     def has_exact_hessian(self) -> bool:
-        """The second derivatives of the covariance in `sar` and in the power are left out."""
-        return self.power is None and not any(pool.space for pool in self.pools)
+        """The second derivatives of the covariance in `sar` and in the power are left out, and
+        those of correlated series are not the exact ones."""
+        plain = self.power is None and self.effects.series is None
+        return plain and not any(pool.space for pool in self.pools)
+
+    def correlated(self) -> list[tuple[Array, Array]]:
+        """For each variance of correlated series: where its values and their correlations are."""
+        found = []
+        for part in self.parts:
+            if isinstance(course := part.course, JointCourse) and course.n_matrices:
+                variances = part.positions[: course.n_variances].reshape(-1, course.size)
+                matrices = part.positions[course.first_correlation :].reshape(course.n_matrices, -1)
+                found += [(row, matrices[i % len(matrices)]) for i, row in enumerate(variances)]
+        return found
 
     def own_covariance(self, params: Array, parts: list[Part] | None = None) -> Array:
         """That of an area's own components, or of some of them, before its scale: (R, T, T)."""
@@ -231,13 +285,13 @@ class Structure:
 
     def own_gradient(self, params: Array, parts: list[Part] | None = None) -> list[Change]:
         """The derivatives of `own_covariance` in the parameters `is_own`, in their order."""
-        scale, changes = self.own_scale(params), []
+        scale, matrices = self.own_scale(params), dict[int, Array]()
         for part in self.own:
-            wanted = parts is None or part in parts
-            changes += [
-                Change(scale, m if wanted else 0 * m)
-                for m in part.course.gradient(params[:, part.at])
-            ]
+            slopes = part.course.gradient(part.values(params))
+            for i, matrix in zip(part.positions.tolist(), slopes, strict=True):
+                matrix = matrix if parts is None or part in parts else 0 * matrix
+                matrices[i] = matrices[i] + matrix if i in matrices else matrix
+        changes = [Change(scale, matrices[i]) for i in sorted(matrices)]
         if self.effects.log_size is not None:
             changes.append(
                 Change(scale * self.effects.log_size, self.own_covariance(params, parts))
@@ -274,7 +328,7 @@ class Structure:
         """The variance that the levels give, then any that the pairs do. None with no equations."""
         kinds = [type(part.course.component) for part in self.parts]
         count = int(self.is_own.sum())
-        if self.power is not None or len(self.own) < len(self.parts):
+        if self.power is not None or len(self.own) < len(self.parts) or self.effects.series:
             return None
         if not set(kinds) <= {Constant, Independent, RandomWalk}:
             return None

@@ -33,6 +33,8 @@ class System:
 
     gamma is all that the areas share (see `Structure`), a is an area's own effect and e its
     sampling error. Under a family, y and its variances are working data, made from `responses`.
+
+    With several series, the T cells of an area's block are each series' periods in turn.
     """
 
     coefficients: Coefficients
@@ -45,6 +47,7 @@ class System:
     baseline: Array  # (R, K, T)
     response: Array  # (R, K, T): y less the baseline, 0 where nothing is observed
     unit: Array  # (R,) a typical variance, to which every threshold is relative
+    units: Array  # (R, series) the same for each series, whose units may differ
     offset: Array  # (R, K, T) the user's known term, which is part of the baseline
     centre: Array  # (R, constants) the rest of the baseline, as values of the unknown constants
     responses: Responses | None = None
@@ -76,10 +79,17 @@ class System:
             y, variance = responses.working(responses.start, np.zeros(y.shape))
         y, variance = np.where(observed, y, 0.0), np.where(observed, variance, 0.0)
         unit = _typical_variance(y, variance, observed)
-        for component in effects.components:
-            component.check(steps[observed.any(axis=(0, 1))])
-        shared = (Course(c, steps, effects.census) for c in effects.components if c.shared)
-        extra = np.hstack([np.zeros((periods, 0)), *(c.diffuse_columns() for c in shared)])
+        length, units = periods // effects.n_series, []
+        for cells in (np.s_[..., start : start + length] for start in range(0, periods, length)):
+            for component in effects.components:
+                component.check(steps[cells][observed[cells].any(axis=(0, 1))])
+            alone = y[cells], variance[cells], observed[cells]
+            units.append(unit if length == periods else _typical_variance(*alone))
+        shared = (Course(c, steps[:length], effects.census) for c in effects.components if c.shared)
+        each = np.eye(effects.n_series)
+        extra = np.hstack(
+            [np.zeros((periods, 0)), *(np.kron(each, c.diffuse_columns()) for c in shared)]
+        )
         path, fixed = coefficients.path(exog, observed, unit, extra)
         structure = Structure(effects, steps, fixed.size, len(path.moving))
         require_memory(
@@ -108,6 +118,7 @@ class System:
             baseline,
             observed * (y - baseline),
             unit,
+            np.stack(units, axis=1),
             offset,
             centre[..., 0],
             responses,
@@ -120,6 +131,27 @@ class System:
     def steps(self) -> Array:
         """Each period's number of steps since the first."""
         return self.structure.steps
+
+    @property
+    def n_series(self) -> int:
+        return self.structure.effects.n_series
+
+    @property
+    def n_periods(self) -> int:
+        return len(self.steps) // self.n_series
+
+    @property
+    def period(self) -> Array:
+        """The position in time of each cell of a block."""
+        return np.arange(len(self.steps)) % self.n_periods
+
+    def by_series(self, cells: Array) -> Array:
+        """From a row per area to a row per area and series, as a `Panel` has them."""
+        return cells.reshape(*cells.shape[:-2], -1, self.n_periods)
+
+    def by_area(self, cells: Array) -> Array:
+        """The reverse of `by_series`."""
+        return cells.reshape(*cells.shape[:-2], -1, len(self.steps))
 
     @property
     def n_params(self) -> int:
@@ -136,7 +168,7 @@ class System:
         """Some of the replicates; `rows` is ascending."""
         if len(rows) == len(self):
             return self
-        names = ("observed", "exog", "baseline", "response", "unit", "offset", "centre")
+        names = ("observed", "exog", "baseline", "response", "unit", "units", "offset", "centre")
         arrays: dict[str, Any] = {
             name: take_replicates(getattr(self, name), rows) for name in names
         }
@@ -174,7 +206,7 @@ class System:
 
     def before(self, period: int) -> System:
         """The same model with nothing observed from `period` on."""
-        kept = np.arange(len(self.steps)) < period
+        kept = self.period < period
         return replace(
             self,
             observed=self.observed & kept,
@@ -193,11 +225,32 @@ class System:
 
     def part(self, areas: slice, periods: int, **changes: Any) -> System:
         """The model on some areas and the first periods; `changes` replace arguments of `build`."""
-        cells, correlation = np.s_[:, areas, :periods], self.errors.correlation
+        kept = slice(periods) if self.n_series == 1 else self.period < periods
+        return self._cut(areas, kept, changes)
+
+    def alone(self, series: int) -> System:
+        """The model of one series by itself."""
+        cells = slice(series * self.n_periods, (series + 1) * self.n_periods)
+        own, known = self.coefficient_series == series, self.coefficients.known
+        coefficients = replace(
+            self.coefficients,
+            known=None if known is None else known[own],
+            moving=np.flatnonzero(np.isin(np.flatnonzero(own), self.path.moving)),
+        )
+        changes = {"coefficients": coefficients, "exog": self.exog[:, :, cells][..., own]}
+        changes["effects"] = replace(self.structure.effects, series=None)
+        return self._cut(slice(None), cells, changes)
+
+    @cached_property
+    def coefficient_series(self) -> Array:
+        """The series that each coefficient belongs to."""
+        used = self.exog.any(axis=(0, 1)).reshape(self.n_series, self.n_periods, -1)
+        return np.asarray(used.any(axis=1).argmax(axis=0))
+
+    def _cut(self, areas: slice, kept: slice | Array, changes: dict[str, Any]) -> System:
+        cells, correlation = np.s_[:, areas, kept], self.errors.correlation
         if correlation is not None:
-            correlation = correlation[
-                areas if len(correlation) > 1 else slice(1), :periods, :periods
-            ]
+            correlation = correlation[areas if len(correlation) > 1 else slice(1), kept][..., kept]
         y, variance, family = self.y, self.errors.variance, None
         if self.responses is not None:
             y, variance, family = self.responses.y, 1 / self.responses.n, self.responses.family
@@ -209,7 +262,7 @@ class System:
             "offset": self.offset[cells],
             "family": family,
             "exog": self.exog[cells],
-            "steps": self.steps[:periods],
+            "steps": self.steps[kept],
             "correlation": correlation,
         }
         return System.build(**{**arguments, **changes})
@@ -227,13 +280,17 @@ class System:
         """For each variance, the value that matters as much as a typical sampling variance."""
         structure = self.structure
         scale = np.where(structure.is_variance, self.unit[:, None], 1.0)
+        for course, at, _ in structure.parts:
+            component = course.component
+            growth = [component.growth(name, int(self.steps[-1])) for name in component.variances]
+            sizes = self.units[:, None] / np.array(growth)[:, None]
+            scale[:, at.start : at.start + course.n_variances] = sizes.reshape(len(sizes), -1)
         scale[:, structure.is_variance & structure.is_own] /= np.median(structure.effects.scale)
-        for course, at in structure.parts:
-            for i, symbol in enumerate(course.component.variances, at.start):
-                scale[:, i] /= course.component.growth(symbol, int(self.steps[-1]))
         if structure.walks.any():
             squares = (self.exog[..., self.path.moving] ** 2 * self.observed[..., None]).sum((1, 2))
-            scale[:, structure.walks] = (self.unit * self.observed.sum((1, 2)))[:, None] / squares
+            counts = self.observed.sum(1).reshape(len(self.observed), self.n_series, -1).sum(2)
+            owner = self.coefficient_series[self.path.moving] if self.n_series > 1 else [0]
+            scale[:, structure.walks] = (self.units * counts)[:, owner] / squares
         return scale
 
     def effect_blocks(self, covariance: Array, scale: Array, areas: slice = slice(None)) -> Array:
@@ -255,20 +312,20 @@ class System:
     @cached_property
     def exact(self) -> Array:
         """Cells that only the effects keep from making the covariance singular."""
-        return self.observed & (
-            self.errors.independent_variance <= 1e-12 * self.unit[:, None, None]
-        )
+        unit = self.units.repeat(self.n_periods, axis=1)
+        return self.observed & (self.errors.independent_variance <= 1e-12 * unit[:, None])
 
     def nugget(self, params: Array) -> Array:
         """The trace of variance that an exact cell is given when its own effects supply none."""
         if not self.exact.any():
             return np.zeros((1, 1, 1))
-        sampled = self.observed.any(axis=(0, 1))
-        values = np.linalg.eigvalsh(
-            self.structure.own_covariance(params)[:, sampled][:, :, sampled]
-        )
+        has_exact = self.exact.any(axis=(0, 1)).reshape(self.n_series, -1).any(axis=1)
+        sampled = self.observed.any(axis=(0, 1)) & has_exact.repeat(self.n_periods)
+        sd = np.sqrt(self.units).repeat(self.n_periods, axis=1)[:, None]
+        relative = self.structure.own_covariance(params) / sd / transpose(sd)
+        values = np.linalg.eigvalsh(relative[:, sampled][:, :, sampled])
         supplied = (values[:, :1] - 1e-13 * values[:, -1:]) * self.structure.own_scale(params)
-        return self.exact * np.maximum(1e-7 * self.unit[:, None] - supplied, 0)[..., None]
+        return self.exact * np.maximum(1e-7 - supplied, 0)[..., None] * sd**2
 
     def draw(
         self, params: Array, gamma: Array, count: int, rng: np.random.Generator

@@ -44,7 +44,7 @@ def whitener(system: System, params: Array) -> Whitener:
     """The cheaper of the two."""
     structure, periods = system.structure, len(system.steps)
     if periods >= 60 and len(params) == len(system) == 1 and np.all(np.diff(system.steps) == 1):
-        states = sum(len(course.law(params[0, at]).design) for course, at in structure.own)
+        states = sum(part.course.n_states for part in structure.own)
         areas = system.response.shape[1]
         if 0 < 50 * (states + system.errors.memory) <= periods and areas * periods > 2000:
             return Recursive(system, params)
@@ -101,7 +101,7 @@ class Recursive(Whitener):
 
     def __init__(self, system: System, params: Array) -> None:
         structure, errors, observed = system.structure, system.errors, system.observed[0].T
-        laws = [course.law(params[0, at]) for course, at in structure.own]
+        laws = [course.law(params[0, at]) for course, at, _ in structure.own]
         memory, scale = errors.memory, structure.own_scale(params)[0, :, None, None]
         newest = np.diag(np.eye(1, memory)[0])
         transition = block_diag(*(law.transition for law in laws), np.eye(memory, k=-1))

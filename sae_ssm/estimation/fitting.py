@@ -117,7 +117,7 @@ def uncertainty_for_mse(
     system = engine.system
     if not free.any():
         return Uncertainty.none(len(free))
-    cross_section = system.observed.any(axis=(0, 1)).sum() == 1
+    cross_section = np.ptp(system.steps[system.observed.any(axis=(0, 1))]) == 0
     if cross_section and method == "reml" and system.structure.is_own.all():
         return likelihood.uncertainty(engine, False, free, biased=False)
     if method == "moments" and system.responses is not None and not cross_section:
@@ -135,6 +135,8 @@ def uncertainty_for_mse(
             np.where(walks, better.bias, asymptotic.bias),
         )
     often_zero = structure.is_variance & (~structure.is_own | (method == "moments"))
+    for variances, _ in structure.correlated():  # their errors offset their correlations'
+        often_zero[variances] = False
     return asymptotic.censored(engine.params, often_zero)
 
 

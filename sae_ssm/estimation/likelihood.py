@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -44,6 +44,8 @@ def maximise(
     shared = search.free & structure.is_variance & ~structure.is_own & ~structure.walks
     for i in np.flatnonzero(shared & np.any(search.best.params == 0, axis=0)).tolist():
         search.follow(*_away_from_zero(system, restricted, search.best, search.free, i, maxiter))
+    for rows, params in _other_correlations(system, search.best, search.free):
+        search.follow(rows, params)
     return search.best
 
 
@@ -130,7 +132,7 @@ def _pilot(system: System) -> System | None:
     if (
         system.structure.effects.spaces
         or count > 1
-        or (areas < 2 * enough and periods < 2 * _PILOT_PERIODS)
+        or (areas < 2 * enough and system.n_periods < 2 * _PILOT_PERIODS)
     ):
         return None
     try:
@@ -206,6 +208,18 @@ def _away_from_zero(
     return rows, peak.params[rows]
 
 
+def _other_correlations(system: System, best: Peak, free: Array) -> Iterator[tuple[Array, Array]]:
+    """A variance of 0 hides its correlations from a climb, so it is tried again with others."""
+    for variances, correlations in system.structure.correlated():
+        for value in (0.0, 0.9, -0.9):
+            params = best.params.copy()
+            lost = (params[:, variances] == 0) & free[variances]
+            params[:, variances] += lost * 0.05 * system.param_scale[:, variances]
+            params[:, correlations[free[correlations]]] = value
+            rows = np.flatnonzero(lost.any(axis=1) & free[correlations].any())
+            yield rows, params[rows]
+
+
 def _unidentified(system: System, fixed: Array) -> Array:
     """True for the free parameters of which the restricted likelihood can tell nothing."""
     free, scale = np.isnan(fixed), system.param_scale
@@ -242,7 +256,8 @@ def uncertainty(engine: BlockEngine, restricted: bool, free: Array, biased: bool
     slopes = derivatives(engine, restricted)
     root = inverse_root(slopes.expected * free * free[:, None])
     structure = engine.system.structure
-    for i in np.flatnonzero(~structure.is_variance):
+    # A correlation is left alone: its error and its variances' are together a covariance's.
+    for i in np.flatnonzero(~structure.is_variance & ~structure.is_correlation):
         # A parameter that the data barely determine still cannot vary by more than its range
         # allows.
         reach = np.ptp(structure.valid[:, i]) / 2

@@ -59,8 +59,13 @@ class Contrasts:
 
 
 def unidentified(names: list[str], system: System) -> IdentificationError:
-    periods = int(system.observed.any(axis=(0, 1)).sum())
+    periods = len(np.unique(system.steps[system.observed.any(axis=(0, 1))]))
     effects = system.structure.effects
+    if all(name.startswith("corr") for name in names):
+        return IdentificationError(
+            f"The data cannot identify {', '.join(names)}: too few areas have estimates of both "
+            "series. Check that the series spell the areas alike, or pass series_corr='common'."
+        )
     if "power.size" in names and np.ptp(np.asarray(effects.log_size)) < 1e-9:
         return IdentificationError(
             "size= is the same for every area, so it tells nothing. Drop it."
@@ -125,6 +130,7 @@ class _Equations:
         structure, (count, areas, periods) = system.structure, system.response.shape
         if structure.moment_order is None:
             what = "an autoregression" if "ar.effect" in structure.names else "these components"
+            what = "several series" if system.n_series > 1 else what
             raise SpecificationError(
                 f"The method of moments does not estimate {what}. "
                 "Use fit(method='reml'), the default for this model, or method='ml'."

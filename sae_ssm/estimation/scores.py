@@ -68,7 +68,7 @@ def shared_derivatives(
     observed[:, index[:, None], index] = pushed @ posterior.projected @ transpose(pushed)
     observed -= expected
     for pool in (pool for pool in structure.pools if pool.space is None):
-        for course, at in (part for part in pool.parts if part.course.ranges):
+        for course, at, _ in (part for part in pool.parts if part.course.ranges):
             pull = posterior.pull[:, pool.at].reshape(count, pool.channels, pool.length)
             slope = transpose(pull) @ pull - gradient[at.start].trace(
                 projected[:, pool.at, pool.at]
@@ -104,8 +104,9 @@ def derivatives(engine: BlockEngine, restricted: bool, exact: bool = True) -> De
         whole[:, own[:, None], order] = rows
         whole[:, order[:, None], own] = transpose(rows)
     if exact:
-        for course, at in (part for part in structure.own if part.course.ranges):
-            observed[:, at, at] -= course.bend(params[:, at], slope[0])
+        for part in (part for part in structure.own if part.course.ranges):
+            at = part.positions
+            observed[:, at[:, None], at] -= part.course.bend(part.values(params), slope[0])
     return Derivatives(score, expected, observed)
 
 

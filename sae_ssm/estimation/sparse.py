@@ -32,7 +32,7 @@ def large_pool(system: System) -> Pool | None:
 
 class SparseLikelihood:
     def __init__(self, system: System, pool: Pool, restricted: bool) -> None:
-        structure, (course, at) = system.structure, pool.parts[0]
+        structure, (course, at, _) = system.structure, pool.parts[0]
         others = [part for part in structure.effects.components if part is not course.component]
         self._rest = system.with_effects(replace(structure.effects, components=others))
         self._kept = np.r_[: at.start, at.stop + 1 : system.n_params]

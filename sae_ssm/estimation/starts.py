@@ -68,7 +68,7 @@ def _general_starts(system: System, level: Array, step: Array) -> list[Start]:
     """The rough level and movement, split evenly among the variances that can supply each."""
     structure, values, others = system.structure, dict[str, Array | float](), {}
     lasting, moving = {}, {}
-    for course, at in structure.parts:
+    for course, at, _ in structure.parts:
         names, patterns = structure.names[at], course.patterns(course.typical[None])[0]
         units = 1 if course.component.sharing is None else np.median(structure.effects.scale)
         for name, pattern in zip(names, patterns, strict=False):
@@ -98,12 +98,35 @@ def _general_starts(system: System, level: Array, step: Array) -> list[Start]:
     return starts + [Start({**values, name: 0.0}, (name,), True) for name in variances]
 
 
+def _joint_starts(system: System, fixed: Array) -> list[tuple[Array, Array]]:
+    """Each series' own starts side by side, with no correlation between them."""
+    structure, points = system.structure, []
+    singles = [system.alone(series) for series in range(system.n_series)]
+    walks, places = np.flatnonzero(structure.walks), []
+    for series, single in enumerate(singles):
+        place = []  # where its parameters are among those of all the series
+        for joint, own in zip(structure.parts, single.structure.parts, strict=True):
+            at, count = joint.positions, joint.course.n_variances
+            place += [*at[series : count : len(singles)], *at[count:][: len(own.course.ranges)]]
+        place += [structure.power] * (structure.power is not None)
+        places.append([*place, *walks[system.coefficient_series[system.path.moving] == series]])
+    each = (starting_points(one, np.full(one.n_params, np.nan)) for one in singles)
+    for starts in zip(*each, strict=False):
+        params, held = np.zeros((len(system), system.n_params)), np.zeros(system.n_params, bool)
+        for place, start in zip(places, starts, strict=True):
+            params[:, place], held[place] = start
+        points.append((np.where(np.isnan(fixed), params, fixed), held & np.isnan(fixed)))
+    return points
+
+
 def starting_points(system: System, fixed: Array) -> list[tuple[Array, Array]]:
     """Parameters to climb from, each with a mask of those that are held at first.
 
     They rest on the moment estimates of the nearest model that has them. Holding gives the peak of
     a nested model, so that the fit cannot end below it.
     """
+    if system.n_series > 1:
+        return _joint_starts(system, fixed)
     structure = system.structure
     effects, kinds = structure.effects, [type(part) for part in structure.effects.components]
     independent = kinds == [Independent] or len(system.steps) == 1

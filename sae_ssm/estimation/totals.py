@@ -18,6 +18,7 @@ import numpy as np
 from sae_ssm.engines.blocks import EVERY
 from sae_ssm.engines.loadings import sum_by
 from sae_ssm.engines.prediction import Predictor
+from sae_ssm.engines.system import System
 from sae_ssm.estimation.mse import EstimationError
 from sae_ssm.linalg import Array, row_dot
 
@@ -28,9 +29,17 @@ class Totals:
 
     group: Array  # codes from 0
     weight: Array  # 0 for a cell that is in no sum
-    lag: int = 0
-    #: (a, b): the sums are of weight * (a theta_t + b theta_(t - lag)) instead.
-    pair: tuple[Array, Array] | None = None
+    #: The sums are instead of weight * (terms[j] theta_(t - j), added over j), where t counts the
+    #: cells of an area's block.
+    terms: dict[int, Array] | None = None
+    is_change: bool = False
+
+    def by_area(self, system: System) -> Totals:
+        """With a row for each area's block, from a row for each of its series."""
+        terms = self.terms and {j: system.by_area(values) for j, values in self.terms.items()}
+        return Totals(
+            system.by_area(self.group), system.by_area(self.weight), terms, self.is_change
+        )
 
     def add(self, values: Array, t: int) -> Array:
         """Weighted sums of values (K, ...) by group."""
@@ -40,12 +49,11 @@ class Totals:
         )
 
     def rows(self, targets: Array) -> Callable[[Array], Array] | None:
-        if self.pair is None:
+        if (terms := self.terms) is None:
             return None
-        now, earlier = self.pair
-        return lambda t: (
-            now[:, t, None] * targets[t] + earlier[:, t, None] * targets[t - self.lag]
-        )[None]
+        return lambda t: np.sum(
+            [a[None, :, t, None] * targets[(t - j) % len(targets)] for j, a in terms.items()], 0
+        )
 
 
 def covariance_with_total(

@@ -106,7 +106,7 @@ def settle(
 
 def cuts(system: System, params: Array, delay: int) -> Iterator[tuple[System, Array]]:
     """For each t, `settle` on the data up to t - delay, so that no later estimate leaks in."""
-    for t in range(len(system.steps)):
+    for t in range(system.n_periods):
         yield settle(system.before(t + 1 - delay), params)
 
 

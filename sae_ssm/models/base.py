@@ -116,6 +116,15 @@ class TimeSeriesEBLUP(MLEModel):
     names : str, optional
         A column of the areas' names; in the constructor, a Series by area. They lead the tables by
         area as a column ``name``, appear in plots and messages, and choose areas in plots.
+    series : str, optional
+        With `from_formula`, a column that says which of several measures or indicators a row is of.
+        Each has its own coefficients and variances, and their components are correlated.
+    series_corr : {"each", "common", "none"}
+        Estimate a correlation between the series for each variance; or one for all of an area's own
+        components; or take the series' true values as unrelated.
+    error_corr : float, str or dict, optional
+        The correlation of two series' sampling errors in one area and period: a number or a column,
+        or a dict of either by pair of series. By default the samples are independent.
     region : str or list of str, optional
         A column of regions, or several that nest. Each adds a constant and a random walk that its
         areas share. In the constructor, a Series by area.
@@ -205,7 +214,7 @@ class TimeSeriesEBLUP(MLEModel):
         self._watched: Watched | None = None
         whole = panel.transform.whole if panel.family else 1
         super().__init__(panel.wide(panel.y * whole), states)
-        self.exog, self.k_exog = panel.exog.swapaxes(0, 1), len(panel.covariates.names)
+        self.exog, self.k_exog = panel.exog.swapaxes(0, 1), len(panel.coef_names)
         self.exog.flags.writeable = False
         self._inherited = {*vars(self), "_inherited", "_probed", "_updating", "_own_matrices"}
 
@@ -305,7 +314,7 @@ class TimeSeriesEBLUP(MLEModel):
             table = new_rows.joined(panel, table)
         # Kept parameters and given coefficients belong to the old centring, levels and time step.
         if refit and spec.census_coef is None and spec.known_coef is None:
-            covariates = covariates.relearned(table)
+            covariates, spec = covariates.relearned(table), replace(spec, series_terms=None)
         step = None if refit and not spec.error_acf else panel.grid.step
         new = Panel(table, spec, covariates, step, len(panel.table) * joined)
         if joined and not refit:
@@ -323,7 +332,8 @@ class TimeSeriesEBLUP(MLEModel):
 
     def __repr__(self) -> str:
         panel, spec = self._panel, self._panel.spec
-        about = [repr(self.formula)] * bool(self.formula) + [f"{len(panel.areas):,} areas"]
+        about = [repr(self.formula)] * bool(self.formula) + [f"{len(panel.places):,} areas"]
+        about += [f"{len(panel.each_series)} series"] * (spec.series is not None)
         about += [f"{len(panel.times):,} periods"] * (spec.time is not None)
         about += [f"family={spec.family!r}"] * bool(panel.family)
         return (
@@ -440,7 +450,7 @@ class TimeSeriesEBLUP(MLEModel):
 
     @property
     def exog_names(self) -> list[str]:
-        return list(self._panel.covariates.names)
+        return self._panel.coef_names
 
     @property
     def state_names(self) -> list[str]:
@@ -564,6 +574,7 @@ class TimeSeriesEBLUP(MLEModel):
         self._set_params(fit.params)
         if not self._has_own_matrices():
             return solve(self._panel, self._system, fit)
+        statespace.check_available(self._system)
         if self._panel.family is not None:
             raise UnsupportedError(
                 "family= does not work with matrices of your own. Write the law as a "
@@ -613,7 +624,7 @@ class TimeSeriesEBLUP(MLEModel):
 
     def _has_exact_score(self) -> bool:
         panel = self._panel
-        if panel.family and (panel.family.name == "gamma" or panel.correlation is not None):
+        if panel.family and (panel.family.name == "gamma" or panel.block_correlation is not None):
             return False
         return not (self._has_own_likelihood() or self._has_own_matrices())
 

@@ -30,7 +30,7 @@ from sae_ssm.data.specification import Specification
 from sae_ssm.engines.blocks import BlockEngine
 from sae_ssm.engines.system import System
 from sae_ssm.estimation import fitting, likelihood, starts, working
-from sae_ssm.exceptions import EstimationWarning, SAEError, SAEWarning, warn
+from sae_ssm.exceptions import EstimationWarning, SAEError, SAEWarning, UnsupportedError, warn
 from sae_ssm.linalg import Array
 from sae_ssm.models.base import TimeSeriesEBLUP
 from sae_ssm.models.named import FayHerriot
@@ -88,6 +88,11 @@ def select(
     if kind is TimeSeriesEBLUP:
         options.setdefault("coefficients", "random_walk")
     panel = kind.from_formula(formula, data, eval_env=eval_env, offered=True, **options)._panel
+    if panel.series is not None:
+        raise UnsupportedError(
+            "select does not work with series=. Run it on one series, and fit them all with the "
+            "components that it chose."
+        )
     _check_family(panel)
     search, steps = _Search(panel), list(_steps(panel, given))
     with bar(len(steps) + 2, "models", progress) as shown:

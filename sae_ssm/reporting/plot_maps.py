@@ -25,6 +25,7 @@ def plot_map(
     time: Any = None,
     *,
     lag: int = 1,
+    series: Any = None,
     key: str | None = None,
     cmap: Any = None,
     ax: Any = None,
@@ -42,6 +43,8 @@ def plot_map(
         By default the last period.
     lag : int
         For ``what="change"``.
+    series : label, optional
+        Which series to draw, in a model that has several.
     key : str, optional
         The property that holds the areas' labels; by default, the one that matches most.
     cmap : str or Colormap, optional
@@ -56,7 +59,11 @@ def plot_map(
 
     panel = results._solution.panel
     values, title, unit = _values(results, what, time, lag)
-    geometries = read_boundaries(boundaries, panel.areas, key)
+    if series is not None or panel.series is not None:
+        check_choice("series", series, [None] if panel.series is None else panel.series)
+        values = values[values.index.get_level_values("series") == series].droplevel("series")
+        title += f", {series}"
+    geometries = read_boundaries(boundaries, panel.places, key)
     if len(absent := values.index[~values.index.isin(geometries.index)]):
         warn(
             f"{len(absent):,} area(s) have no boundary, and are not on the map: "

@@ -31,7 +31,8 @@ def plot_areas(
     ----------
     results : EBLUPResults
     areas : label, name or list, optional
-        By default six, from the most precisely measured to the least.
+        By default six, from the most precisely measured to the least. With ``series=`` an area has
+        a panel for each series, and a pair (area, series) chooses one.
     forecast : PredictionResults, optional
         From ``results.get_forecast``.
     alpha : float
@@ -43,15 +44,18 @@ def plot_areas(
     Figure
     """
     table = results.estimates(alpha=alpha)
-    if table.index.nlevels == 1:
-        raise SpecificationError("A cross-section has no time axis. Use plot_shrinkage.")
-    noise = table["direct_se"].groupby(level=0).median().sort_values()
-    if areas is None:
-        sampled = noise.dropna().index
-        areas = sampled[np.unique(np.linspace(0, len(sampled) - 1, 6).round().astype(int))]
     panel = results._solution.panel
-    areas = chosen(panel, areas)
-    for area in (area for area in areas if area not in noise.index):
+    if panel.spec.time is None:
+        raise SpecificationError("A cross-section has no time axis. Use plot_shrinkage.")
+    drawable = panel.areas[panel.has_covariates[:, results._periods].any(axis=1)]
+    if areas is None:
+        sampled = table["direct_se"].groupby(level=0).median().sort_values().dropna().index
+        spaced = np.linspace(0, len(sampled) - 1, max(6 // len(panel.each_series), 1))
+        areas = sampled[np.unique(spaced.round().astype(int))]
+    asked = chosen(panel, areas)
+    if not (areas := [area for area in asked if area in drawable]) or panel.series is None:
+        areas = asked  # otherwise only an area's missing series are passed over
+    for area in (area for area in areas if area not in drawable):
         raise DataError(f"Area {area!r} has no covariates, and so no estimates. Choose another.")
     past = list(results.model._index)
     times, fans = past, []
@@ -62,7 +66,7 @@ def plot_areas(
     place = {time: i for i, time in enumerate(times)}
 
     def rows_of(frame: pd.DataFrame, area: Any) -> pd.DataFrame:
-        rows = frame[frame.index.get_level_values(0) == area].droplevel(0)
+        rows = _rows_of(frame, panel, area)
         return rows.set_axis([place[time] for time in rows.index])
 
     fig, axes = panels(fig, len(areas), "areas")
@@ -130,10 +134,14 @@ def plot_components(results: Any, area: Any, alpha: float = 0.05, fig: Any = Non
     if panel.spec.time is None:
         raise SpecificationError("A cross-section has no time axis. Use results.components().")
     if len(areas := chosen(panel, area)) != 1:
-        raise SpecificationError(f"plot_components draws one area, not {len(areas)}. Choose one.")
+        raise SpecificationError(
+            f"plot_components draws one area, not {len(areas)}. Choose one"
+            + ", as a pair (area, series)" * (panel.series is not None)
+            + "."
+        )
     table = results.components(alpha)
     names = table.index.unique("component")
-    table = table[table.index.get_level_values("area") == areas[0]].droplevel("area")
+    table = _rows_of(table, panel, areas[0])
     if table.empty:
         raise DataError(f"Area {area!r} has no covariates, and so no estimates. Choose another.")
     fig, axes = panels(fig, len(names), "components")
@@ -145,6 +153,13 @@ def plot_components(results: Any, area: Any, alpha: float = 0.05, fig: Any = Non
         _label(ax, panel, panel.times, f"{panel.spec.estimate}{scale}")
     fig.suptitle(literal(f"{title(panel, areas[0])}: components, {100 * (1 - alpha):g}% intervals"))
     return fig
+
+
+def _rows_of(table: pd.DataFrame, panel: Any, area: Any) -> pd.DataFrame:
+    """The rows of one of the panel's `areas`, without those labels."""
+    names = list(panel.areas.names)
+    labels = table.index.droplevel([name for name in table.index.names if name not in names])
+    return table[labels.isin([area])].droplevel(names)
 
 
 def _path(ax: Any, path: pd.DataFrame, name: Any) -> None:

@@ -13,7 +13,7 @@ import pandas as pd
 from scipy.stats import chi2
 
 from sae_ssm.data import columns
-from sae_ssm.exceptions import DataError, SpecificationError
+from sae_ssm.exceptions import DataError, SpecificationError, UnsupportedError
 from sae_ssm.files.write import decimals, replacing
 from sae_ssm.reporting.plot_maps import plot_map
 from sae_ssm.reporting.release import facts, flagged
@@ -76,6 +76,11 @@ def write_report(
     if Path(path).suffix.lower() not in (".html", ".htm"):
         raise SpecificationError(f"The report {path} must end in .html.")
     panel = results._solution.panel
+    if panel.series is not None:
+        raise UnsupportedError(
+            "The report is of one series, so it does not work with series=. Use to_excel, which "
+            "has the same facts, warnings and checks."
+        )
     table = flagged(results, results.estimates(alpha=alpha), cv_threshold)
     found = results.diagnostics(cv_threshold, by=by)
     places, warned = (

@@ -136,8 +136,10 @@ def _header(results: Any, solution: Any, title: str | None) -> SimpleTable:
     if results._origin._has_own_matrices():
         effects = "the model's own matrices"
     errors = "independent" if panel.correlation is None else "correlated over time"
+    if spec.error_corr is not None:
+        errors = "correlated" if spec.error_acf else "correlated across series"
     rows = [
-        ("Dep. variable", spec.estimate, "Areas", f"{len(panel.areas):,}"),
+        ("Dep. variable", spec.estimate, "Areas", f"{len(panel.places):,}"),
         ("Method", METHOD_NAMES[fit.method], "Direct estimates", f"{results.nobs:,}"),
         ("Coefficients", solution.system.coefficients.kind, likelihood, f"{results.llf:.3f}"),
         ("Effects", effects, "AIC", f"{results.aic:.3f}"),
@@ -164,6 +166,9 @@ def _header(results: Any, solution: Any, title: str | None) -> SimpleTable:
 
 
 def gain(estimates: pd.DataFrame) -> pd.DataFrame:
+    if "series" in estimates.index.names:
+        parts = estimates.reset_index("series").groupby("series")
+        return pd.concat(gain(rows).add_suffix(f", {label}", axis=0) for label, rows in parts)
     both = estimates[estimates["direct_se"] > 0]
     direct_cv = both["direct_se"] / both["direct"].abs()
     rows = {
@@ -171,8 +176,8 @@ def gain(estimates: pd.DataFrame) -> pd.DataFrame:
         "Median CV": (direct_cv.median(), both["cv"].median()),
         "Mean squared error": ((both["direct_se"] ** 2).mean(), both["mse"].mean()),
     }
-    gain = pd.DataFrame.from_dict(rows, orient="index", columns=["direct", "model"])
-    return gain.assign(ratio=gain["model"] / gain["direct"])
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["direct", "model"])
+    return table.assign(ratio=table["model"] / table["direct"])
 
 
 def notes(results: Any, solution: Any) -> list[str]:
@@ -207,6 +212,12 @@ def notes(results: Any, solution: Any) -> list[str]:
         notes.append(
             f"The component {part.name!r} is approximate: it has only the {part.rank} smoothest "
             "patterns of the graph."
+        )
+    if panel.series is not None:
+        notes.append(
+            f"The series are {', '.join(map(str, panel.series))}."
+            + " Their samples are taken as independent: if they have respondents in common, give "
+            "error_corr=." * (panel.spec.error_corr is None)
         )
     if panel.spec.size is not None:
         notes.append(

@@ -25,6 +25,7 @@ from sae_ssm.exceptions import (
     IdentificationError,
     NumericalError,
     SpecificationError,
+    UnsupportedError,
     check_count,
     warn,
 )
@@ -40,6 +41,7 @@ class Trial:
 
     panel: Panel
     t: int
+    seen: Array  # (K,) True for those areas
     forecast: Array
     reported: Array  # their MSEs
     gain: Array  # (areas, T): their slopes in the area's own direct estimates
@@ -47,9 +49,16 @@ class Trial:
     log_density: Array  # and their log densities, on the original scale
     slope: Array  # the forecasts' standard errors over those on the model's scale
 
+    def of(self, series: slice) -> Trial:
+        """The part in one series' rows."""
+        seen = np.zeros_like(self.seen)
+        seen[series] = self.seen[series]
+        arrays = list(vars(self).values())[3:]
+        return Trial(self.panel, self.t, seen, *(array[seen[self.seen]] for array in arrays))
+
     @property
     def error(self) -> Array:
-        return np.asarray(self.forecast - self.panel.direct[self.panel.observed[:, self.t], self.t])
+        return np.asarray(self.forecast - self.panel.direct[self.seen, self.t])
 
     def mse(self, yardstick: Panel) -> float:
         """Against the true values, if the sampling errors are as `yardstick` says."""
@@ -57,7 +66,7 @@ class Trial:
 
     def noise(self, yardstick: Panel) -> Array:
         """What the sampling errors add to each squared `error`."""
-        areas = yardstick.areas.get_indexer(self.panel.areas[self.panel.observed[:, self.t]])
+        areas = yardstick.areas.get_indexer(self.panel.areas[self.seen])
         times = yardstick.times.get_indexer(self.panel.times)
         sd = np.sqrt(np.nan_to_num(yardstick.unbiased_variance))[np.ix_(areas, times)] * (
             times >= 0
@@ -100,6 +109,10 @@ def rolling(
     """Each of the last periods at each horizon, from one fit for each origin."""
     check_count("periods", periods)
     panel, _ = solution.panel, solution.blocks  # which own matrices refuse
+    if panel.correlation is not None and panel.spec.error_corr is not None:
+        raise UnsupportedError(
+            "A backtest cannot allow for error_acf= and error_corr= together. Leave one out."
+        )
     sampled = np.flatnonzero(panel.observed.any(axis=0)).tolist()
     if periods >= len(sampled):
         raise SpecificationError(
@@ -125,6 +138,7 @@ def rolling(
                 ) from None
             predictor = origin.predictor
             extra = EstimationError(predictor.engine, origin.uncertainty).of(predictor)[0]
+            extra = predictor.engine.system.by_series(extra)
             for t in targets:
                 yield origin, _trial(panel, predictor, extra, t)
             shown.update()
@@ -134,6 +148,7 @@ def _history(solution: Solution, hidden: int, last: int, beta: Array | None = No
     """The system up to period `last`, with no estimates from period `hidden` on."""
     y, system = solution.panel.y[None, :, : last + 1].copy(), solution.system
     y[..., hidden:] = np.nan
+    y = y.reshape(1, len(solution.panel.places), -1)
     return system.part(EVERY, last + 1, y=y, coefficients=replace(system.coefficients, future=beta))
 
 
@@ -160,14 +175,17 @@ def _from_origin(solution: Solution, hidden: int, last: int, refit: bool) -> Ori
 
 def _trial(panel: Panel, predictor: Predictor, extra: Array, t: int) -> Trial:
     seen, scale, system = panel.observed[:, t], panel.transform, predictor.engine.system
-    centre, naive = predictor.theta.mean[0, seen, t], predictor.theta.variance[0, seen, t]
+    theta = predictor.theta.each(system.by_series)
+    centre, naive = theta.mean[0, seen, t], theta.variance[0, seen, t]
     variance, direct = np.maximum(naive + extra[seen, t], 0), panel.direct[seen, t]
     forecast, (mean, reported) = scale.moments(centre, naive)[0], scale.moments(centre, variance)
 
     # Overlapping samples make the new sampling error covary with the forecast.
-    gain = predictor.shrinkage(predictor.targets[None, None, [t]], EVERY).gain[0, seen, 0]
+    gain = predictor.shrinkage(predictor.targets[None, None, system.period == t], EVERY).gain[0]
+    gain = np.einsum("kiit->kit", gain.reshape(*gain.shape[:2], system.n_series, -1))
+    gain = gain.reshape(len(seen), -1)[seen]
     earlier_sd, own, echo = (
-        np.sqrt(system.errors.variance[0, seen]),
+        np.sqrt(system.by_series(system.errors.variance)[0, seen]),
         panel.variance[seen, t],
         0 * centre,
     )
@@ -196,4 +214,4 @@ def _trial(panel: Panel, predictor: Predictor, extra: Array, t: int) -> Trial:
     gain = slope[:, None] * gain * earlier_sd / np.where(direct_sd > 0, direct_sd, np.inf)
     gain = np.pad(gain, [(0, 0), (0, len(panel.times) - gain.shape[1])])
     ratio = np.sqrt(reported / np.where(variance > 0, variance, np.inf))
-    return Trial(panel, t, forecast, reported, gain, error / np.sqrt(spread), density, ratio)
+    return Trial(panel, t, seen, forecast, reported, gain, error / np.sqrt(spread), density, ratio)

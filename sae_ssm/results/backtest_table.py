@@ -31,21 +31,25 @@ def table(
     """See `EBLUPResults.backtest`. `sums` are its by, weights and mean."""
     panel, rows = solution.panel, {}
     seasons = {"mse_last": 1, "mse_seasonal": panel.grid.per_year}
-    for origin, trial in rolling(solution, periods, refit, _horizons(horizon), progress):
-        if sums is None:
-            member, weight = np.arange(len(trial.forecast)), np.ones(len(trial.forecast))
-            scores = trial.scores(alpha)
-        else:
-            member, weight = _members(solution, trial.t, *sums)
-            scores = _scores_of_sums(origin, trial, member, weight, alpha)
-        for name, season in seasons.items():
-            if season is not None:
-                scores[name] = _mse_of_direct(trial, origin.hidden, season, member, weight)
-        rows[trial.t + 1 - origin.hidden, trial.t] = scores
+    for origin, whole in rolling(solution, periods, refit, _horizons(horizon), progress):
+        for series, own in enumerate(panel.each_series):
+            if not len((trial := whole.of(own)).forecast):
+                continue
+            if sums is None:
+                member, weight = np.arange(len(trial.forecast)), np.ones(len(trial.forecast))
+                scores = trial.scores(alpha)
+            else:
+                member, weight = _members(solution, trial, *sums)
+                scores = _scores_of_sums(origin, trial, member, weight, alpha)
+            for name, season in seasons.items():
+                if season is not None:
+                    scores[name] = _mse_of_direct(trial, origin.hidden, season, member, weight)
+            rows[series, trial.t + 1 - origin.hidden, trial.t] = scores
     keys = sorted(rows)
-    index = panel.times[[t for _, t in keys]]
-    if horizon is not None:
-        index = pd.MultiIndex.from_arrays([[h for h, _ in keys], index], names=["horizon", "time"])
+    of_series, steps, times = np.transpose(keys)
+    levels = [] if panel.series is None else [panel.series[of_series]]
+    levels += [pd.Index(steps, name="horizon")] * (horizon is not None) + [panel.times[times]]
+    index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0]
     return pd.DataFrame([rows[key] for key in keys], index)
 
 
@@ -60,10 +64,13 @@ def _horizons(horizon: Any) -> list[int]:
     return listed if np.ndim(horizon) else list(range(1, horizon + 1))
 
 
-def _members(solution: Solution, t: int, by: Any, weights: Any, mean: bool) -> tuple[Array, Array]:
-    """The sum and the weight of each area that has a direct estimate in period t."""
-    cells, seen = solution.cells("smoothed", "naive", slice(t, t + 1)), solution.panel.observed
-    region, weight = (a[seen[:, t], t] for a in Groups.of(cells, by, weights, False).on_grid(cells))
+def _members(
+    solution: Solution, trial: Trial, by: Any, weights: Any, mean: bool
+) -> tuple[Array, Array]:
+    """The sum and the weight of each area that has a direct estimate in the trial."""
+    t = trial.t
+    cells = solution.cells("smoothed", "naive", slice(t, t + 1))
+    region, weight = (a[trial.seen, t] for a in Groups.of(cells, by, weights, False).on_grid(cells))
     member = np.unique(region, return_inverse=True)[1]
     if not mean:
         return member, weight
@@ -78,7 +85,7 @@ def _members(solution: Solution, t: int, by: Any, weights: Any, mean: bool) -> t
 def _mse_of_direct(trial: Trial, hidden: int, season: int, member: Array, weight: Array) -> float:
     """That of the last direct estimate before `hidden`, a multiple of `season` periods back."""
     panel, time = trial.panel, np.arange(len(trial.panel.times))
-    seen = panel.observed[:, trial.t]
+    seen = trial.seen
     usable = panel.observed[seen] & (time < hidden) & ((trial.t - time) % season == 0)
     source = np.where(usable, time, -1).max(axis=1)
     if not (has := source >= 0).any():
@@ -96,14 +103,17 @@ def _scores_of_sums(
     origin: Origin, trial: Trial, member: Array, weight: Array, alpha: float
 ) -> dict[str, float]:
     panel, t, predictor = trial.panel, trial.t, origin.predictor
-    engine, seen = predictor.engine, panel.observed[:, t]
+    engine, seen = predictor.engine, trial.seen
     scaled, uncertainty = weight * trial.slope, origin.uncertainty
     if len(member) > member.max() + 1:  # as for any forecast total
         uncertainty = uncertainty.averaged(engine.params[0], engine.system.structure.is_variance)
-    shape = predictor.theta.mean.shape[1:]
+    shape = len(seen), engine.system.n_periods
     totals = Totals(np.zeros(shape, int), np.zeros(shape))
     totals.group[seen], totals.weight[seen, t] = member[:, None], scaled
-    with_sum = covariance_with_total(predictor, EstimationError(engine, uncertainty), totals)
+    system, second_order = engine.system, EstimationError(engine, uncertainty)
+    with_sum = system.by_series(
+        covariance_with_total(predictor, second_order, totals.by_area(system))
+    )
     reported = np.maximum(np.bincount(member, scaled * with_sum[seen, t]), 0)
 
     error = np.bincount(member, weight * trial.error)
@@ -127,12 +137,15 @@ def _echo(origin: Origin, trial: Trial, member: Array, scaled: Array, sd: Array)
     panel, engine, echo = trial.panel, origin.predictor.engine, np.zeros(member.max() + 1)
     if panel.correlation is None:
         return echo
-    system, areas = engine.system, np.flatnonzero(panel.observed[:, trial.t])
-    earlier_sd = np.sqrt(np.where(system.observed[0], system.errors.variance[0], 0))
+    system, areas = engine.system, np.flatnonzero(trial.seen)
+    earlier_sd = system.by_series(
+        np.sqrt(np.where(system.observed[0], system.errors.variance[0], 0))
+    )
     correlation = np.broadcast_to(panel.correlation[:, trial.t], panel.y.shape)
     overlap = (earlier_sd * correlation[:, : earlier_sd.shape[1]])[areas] * sd[:, None]
     for group in range(len(echo)):
         inside, impulse = member == group, np.zeros((1, *earlier_sd.shape))
         impulse[0, areas[inside]] = overlap[inside]
-        echo[group] = scaled[inside] @ smooth_vectors(engine, impulse)[0, areas[inside], trial.t]
+        response = system.by_series(smooth_vectors(engine, system.by_area(impulse)))
+        echo[group] = scaled[inside] @ response[0, areas[inside], trial.t]
     return echo

@@ -39,13 +39,17 @@ def _per_group(panel: Panel, index: pd.Index, values: Any, argument: str) -> Arr
         raise DataError(
             f"{argument} must be indexed by {list(index.names)}. Regional totals need by= and an "
             "index of (region, time)."
+            + " Each series has totals of its own."
+            * (panel.series is not None)
         )
+    # Named levels may come in any order.
+    last = {"series": 1, panel.spec.series: 1, "time": 2, panel.spec.time: 2, None: 0}
+    levels = [given.get_level_values(i) for i in range(given.nlevels)]
+    if None not in given.names or last.get(given.names[0]) == 2:
+        levels.sort(key=lambda level: last.get(level.name, 0))
     if panel.spec.time is not None:
-        if given.nlevels == 2 and given.names[0] in ("time", panel.spec.time):
-            given = given.swaplevel()
-        times = panel.own_spelling(given.get_level_values(-1))
-        levels = [given.get_level_values(0), times]
-        given = pd.MultiIndex.from_arrays(levels) if given.nlevels == 2 else times
+        levels[-1] = panel.own_spelling(levels[-1])
+    given = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0]
     positions = match_labels(index, given, argument)
     return columns.numbers(series.to_frame(argument), argument, f"{argument}=")[positions]
 

@@ -62,7 +62,7 @@ def _require(converged: Array) -> None:
 
 
 def _predictions(system: System, params: Array, information_set: str) -> Array:
-    if system.responses is None:
+    if system.responses is None and system.n_series == 1:
         return Predictor(BlockEngine(system, params), information_set).mean
     settled = (
         [working.settle(system, params, 1e-5)]
@@ -72,7 +72,7 @@ def _predictions(system: System, params: Array, information_set: str) -> Array:
     means = np.empty(system.response.shape)
     for t, (cut, converged) in enumerate(settled):
         _require(converged)
-        means[..., t:] = Predictor(BlockEngine(cut, params)).mean[..., t:]
+        np.copyto(means, Predictor(BlockEngine(cut, params)).mean, where=system.period >= t)
     return means
 
 

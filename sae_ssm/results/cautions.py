@@ -13,8 +13,9 @@ from sae_ssm.data.panel import Panel
 from sae_ssm.estimation import fitting
 from sae_ssm.exceptions import EstimationWarning, SAEError
 from sae_ssm.families import RUNAWAY
+from sae_ssm.linalg import Array
 from sae_ssm.results import diagnostics, patterns
-from sae_ssm.results.solution import FamilySolution, Fit, Solution, solve
+from sae_ssm.results.solution import Fit, Solution, solve
 
 
 class Caution(NamedTuple):
@@ -26,7 +27,7 @@ def about(solution: Solution) -> list[Caution]:
     fit, system, found = solution.fit, solution.system, []
     if not fit.retvals.get("converged", True) or not solution.settled:
         advice = "Raise maxiter."
-        lost = system.observed[0] & (solution.rough_theta().variance[0] > RUNAWAY)
+        lost = system.by_series(system.observed[0]) & (solution.rough_theta().variance[0] > RUNAWAY)
         if system.responses is not None and lost.any():
             advice = (
                 "A coefficient runs away if all its estimates are 0 (or all 1), as at "
@@ -44,34 +45,35 @@ def about(solution: Solution) -> list[Caution]:
                 "fit ended there. Use method='reml'."
             )
         )
-    if not found and (bias := _bias(solution)):
-        found.append(Caution(bias))
-    if solution.settled and type(solution) in (Solution, FamilySolution):  # not own matrices
+    if not found and system.coefficients.kind != "known":
+        series = zip(solution.panel.each_series, solution.panel.series_phrases, strict=True)
+        found += [Caution(bias) for one in series if (bias := _bias(solution, *one))]
+    if solution.settled and solution.has_blocks:
         found += map(Caution, patterns.left_out(solution))
     return found
 
 
-def _bias(solution: Solution) -> str | None:
+def _bias(solution: Solution, rows: slice, which: str) -> str | None:
     """The plain sum of the direct estimates is design-unbiased, which makes it a check."""
     panel = solution.panel
-    if solution.system.coefficients.kind == "known":
-        return None
-    direct, ones = panel.direct[panel.observed], np.ones((1, *panel.y.shape))
-    sums, covariance, typical = diagnostics.gaps(solution, ones)
+    seen = np.zeros(panel.y.shape, bool)
+    seen[rows] = panel.observed[rows]
+    sums, covariance, errors = diagnostics.gaps(solution, 1.0 * seen[None])
+    direct, typical = panel.direct[seen], errors[seen].mean()
     gap, se = sums[0] / len(direct), np.sqrt(max(covariance[0, 0], 0)) / len(direct)
     level = np.abs(direct).mean()
     top = 1 if direct.max() <= 1 else 100
     rarer = min(level, top - level) if direct.max() <= top else level  # if these are rates
     matters = abs(gap) > min(0.02 * rarer, typical) + 1e-9 * level
     edge = (direct == 0) | (direct == top)
-    exact = int(np.sum(edge & (panel.variance[panel.observed] == 0)))
+    exact = int(np.sum(edge & (panel.variance[seen] == 0)))
     many = exact >= max(3, 0.02 * len(direct)) and direct.min() >= 0 and level > 0
     if not many and not (matters and abs(gap) > 3 * se):
         return None
     size = f"{abs(gap):.3g}" if direct.min() < 0 else f"{100 * abs(gap) / level:.1f}%"
     message = (
-        f"The estimates are {size} {'above' if gap > 0 else 'below'} the direct ones on average "
-        f"({direct.mean() + gap:.4g} against {direct.mean():.4g})"
+        f"The estimates{which} are {size} {'above' if gap > 0 else 'below'} the direct ones on "
+        f"average ({direct.mean() + gap:.4g} against {direct.mean():.4g})"
     )
     if many:
         values = " or ".join(f"{value:g}" for value in np.unique(direct[edge]))
@@ -81,11 +83,11 @@ def _bias(solution: Solution) -> str | None:
         )
     else:
         message += ", more than chance explains, so they and their totals may be biased."
-    return f"{message} {_remedy(panel)}"
+    return f"{message} {_remedy(panel, direct)}"
 
 
-def _remedy(panel: Panel) -> str:
-    spec, direct = panel.spec, panel.direct[panel.observed]
+def _remedy(panel: Panel, direct: Array) -> str:
+    spec = panel.spec
     informative = (
         "If the areas with the smallest samples differ from the rest, add a covariate that tells "
         "them apart, such as the logarithm of their size."

@@ -59,6 +59,7 @@ class Cells:
     #: Each cell's covariance with its sum, on the model's scale. The bootstrap has none.
     covariances: Callable[[Totals], Array] | None
     residuals: Callable[[], Array]  # the fit's, standardised
+    among: Array | bool = True  # a further limit on the cells that are shown
 
     @classmethod
     def of(
@@ -99,16 +100,19 @@ class Cells:
     def shown(self) -> Array:
         in_range = np.zeros(len(self.panel.times), bool)
         in_range[self.periods] = True
-        return self.panel.has_covariates & in_range
+        return self.panel.has_covariates & in_range & self.among
 
     def with_total(self, group: Array, weight: Array) -> Array:
         """Each cell's error covariance with the weighted sum of its group, on the user's scale."""
+        return self.slope * self.covariances_with(Totals(group, weight * self.slope))
+
+    def covariances_with(self, totals: Totals) -> Array:
         if self.covariances is None:
             raise SpecificationError(
                 "The bootstrap gives the MSE of single cells only. Totals, changes and external "
                 "benchmarks need covariances: use mse='second_order'."
             )
-        return self.slope * self.covariances(Totals(group, weight * self.slope))
+        return self.covariances(totals)
 
     def interval(self, alpha: float) -> tuple[Array, Array]:
         margin, inverse = critical_value(alpha) * self.spread, self.panel.transform.inverse

@@ -55,20 +55,31 @@ def _by_cell(panel: Panel, values: Any, argument: str, shown: Array) -> pd.Serie
     return result
 
 
+def sums_index(
+    panel: Panel, by: Any, regions: pd.Index, series: pd.Index | None, time: Array
+) -> pd.Index:
+    """The labels of some sums, with only the levels that tell them apart."""
+    levels = [regions] * (by is not None) + [series] * (series is not None)
+    levels += [panel.times[time]] * (panel.spec.time is not None)
+    return pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else (levels or [regions])[0]
+
+
 @dataclass(frozen=True)
 class Groups:
-    """Weighted sums over areas, one for each region and period."""
+    """Weighted sums over areas, one for each region, series and period."""
 
     index: pd.Index
     member: Array  # for each shown cell, its sum
     weight: Array  # for each shown cell
-    region: Array  # for each shown cell
+    region: Array  # for each shown cell: its region and series in one code
+    regions: pd.Index
 
     @classmethod
-    def of(cls, cells: Cells, by: Any, weights: Any, mean: bool) -> Groups:
+    def of(cls, cells: Cells, by: Any, weights: Any, mean: bool, quiet: bool = False) -> Groups:
         panel, shown = cells.panel, cells.shown
         area, time = np.nonzero(shown)
         region, regions = np.zeros(len(area), int), pd.Index(["all"])
+        by = None if isinstance(by, str) and by == panel.spec.series else by
         if by is not None:
             region, regions = columns.sorted_codes(_by_cell(panel, by, "by", shown).infer_objects())
             for group in spelt_alike(regions)[:1]:
@@ -77,15 +88,13 @@ class Groups:
                     "regions. If they are one, spell it one way.",
                     SAEWarning,
                 )
+        regions = regions.rename(by if isinstance(by, str) else regions.name or "region")
+        count = len(panel.each_series)
+        region = region * count + area % count
         keys, member = np.unique(region * len(panel.times) + time, return_inverse=True)
         of_region, of_time = np.divmod(keys, len(panel.times))
-        names = regions[of_region].rename(by if isinstance(by, str) else regions.name or "region")
-        if panel.spec.time is None:
-            index = names
-        elif by is None:
-            index = panel.times[of_time]
-        else:
-            index = pd.MultiIndex.from_arrays([names, panel.times[of_time]])
+        of_series = None if panel.series is None else panel.series[of_region % count]
+        index = sums_index(panel, by, regions[of_region // count], of_series, of_time)
 
         weight = np.ones(len(area))
         if isinstance(weights, int | float):
@@ -99,14 +108,16 @@ class Groups:
             if np.any(sums == 0):
                 raise DataError(f"The weights of {first_few(index[sums == 0])} add up to 0.")
             weight = weight / sums[member]
-        if (absent := ~shown & shown.any(axis=0)).any():
+        by_series = shown.reshape(-1, count, shown.shape[1])
+        absent = (~by_series & by_series.any(axis=0)).reshape(shown.shape)
+        if absent.any() and not quiet:
             warn(
                 f"{absent.sum():,} cell(s) have no row or no covariates, and are not in the sums: "
                 f"{listed(panel, panel.index(absent))}. Sums over different areas are not "
                 "comparable.",
                 MissingDataWarning,
             )
-        return cls(index, member, weight, region)
+        return cls(index, member, weight, region, regions)
 
     def sum(self, values: Array) -> Array:
         cells = np.arange(len(self.member))
@@ -126,11 +137,23 @@ class Groups:
         region[shown], weight[shown] = self.region, self.weight
         return region, weight
 
+    def of_areas(self, cells: Cells, count: int = 1) -> Array:
+        """The one region of each run of `count` rows, which it must keep over time."""
+        shown = cells.shown.reshape(len(cells.shown) // count, -1)
+        region = self.on_grid(cells)[0].reshape(shown.shape) // count
+        own = region.max(axis=1)
+        if (moved := np.any(shown & (region != own[:, None]), axis=1)).any():
+            raise DataError(
+                f"Area {listed(cells.panel, cells.panel.areas[::count][moved])} changes its "
+                "region, so the regions' sums cannot be compared. Give each area one region."
+            )
+        return np.asarray(own)
+
     def check_independent(self, cells: Cells) -> None:
         """Warn if the areas of a region move together in a way that the model does not know of."""
         codes = np.full(len(cells.panel.areas), -1)
         codes[np.nonzero(cells.shown)[0]] = self.region
-        if not 1 < len(np.unique(self.region)) < np.sum(codes >= 0):
+        if len(self.regions) == 1 or len(np.unique(self.region)) == np.sum(codes >= 0):
             return
         test = dependence.within_regions(
             cells.residuals()[codes >= 0], codes[codes >= 0], cells.panel.spec
@@ -157,7 +180,7 @@ def aggregate(cells: Cells, by: Any, weights: Any, mean: bool, alpha: float) -> 
     mse = np.where(np.isnan(estimate), np.inf, groups.error(cells)[0])
     table = publishable(groups.index, estimate, mse, alpha)
     low, high = groups.limits(*cells.panel.transform.limits)
-    table = _within(table, low, high).assign(areas=np.bincount(groups.member))
+    table = within(table, low, high).assign(areas=np.bincount(groups.member))
     if (marks := cells.panel.censored) is not None:
         table["censored_areas"] = np.bincount(groups.member, pd.notna(marks[cells.shown])).astype(
             int
@@ -165,7 +188,7 @@ def aggregate(cells: Cells, by: Any, weights: Any, mean: bool, alpha: float) -> 
     return table
 
 
-def _within(table: pd.DataFrame, low: Any, high: Any) -> pd.DataFrame:
+def within(table: pd.DataFrame, low: Any, high: Any) -> pd.DataFrame:
     limits = {name: np.clip(table[name].to_numpy(), low, high) for name in ("lower", "upper")}
     return table.assign(**limits)
 
@@ -183,14 +206,14 @@ def change(cells: Cells, variance: Array, lag: int, alpha: float) -> pd.DataFram
     mse = np.maximum(cells.mse + earlier(cells.mse) - shared, 0)[both]
     estimate = (cells.estimate - earlier(cells.estimate))[both]
     low, high = cells.panel.transform.limits
-    table = _tested(cells.panel.index(both), estimate, mse, alpha, high - low)
+    table = tested(cells.panel.index(both), estimate, mse, alpha, high - low)
     if (marks := cells.panel.censored) is not None:
         table["censored"] = np.where(pd.isna(marks), earlier(marks), marks)[both]
     return named(cells.panel, table)
 
 
-def _tested(index: pd.Index, estimate: Array, mse: Array, alpha: float, reach: Any) -> pd.DataFrame:
-    table = _within(publishable(index, estimate, mse, alpha), -reach, reach)
+def tested(index: pd.Index, estimate: Array, mse: Array, alpha: float, reach: Any) -> pd.DataFrame:
+    table = within(publishable(index, estimate, mse, alpha), -reach, reach)
     table["pvalue"] = np.where(estimate == 0, 1.0, 2 * norm.sf((1 / table["cv"]).to_numpy()))
     return table.drop(columns="cv").assign(significant=table["pvalue"] < alpha)
 
@@ -202,21 +225,15 @@ def change_of_sums(
     first, cells = cells.periods.start or 0, replace(cells, periods=slice(None))
     groups, shown = Groups.of(cells, by, weights, mean), cells.shown
     groups.check_independent(cells)
-    region, weight = groups.on_grid(cells)
-    own = region.max(axis=1, keepdims=True)
-    if (moved := np.any(shown & (region != own), axis=1)).any():
-        raise DataError(
-            f"Area {listed(cells.panel, cells.panel.areas[moved])} changes its region, so the "
-            "regions' sums cannot be compared over time. Give each area one region."
-        )
+    weight, own = groups.on_grid(cells)[1], groups.of_areas(cells)[:, None]
     scaled, ones = weight * cells.slope, np.ones(weight.shape)
-    totals = Totals(own * ones.astype(int), ones, lag, (scaled, -np.roll(scaled, lag, axis=1)))
-    assert cells.covariances is not None
-    parts = cells.covariances(totals), weight * np.nan_to_num(cells.estimate), 1.0 * shown
+    terms = {0: scaled, lag: -np.roll(scaled, lag, axis=1)}
+    totals = Totals(own * ones.astype(int), ones, terms, True)
+    parts = cells.covariances_with(totals), weight * np.nan_to_num(cells.estimate), 1.0 * shown
     mse, level, count = (sum_by(own[:, 0], own.max() + 1, part[None])[0] for part in parts)
     of_region, t = np.nonzero(count)  # in the order of the groups' index
     kept = (t >= max(lag, first)) & (count[of_region, t - lag] > 0)
     now, before = (of_region[kept], t[kept]), (of_region[kept], t[kept] - lag)
-    return _tested(
+    return tested(
         groups.index[kept], level[now] - level[before], np.maximum(mse[now], 0), alpha, np.inf
     )

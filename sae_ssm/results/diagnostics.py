@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import sparse, stats
 from statsmodels.stats.stattools import jarque_bera
 
 from sae_ssm.data.names import named
@@ -51,10 +51,10 @@ class Diagnostics:
         def text(table: pd.DataFrame) -> str:
             return str(table.to_string(float_format="{:.4g}".format)) if len(table) else "none"
 
+        line = ", ".join(f"{name} {value:.4g}" for name, value in self.bias.items())
         return (
             f"Checks on {len(self.residuals):,} standardised residuals\n{text(self.tests)}\n\n"
-            f"Direct on model estimates: intercept {self.bias['intercept']:.4g}, "
-            f"slope {self.bias['slope']:.4g}\n\n"
+            f"Direct on model estimates: {line}\n\n"
             f"Outlying cells ({len(self.outliers):,}; the worst ten)\n"
             f"{text(self.outliers.head(10))}\n\nCells by CV\n{text(self.precision)}"
         )
@@ -104,22 +104,24 @@ def unequal_variance(residuals: Array, against: Array) -> float:
     return float(len(ranks) * np.corrcoef(squares, ranks)[0, 1] ** 2)
 
 
-def gaps(solution: Solution, weights: Array) -> tuple[Array, Array, float]:
-    """Sums of weights * (estimate - direct estimate), their covariance, and the mean naive SE.
+def gaps(solution: Solution, weights: Array) -> tuple[Array, Array, Array]:
+    """Sums of weights * (estimate - direct estimate), their covariance, and the naive SEs.
 
     To first order a sum is w' R P y, with w the weights times the slopes of the inverse link, R the
     sampling covariance and P the projection of the restricted likelihood. What that expansion
     misses in each cell is added as independent noise. `weights` is (n, K, T).
     """
     panel, system = solution.panel, solution.system
-    theta, seen = solution.rough_theta(), system.observed[0]
+    theta, seen = solution.rough_theta(), system.by_series(system.observed[0])
     centre, variance = theta.mean[0] * seen, theta.variance[0] * seen
     estimate, mse = panel.transform.moments(centre, variance)
     slope, own = panel.transform.inverse_slope(centre) * seen, weights[:, seen]
     gap = (estimate - panel.direct)[seen]
-    missed = own * (gap - (slope * (centre - system.baseline[0] - system.response[0]))[seen])
+    missed = own * (
+        gap - (slope * (centre - system.by_series(system.baseline[0] + system.response[0])))[seen]
+    )
     covariance = solution.residual_sum_covariance(weights * slope)
-    return own @ gap, covariance + len(gap) * np.cov(missed, bias=True), np.sqrt(mse[seen]).mean()
+    return own @ gap, covariance + len(gap) * np.cov(missed, bias=True), np.sqrt(mse)
 
 
 def _bias_test(solution: Solution, shown: Array) -> tuple[float, int]:
@@ -132,20 +134,30 @@ def _bias_test(solution: Solution, shown: Array) -> tuple[float, int]:
     panel, seen = solution.panel, shown & solution.panel.observed
     beta = np.nan_to_num(solution.beta("smoothed").mean[0])
     synthetic = np.einsum("ktp,pt->kt", panel.exog, beta)
-    spread = synthetic[seen].std()
-    x = (synthetic - synthetic[seen].mean()) / (
-        spread if spread > 1e-9 * np.abs(synthetic).max() else np.inf
-    )
-    weights = np.stack([x**0, x, x**2]) * seen
+    weights = np.zeros((len(panel.each_series), 3, *seen.shape))
+    for powers, rows in zip(weights, panel.each_series, strict=True):
+        if len(values := synthetic[rows][seen[rows]]):
+            spread = values.std() if values.std() > 1e-9 * np.abs(synthetic[rows]).max() else np.inf
+            x = (synthetic[rows] - values.mean()) / spread
+            powers[:, rows] = np.stack([x**0, x, x**2]) * seen[rows]
+    weights = weights.reshape(-1, *seen.shape)
     sums, covariance, _ = gaps(solution, weights)
     # A direction in which the fit itself balances the residuals tests nothing.
     slopes = weights * panel.transform.inverse_slope(solution.rough_theta().mean[0] * seen)
+    slopes = solution.system.by_area(slopes)
     root = inverse_root(np.einsum("ikt,jkt->ij", slopes, solution.system.errors.times(slopes)))
     values, vectors = np.linalg.eigh(root.T @ covariance @ root)
     kept = values > 1e-6
     return float(
         np.sum((sums @ root @ vectors)[kept] ** 2 / values[kept])
     ) if kept.any() else np.nan, int(kept.sum())
+
+
+def _line(x: Array, y: Array) -> tuple[float, float]:
+    if len(x) <= 3 or np.ptp(x) == 0:
+        return np.nan, np.nan
+    slope = np.cov(x, y)[0, 1] / np.var(x, ddof=1)
+    return y.mean() - slope * x.mean(), slope
 
 
 def diagnose(
@@ -168,22 +180,26 @@ def diagnose(
     sampled = shown & panel.observed & (sampling > 0)
     direct, model = panel.direct[sampled], cells.estimate[sampled]
     brown = np.sum((direct - model) ** 2 / (sampling + cells.mse)[sampled])
-    line = np.full(2, np.nan)
-    if len(model) > 3 and np.ptp(model) > 0:
-        slope = np.cov(model, direct)[0, 1] / np.var(model, ddof=1)
-        line = np.array([direct.mean() - slope * model.mean(), slope])
+    line, count = {}, len(panel.each_series)
+    ends = [""] if panel.series is None else [f".{label}" for label in panel.series]
+    for end, own in zip(ends, panel.each_series, strict=True):
+        pairs = cells.estimate[own][sampled[own]], panel.direct[own][sampled[own]]
+        line[f"intercept{end}"], line[f"slope{end}"] = _line(*pairs)
     portmanteau, degrees = serial_correlation(residuals, lags)
     rows = {
         "normality": (normality(residuals)[0], 2),
         "serial correlation": (portmanteau[-1], degrees[-1]),
-        "unequal variance over time": (unequal_variance(residuals, solution.system.steps), 1),
+        "unequal variance over time": (unequal_variance(residuals, np.arange(len(panel.times))), 1),
         "unequal variance by precision": (unequal_variance(residuals, panel.variance), 1),
         "goodness of fit (Brown)": (brown, len(direct)),
         "bias (Brown)": _bias_test(solution, shown),
     }
     tests = pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "df"])
     tests["pvalue"] = stats.chi2.sf(tests["statistic"], tests["df"])
-    regions = {name: codes for name, (codes, _) in panel.regions.items()}
+    regions = {
+        name: (count * codes[:, None] + np.arange(count)).ravel()
+        for name, (codes, _) in panel.regions.items()
+    }
     if by is not None:
         groups = Groups.of(cells, by, None, False)
         regions = {groups.index.names[0]: groups.on_grid(cells)[0].max(axis=1)}
@@ -193,12 +209,12 @@ def diagnose(
         )
     graph = panel.sharing.graph
     if neighbours is not None:
-        graph = graph_of(as_edges(neighbours, panel.areas), panel.areas)
+        graph = graph_of(as_edges(neighbours, panel.places), panel.places)
         for message in graph.cautions:
             warn(message, SAEWarning)
     if graph is not None:
         tests.loc["correlation between neighbours"] = dependence.between_neighbours(
-            residuals, graph.adjacency, panel.spec
+            residuals, sparse.kron(graph.adjacency, np.eye(count), "csr"), panel.spec
         )
 
     kept = ~np.isnan(residuals)
@@ -224,6 +240,6 @@ def diagnose(
         table["residual"],
         tests,
         outliers.sort_values("residual", key=abs, ascending=False),
-        pd.Series(line, ["intercept", "slope"]),
+        pd.Series(line),
         precision,
     )

@@ -47,8 +47,8 @@ def ahead(
             raise SpecificationError(f"coef has {len(rows)} rows for {steps} step(s).")
         coef = np.array([named_vector(row, names, "coef") for row in rows])
     panel.future_coef = coef
-    if isinstance(exog, pd.DataFrame) and {panel.spec.area, panel.spec.time} <= set(exog.columns):
-        area = panel.areas.get_indexer(exog[panel.spec.area])
+    if isinstance(exog, pd.DataFrame) and {*panel.spec.keys} <= set(exog.columns):
+        area = panel.areas.get_indexer(panel.areas_in(exog))
         time = panel.grid.positions(exog[panel.spec.time], "exog")
         used, found = (
             (area >= 0) & (time >= 0) & (time < len(panel.times)),

@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_ssm.data.names import chosen
 from sae_ssm.exceptions import (
-    DataError,
     SpecificationError,
     UnsupportedError,
     check_choice,
     check_count,
-    first_few,
     suggestion,
 )
 from sae_ssm.linalg import semidefinite_factor
@@ -153,16 +152,14 @@ def news(
     revised = new._origin._solution_on(panel.keeping(known), fit)
     earlier = new._origin._solution_on(panel.keeping(known, before), fit)
 
-    chosen = np.arange(len(panel.areas))
+    rows = np.arange(len(panel.areas))
     if areas is not None:
-        wanted = pd.Index(areas if pd.api.types.is_list_like(areas) else [areas])
-        if (chosen := panel.areas.get_indexer(wanted)).min() < 0:
-            raise DataError(f"There is no area {first_few(wanted[chosen < 0])}.")
-    cells = np.ix_(chosen, np.arange(first, last + 1))
+        rows = panel.areas.get_indexer(chosen(panel, areas))
+    cells = np.ix_(rows, np.arange(first, last + 1))
 
     def wide(solution: Any) -> pd.DataFrame:
         values = np.where(panel.has_covariates, solution.theta().mean[0], np.nan)
-        return pd.DataFrame(values[cells].T, panel.times[first : last + 1], panel.areas[chosen])
+        return pd.DataFrame(values[cells].T, panel.times[first : last + 1], panel.areas[rows])
 
     require_memory(
         6 * added.sum() * added.size, "The weight of each new estimate", "Add fewer at a time."
@@ -176,7 +173,7 @@ def news(
     )
     index, (was, now, after) = panel.index(added), map(wide, (earlier, revised, post))
     impacted = pd.MultiIndex.from_product(
-        [was.index, was.columns], names=["impact date", "impacted variable"]
+        [was.index, was.columns.to_flat_index()], names=["impact date", "impacted variable"]
     )
     return News(
         was,

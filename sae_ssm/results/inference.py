@@ -99,7 +99,7 @@ def restricted(results: Any, r_matrix: Any) -> tuple[Any, tuple[Array, Array]]:
             f"Cannot read the restriction: {str(error).splitlines()[0]}. The parameters are "
             f"{first_few(params, 10)}, and the coefficients {first_few(coefficients, 10)}."
         ) from None
-    last = np.flatnonzero(solution.system.path.defined)[-1]
+    last = np.flatnonzero(solution.system.path.defined[: solution.system.n_periods])[-1]
     covariance = block_diag(results._covariance, solution.beta_covariance(last))
     if (lacking := constraint.coefs.any(axis=0) & ~(np.diag(covariance) > 0)).any():
         raise UnsupportedError(
@@ -125,7 +125,7 @@ def likelihood_ratio(full: Any, nested: Any) -> tuple[float, float, int]:
     one, other = full._solution, nested._solution
     if not np.allclose(
         one.panel.variance, other.panel.variance, 1e-9, 0, equal_nan=True
-    ) or not np.array_equal(one.panel.correlation, other.panel.correlation):
+    ) or not np.array_equal(one.panel.block_correlation, other.panel.block_correlation):
         raise SpecificationError("The fits have different sampling errors, so neither is nested.")
     statistic, df = 2 * (full.llf - nested.llf), full.df_model - nested.df_model
     if df <= 0 or statistic < -1e-4 or not _could_be_nested(full, nested):
@@ -193,7 +193,7 @@ def comparable(a: Any, b: Any) -> bool:
             first.variance[first.observed], second.variance[second.observed], 1e-9, 0
         ):
             return False
-        if not np.array_equal(first.correlation, second.correlation):
+        if not np.array_equal(first.block_correlation, second.block_correlation):
             return False
     if any(fit._solution.degenerate or fit.model._has_own_likelihood() for fit in (a, b)):
         return False

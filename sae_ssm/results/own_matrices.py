@@ -27,6 +27,8 @@ class MatrixSolution(Solution):
     J V J' to the MSE, where J is the slope of the predictions in them (Kass and Steffey).
     """
 
+    has_blocks = False
+
     def __init__(
         self, panel: Panel, system: System, fit: Fit, model: Any, hidden: int | None = None
     ) -> None:
@@ -155,8 +157,9 @@ class MatrixSolution(Solution):
     def with_total(self, information_set: str, mse: str, totals: Totals) -> Array:
         covariance = self.filter.covariance(self.filter.to_theta, information_set)
         moves = self._moves(information_set, mse).T
-        if totals.pair is not None:
-            (now, earlier), lag = (part.T[..., None] for part in totals.pair), totals.lag
+        if totals.terms is not None:  # of a change
+            now, earlier = (part.T[..., None] for part in totals.terms.values())
+            lag = max(totals.terms)
             cross = now * self.filter.lagged_covariance(lag) * transpose(earlier)
             before = earlier * np.roll(covariance, lag, axis=0) * transpose(earlier)
             covariance = now * covariance * transpose(now) + cross + transpose(cross) + before
@@ -167,7 +170,7 @@ class MatrixSolution(Solution):
     def change_variance(self, lag: int, mse: str) -> Array:
         ones = np.ones(self.panel.y.shape)
         alone = (np.arange(len(ones))[:, None] * ones).astype(int)
-        return self.with_total("smoothed", mse, Totals(alone, ones, lag, (ones, -ones)))
+        return self.with_total("smoothed", mse, Totals(alone, ones, {0: ones, lag: -ones}, True))
 
     def state_covariance(self, information_set: str) -> Array:
         engine = self.filter

@@ -15,19 +15,25 @@ _LEVEL = 2e-4
 
 def left_out(solution: Solution) -> list[str]:
     """A message for each evident pattern, with the option that allows for it."""
+    panel = solution.panel
+    if len(panel.times) < 8 or panel.spec.census_time is not None:
+        return []
+    series = zip(panel.each_series, panel.series_phrases, strict=True)
+    return [message for rows, which in series for message in _in_series(solution, rows, which)]
+
+
+def _in_series(solution: Solution, rows: slice, which: str) -> list[str]:
     panel, found = solution.panel, []
     spec, period = panel.spec, panel.grid.per_year or 0
-    if len(panel.times) < 8 or spec.census_time is not None:
-        return []
     kinds = {(type(part), part.shared) for part in spec.components}
     plain = {kind for kind in (Trend, Seasonal) if not kinds & {(kind, True), (kind, False)}}
-    steps, rises = _national_rises(solution)
+    steps, rises = _national_rises(solution, rows)
     seasonal = 1 < period <= 52 and len(panel.times) >= 2 * period + 2
     if spec.coefficients != "free" and len(rises) >= 7 and np.ptp(rises) > 0:
         groups = [rises[steps % period == s] for s in set(steps % period)] if seasonal else []
         if Seasonal in plain and 1 < len(groups) < len(rises) - 2:
             if stats.f_oneway(*groups).pvalue < _LEVEL:
-                found.append(_season("The areas share a season", period))
+                found.append(_season(f"The areas{which} share a season", period))
         means = (
             {s: np.mean(rises[steps % period == s]) for s in set(steps % period)} if groups else {}
         )
@@ -38,17 +44,20 @@ def left_out(solution: Solution) -> list[str]:
             se = np.sqrt(np.sum(spread**2) / df / len(rises))
             if abs(centre) > stats.t.isf(_LEVEL / 2, df) * se:
                 found.append(
-                    f"The estimates {'rise' if centre > 0 else 'fall'} steadily, beyond what the "
-                    "covariates explain, and this model forecasts no trend. Add trend=True."
+                    f"The estimates{which} {'rise' if centre > 0 else 'fall'} steadily, beyond "
+                    "what the covariates explain, and this model forecasts no trend. Add "
+                    "trend=True."
                 )
     affordable = panel.y.size * len(panel.times) ** 2 < 2e9
     if seasonal and affordable and (Seasonal, False) not in kinds and not found:
-        residuals = solution.plain_residuals()
+        residuals = solution.plain_residuals()[rows]
         pairs = (residuals[:, period:] * residuals[:, :-period]).ravel()
         if len(pairs := pairs[~np.isnan(pairs)]):
             bound = max(0.15, stats.norm.isf(_LEVEL) / np.sqrt(len(pairs)))
             if pairs.mean() > bound * np.nanmean(residuals**2):
-                found.append(_season("The areas' residuals repeat from year to year", period))
+                found.append(
+                    _season(f"The areas' residuals{which} repeat from year to year", period)
+                )
     return found
 
 
@@ -59,11 +68,12 @@ def _season(finding: str, period: int) -> str:
     )
 
 
-def _national_rises(solution: Solution) -> tuple[Array, Array]:
+def _national_rises(solution: Solution, rows: slice) -> tuple[Array, Array]:
     """The areas' mean rise into each period, less what the covariates explain, and its step."""
     system = solution.system
     beta = solution.predictor("smoothed").beta.mean[0].mean(axis=1)
-    rises = np.diff(system.y[0] - system.offset[0] - system.exog[0] @ beta, axis=1)
+    left = system.by_series(system.y[0] - system.offset[0] - system.exog[0] @ beta)
+    rises, steps = np.diff(left[rows], axis=1), system.steps[: system.n_periods]
     count = np.sum(~np.isnan(rises), axis=0)
-    kept = (count > 0) & (np.diff(system.steps) == 1)
-    return system.steps[1:][kept], np.nansum(rises, axis=0)[kept] / count[kept]
+    kept = (count > 0) & (np.diff(steps) == 1)
+    return steps[1:][kept], np.nansum(rises, axis=0)[kept] / count[kept]

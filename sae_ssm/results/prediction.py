@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_ssm.results import benchmark, combine
+from sae_ssm.results import across, benchmark, combine
 from sae_ssm.results.cells import Cells
 
 
@@ -55,6 +55,18 @@ class PredictionResults:
     ) -> pd.DataFrame:
         """Totals or weighted means of the predictions; see `EBLUPResults.aggregate`."""
         return combine.aggregate(self._cells, by, weights, mean, alpha)
+
+    def across_series(
+        self,
+        contrast: Any = None,
+        *,
+        by: Any = None,
+        weights: Any = None,
+        mean: bool = False,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Sums or differences of the series' predictions; see `EBLUPResults.across_series`."""
+        return across.combination(self._cells, contrast, by, weights, mean, 0, alpha)
 
     def benchmark(
         self,

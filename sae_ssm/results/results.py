@@ -34,6 +34,7 @@ from sae_ssm.reporting.release import write_workbook
 from sae_ssm.reporting.report import write_report
 from sae_ssm.reporting.summary import summarise
 from sae_ssm.results import (
+    across,
     backtest_table,
     benchmark,
     cautions,
@@ -46,7 +47,7 @@ from sae_ssm.results import (
     saved,
 )
 from sae_ssm.results.bootstrap import Bootstrap
-from sae_ssm.results.cells import critical_value, publishable
+from sae_ssm.results.cells import Cells, critical_value, publishable
 from sae_ssm.results.prediction import PredictionResults
 from sae_ssm.results.solution import Solution
 from sae_ssm.results.states import States
@@ -107,7 +108,7 @@ class EBLUPResults(MLEResults):
         values = ", ".join(f"{name}={value:.4g}" for name, value in self.params.items())
         how = "at given parameters" if self.method == "given" else f"by {self.method}"
         how += "" if self.converged else ", not converged"
-        size = f"{self.nobs:,} estimates in {self.model.k_endog:,} areas"
+        size = f"{self.nobs:,} estimates in {len(self._solution.panel.places):,} areas"
         return f"<{type(self.model).__name__} results {how}: {size}; {values}>"
 
     # Tables to publish
@@ -186,7 +187,7 @@ class EBLUPResults(MLEResults):
         if (constant and information_set == "smoothed") or solution.panel.spec.time is None:
             table = publishable(names, mean[-1], variance[-1], alpha)
         else:
-            periods = np.flatnonzero(solution.system.path.defined)
+            periods = np.flatnonzero(solution.system.path.defined[: len(mean)])
             periods = periods[periods >= self._periods.start]
             index = pd.MultiIndex.from_product([solution.panel.times[periods], names])
             table = publishable(index, mean[periods].ravel(), variance[periods].ravel(), alpha)
@@ -210,7 +211,7 @@ class EBLUPResults(MLEResults):
         parts |= {str(c.name): Part((str(c.name),)) for c in panel.spec.components}
         tables = {}
         for name, part in parts.items():
-            theta = solution.part(part).theta
+            theta = solution.part(part)
             tables[name] = publishable(
                 panel.index(shown), theta.mean[0, shown], theta.variance[0, shown], alpha
             )
@@ -229,8 +230,7 @@ class EBLUPResults(MLEResults):
         DataFrame
             As from `estimates`; the direct estimates are not adjusted.
         """
-        check_choice("mse", mse, ("second_order", "naive"))
-        return self._solution.adjusted.cells("smoothed", mse, self._periods).frame(alpha, True)
+        return self._summable(True, "smoothed", mse).frame(alpha, True)
 
     def aggregate(
         self,
@@ -262,16 +262,9 @@ class EBLUPResults(MLEResults):
         -------
         DataFrame
             Indexed by time or (region, time), with ``estimate, mse, se, cv, lower, upper`` and the
-            number of ``areas`` in each sum.
+            number of ``areas`` in each sum. With ``series=``, each series is summed by itself.
         """
-        check_choice("mse", mse, ("second_order", "naive"))
-        solution = self._solution
-        if seasonally_adjusted:
-            check_choice(
-                "With seasonally_adjusted=True, information_set", information_set, ["smoothed"]
-            )
-            solution = solution.adjusted
-        cells = solution.cells(information_set, mse, self._periods)
+        cells = self._summable(seasonally_adjusted, information_set, mse)
         return combine.aggregate(cells, by, weights, mean, alpha)
 
     def change(
@@ -296,17 +289,81 @@ class EBLUPResults(MLEResults):
             By (area or region, the later time): ``estimate, mse, se, lower, upper, pvalue,
             significant``. The p-values are not adjusted for the number of areas.
         """
-        check_count("lag", lag)
-        check_choice("mse", mse, ("second_order", "naive"))
-        solution = self._solution.adjusted if seasonally_adjusted else self._solution
-        if lag >= len(solution.panel.times):
-            raise SpecificationError(
-                f"lag={lag} needs more than the {len(solution.panel.times)} period(s) of the data."
-            )
-        cells = solution.cells("smoothed", mse, self._periods)
+        self._check_lag(lag)
+        cells = self._summable(seasonally_adjusted, "smoothed", mse)
         if by is not None or weights is not None or mean:
             return combine.change_of_sums(cells, by, weights, mean, lag, alpha)
+        solution = self._solution.adjusted if seasonally_adjusted else self._solution
         return combine.change(cells, solution.change_variance(lag, mse), lag, alpha)
+
+    def across_series(
+        self,
+        contrast: Mapping[Any, float] | None = None,
+        *,
+        by: Any = None,
+        weights: Any = None,
+        mean: bool = False,
+        lag: int = 0,
+        seasonally_adjusted: bool = False,
+        information_set: str = "smoothed",
+        mse: str = "second_order",
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Sums or differences of the series of a model with ``series=``, with their errors.
+
+        Parameters
+        ----------
+        contrast : dict, optional
+            A multiplier for each series that takes part, as in ``{"women": 1, "men": -1}``. By
+            default all the series are added up, or with `mean` pooled into one weighted mean.
+        by, weights, mean
+            With none of them, there is a row for each area. Otherwise the areas are first summed as
+            in `aggregate`; ``weights=1`` gives their plain total. To weight the series within each
+            area, give the column of areas as `by`.
+        lag : int
+            Give the change over this many periods.
+        seasonally_adjusted, information_set, mse, alpha
+            As in `aggregate`.
+
+        Returns
+        -------
+        DataFrame
+            By area or region, and time: ``estimate, mse, se, lower, upper``. A difference or a
+            change also has ``pvalue`` and ``significant``, and any other sum its ``cv``.
+        """
+        if lag:
+            self._check_lag(lag)
+            check_choice("With lag=, information_set", information_set, ["smoothed"])
+        cells = self._summable(seasonally_adjusted, information_set, mse)
+        return across.combination(cells, contrast, by, weights, mean, lag, alpha)
+
+    def _summable(self, seasonally_adjusted: bool, information_set: str, mse: str) -> Cells:
+        check_choice("mse", mse, ("second_order", "naive"))
+        solution = self._solution
+        if seasonally_adjusted:
+            check_choice(
+                "With seasonally_adjusted=True, information_set", information_set, ["smoothed"]
+            )
+            solution = solution.adjusted
+        return solution.cells(information_set, mse, self._periods)
+
+    def _check_lag(self, lag: int) -> None:
+        check_count("lag", lag)
+        if lag >= (periods := len(self._solution.panel.times)):
+            raise SpecificationError(
+                f"lag={lag} needs more than the {periods} period(s) of the data."
+            )
+
+    def series_correlations(self) -> pd.DataFrame:
+        """The estimated correlations between the series of a model with ``series=``.
+
+        Returns
+        -------
+        DataFrame
+            A matrix for each correlation in `params`, indexed by (its name, series). With three
+            series or more, `params` has some of these only as partial correlations.
+        """
+        return across.correlations(self._solution)
 
     def benchmark(
         self,
@@ -344,8 +401,7 @@ class EBLUPResults(MLEResults):
         DataFrame
             ``estimate, mse, se, cv, lower, upper, unbenchmarked, adjustment`` by (area, time).
         """
-        check_choice("mse", mse, ("second_order", "naive"))
-        cells = self._solution.cells(information_set, mse, self._periods)
+        cells = self._summable(False, information_set, mse)
         return benchmark.benchmark(cells, totals, weights, method, by, mean, totals_variance, alpha)
 
     def diagnostics(
@@ -762,7 +818,9 @@ class EBLUPResults(MLEResults):
         values = np.where(panel.has_covariates, values, np.nan)[..., first : first + length]
         columns = panel.areas
         if repetitions is not None:
-            columns = pd.MultiIndex.from_product([columns, range(count)], names=["area", "draw"])
+            levels = [columns.get_level_values(name).repeat(count) for name in columns.names]
+            draw = pd.Index(np.tile(range(count), len(columns)), name="draw")
+            columns = pd.MultiIndex.from_arrays([*levels, draw])
         return pd.DataFrame(
             values.T.reshape(length, -1), panel.times[first : first + length], columns
         )
@@ -1064,7 +1122,7 @@ class EBLUPResults(MLEResults):
                 f"method={method!r} compares the ends of one long series. Pass method=None for "
                 "the test that is pooled over areas."
             )
-        statistic = diagnostics.unequal_variance(self._residuals(), self._solution.system.steps)
+        statistic = diagnostics.unequal_variance(self._residuals(), np.arange(self.model.nobs))
         return np.array([[statistic, stats.chi2.sf(statistic, 1)]])
 
     cov_params_opg = refused_attribute("cov_params_opg", _FEW_SCORES)

@@ -80,9 +80,8 @@ def _kept(panel: Panel, columns: Iterable[Any] | None) -> pd.DataFrame:
     if columns is None:
         return panel.table
     spec, asked = panel.spec, [columns] if isinstance(columns, str) else columns
-    names = [spec.area, spec.time, spec.estimate, *spec.row_columns.values(), *panel.regions]
-    names += [spec.names, *panel.covariates.columns, *asked]
-    found = {find_column(panel.table, name, "columns=").name for name in names if name is not None}
+    names = [*panel.columns_needed, *asked]
+    found = {find_column(panel.table, name, "columns=").name for name in names}
     marks = f"{spec.estimate}_censored".lower()
     return panel.table[[c for c in panel.table.columns if c in found or str(c).lower() == marks]]
 

@@ -66,7 +66,9 @@ def choose_engine(request: str, system: System) -> str:
 
 
 def solve(panel: Panel, system: System, fit: Fit) -> Solution:
-    return (Solution if system.responses is None else FamilySolution)(panel, system, fit)
+    if system.responses is not None:
+        return FamilySolution(panel, system, fit)
+    return (Solution if system.n_series == 1 else StepwiseSolution)(panel, system, fit)
 
 
 class Solution:
@@ -74,10 +76,13 @@ class Solution:
 
     The second-order terms and all covariances are formulas in the areas' blocks, whichever engine
     is chosen. Unless it says otherwise, a method's arrays are (K, T), on the model's scale.
+    They have the panel's rows, one for each area and series; the system has one for each area.
     """
 
     #: Whether a family's working data converged.
     settled = True
+    #: False where a user's own matrices take the place of the components.
+    has_blocks = True
     #: If set, the predictions are of this part of theta alone.
     target: Part | None = None
 
@@ -153,7 +158,14 @@ class Solution:
 
     @property
     def params_covariance(self) -> Array:
-        return self._asymptotic.covariance[0] if self.fit.carried is None else self.fit.carried[0]
+        if self.fit.carried is not None:
+            return self.fit.carried[0]
+        # Beside a correlated variance that is not 0, the likelihood has a cusp at one that is.
+        params, smooth = self.fit.params, np.ones(len(self.fit.params), bool)
+        for variances, correlations in self.system.structure.correlated():
+            if params[variances].any() and params[correlations].any():
+                smooth[variances] = params[variances] > 0
+        return np.asarray(self._asymptotic.covariance[0] * np.outer(smooth, smooth))
 
     def information(self) -> Array:
         return np.asarray(scores.derivatives(self.blocks, True).expected[0])
@@ -214,11 +226,11 @@ class Solution:
         """theta with its naive error, (1, K, T)."""
         if self._filter_is_sound(information_set):
             return self.filter.theta(information_set)
-        return self.predictor(information_set).theta
+        return self.predictor(information_set).theta.each(self.system.by_series)
 
     def rough_theta(self) -> Prediction:
         """The smoothed theta by whichever engine never refuses."""
-        return self.predictor("smoothed").theta
+        return self.predictor("smoothed").theta.each(self.system.by_series)
 
     def beta(self, information_set: str) -> Prediction:
         if self._filter_is_sound(information_set):
@@ -230,31 +242,32 @@ class Solution:
         if (error := self._estimation_error("second_order")) is None:
             return np.zeros(self.panel.y.shape)
         make = partial(error.of, self.predictor(information_set))
-        return np.asarray(self._remember("extra", information_set, make)[0])
+        return self.system.by_series(self._remember("extra", information_set, make)[0])
 
     def with_total(self, information_set: str, mse: str, totals: Totals) -> Array:
         """Each cell's error covariance with its own sum."""
-        used = totals.weight != 0
-        ahead = not np.any(self.system.observed[0] & used.any(axis=0))
+        system, used = self.system, totals.weight != 0
+        ahead = not np.any(system.by_series(system.observed[0]) & used.any(axis=0))
         summed = np.bincount(totals.group[used], minlength=1).max() > used.any(axis=0).sum()
-        error = self._estimation_error(mse, totals.pair is not None or bool(ahead and summed))
-        return covariance_with_total(self.predictor(information_set), error, totals)
+        error = self._estimation_error(mse, totals.is_change or bool(ahead and summed))
+        predictor = self.predictor(information_set)
+        return system.by_series(covariance_with_total(predictor, error, totals.by_area(system)))
 
     def change_variance(self, lag: int, mse: str) -> Array:
         """The MSE of each smoothed theta less that `lag` periods before."""
-        periods, error = len(self.panel.times), self._estimation_error(mse, True)
+        periods, error = len(self.system.steps), self._estimation_error(mse, True)
         changes = Predictor(
             self.blocks, "smoothed", np.eye(periods) - np.eye(periods, k=-lag), self.target
         )
-        return np.asarray((changes.theta.variance + (error.of(changes) if error else 0))[0])
+        variance = changes.theta.variance + (error.of(changes) if error else 0)
+        return self.system.by_series(variance[0])
 
-    def part(self, part: Part) -> Predictor:
-        """The smoothed predictor of some of theta's components."""
+    def part(self, part: Part) -> Prediction:
+        """The smoothed prediction of some of theta's components."""
         system = self.system.with_effects(self.system.structure.effects, part.names)
         same = len(system.structure.pools) == len(self.system.structure.pools)
-        return Predictor(
-            self.blocks if same else BlockEngine(system, self.blocks.params), part=part
-        )
+        engine = self.blocks if same else BlockEngine(system, self.blocks.params)
+        return Predictor(engine, part=part).theta.each(system.by_series)
 
     @cached_property
     def adjusted(self) -> Solution:
@@ -263,7 +276,7 @@ class Solution:
         seasons = [str(c.name) for c in spec.components if isinstance(c, Seasonal)]
         if not seasons:
             raise SpecificationError("This model has no season to take out. Fit it with seasonal=.")
-        owners = [c.component.name for c, _ in structure.parts for _ in c.diffuse_columns().T]
+        owners = [c.component.name for c, *_ in structure.parts for _ in c.diffuse_columns().T]
         lost = np.delete(np.array(owners, object), self.system.path.kept)
         if spec.coefficients == "free" or set(lost) & set(seasons):
             raise SpecificationError(
@@ -278,6 +291,7 @@ class Solution:
 
     def state_covariance(self, information_set: str) -> Array:
         """The naive covariance of beta and each area's whole effect, (T, p + K, p + K)."""
+        statespace.check_available(self.system)
         predictor, exog, periods = self.predictor(information_set), self.panel.exog, []
         for t, posterior, shrinkage, loading in predictor.steps():
             beta = predictor.beta_loading(t)[0]
@@ -298,12 +312,15 @@ class Solution:
         free; these are nearly independent in every model. A cell that only fits gamma is NaN.
         """
         engine, predictor = self.blocks, self.predictor("smoothed")
-        variance, identity = np.ones(self.panel.y.shape), np.eye(len(self.panel.times))[None, None]
+        variance = np.ones(self.system.response.shape[1:])
+        identity = np.eye(len(self.system.steps))[None, None]
         for areas in self.system.area_chunks():
             rows = engine.whitener.unwhiten(identity, areas)
             variance[areas] -= predictor.through(engine.posterior.covariance, rows, areas)[0]
         usable = self.system.observed[0] & (variance > 1e-6)
-        return np.asarray(engine.residual[0] / np.sqrt(np.where(usable, variance, np.nan)))
+        return self.system.by_series(
+            engine.residual[0] / np.sqrt(np.where(usable, variance, np.nan))
+        )
 
     def plain_residuals(self) -> Array:
         """`residuals` with a fixed seed, kept for the checks that run unasked."""
@@ -312,35 +329,40 @@ class Solution:
     def residual_sum_covariance(self, weights: Array) -> Array:
         """That of the sums of weights * (y - estimate), for n sets of weights: w' R P R w."""
         engine, system = self.blocks, self.system
-        rows = system.errors.times(weights).swapaxes(0, 1)[None]
+        rows = system.errors.times(system.by_area(weights)).swapaxes(0, 1)[None]
         solved = engine.whitener.solve(rows, EVERY)
         fitted = transpose(system.loadings.gather(transpose(solved))) @ engine.posterior.root()
         return np.asarray(np.einsum("rkit,rkjt->ij", rows, solved) - fitted[0] @ fitted[0].T)
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """New panels of theta and of the direct estimates, (count, K, T)."""
-        return self.system.draw(self.blocks.params, self.blocks.posterior.mean, count, rng)
+        theta, y = self.system.draw(self.blocks.params, self.blocks.posterior.mean, count, rng)
+        return self.system.by_series(theta), self.system.by_series(y)
 
     def draw_given_data(self, count: int, rng: np.random.Generator) -> Array:
         """Draws of theta. A simulated panel's prediction error has the law of the real one."""
         engine, system = self.blocks, self.system.gaussian
         theta, y = system.draw(engine.params, engine.posterior.mean, count, rng)
-        return theta + smooth_vectors(engine, np.nan_to_num(system.y - y))
+        return system.by_series(theta + smooth_vectors(engine, np.nan_to_num(system.y - y)))
 
     def response_to(self, impulses: Array) -> Array:
         """What each change of the direct estimates, (n, K, T), adds to the smoothed theta."""
-        return smooth_vectors(self.blocks, impulses) if len(impulses) else impulses
+        if not len(impulses):
+            return impulses
+        return self.system.by_series(smooth_vectors(self.blocks, self.system.by_area(impulses)))
 
     def expected_estimates(self, errors: SamplingErrors) -> Array:
         """The forecast of direct estimates whose errors may overlap the observed ones."""
-        return np.asarray((self.theta().mean + errors.times(self.blocks.pull))[0])
+        return np.asarray(
+            self.theta().mean + self.system.by_series(errors.times(self.blocks.pull))
+        )[0]
 
     def bootstrap(self, settings: Bootstrap, information_set: str) -> Array:
         fit = self.fit
         squares, self.failed_refits = settings.mean_squares(
             self.blocks, fit.method, fit.fixed, information_set
         )
-        return squares
+        return self.system.by_series(squares)
 
     def cells(
         self,
@@ -363,7 +385,8 @@ class Solution:
             naive = self._variance_given_beta(information_set)  # as in emdi
         elif panel.family is not None:  # the mean of so vague a law would be far from its data
             naive = np.where(naive > RUNAWAY, 0, naive)
-        exact = self.system.observed[0] & (panel.variance == 0) & (information_set != "predicted")
+        exact = self.system.by_series(self.system.observed[0]) & (panel.variance == 0)
+        exact &= information_set != "predicted"
         exact &= self.target is None
         with_total = None if mse == "bootstrap" else partial(self.with_total, information_set, mse)
         cells = Cells.of(
@@ -379,33 +402,27 @@ class Solution:
         return cells
 
     def _variance_given_beta(self, information_set: str) -> Array:
-        if not self.system.structure.is_own[: len(self.system.structure.names)].all():
+        structure = self.system.structure
+        if self.system.n_series > 1 or not structure.is_own[: len(structure.names)].all():
             return np.asarray(self.theta(information_set).variance[0])
         return np.asarray(self.predictor(information_set).g1[0])
 
 
-class FamilySolution(Solution):
-    """`system` holds the working data at the fit's parameters.
+class StepwiseSolution(Solution):
+    """Each filtered or predicted period is solved anew, from the estimates that it may see.
 
-    Those depend on all the estimates, so each filtered or predicted period has working data of its
-    own, made from the estimates that it may see.
+    A family needs this because its working data depend on all the estimates, and several series
+    because the cells of a block are not in the order of time.
     """
-
-    def __init__(self, panel: Panel, system: System, fit: Fit) -> None:
-        settled, converged = working.settle(system, fit.params[None], start=fit.point)
-        super().__init__(panel, settled, fit)
-        self.unsettled, self.settled = system, bool(converged[0])
-
-    def loglike(self, restricted: bool) -> float:
-        correction = working.loglike_correction(self.predictor("smoothed"))
-        return super().loglike(restricted) + float(correction[0])
 
     def loglike_by_period(self) -> Array:
         params, running = self.fit.params[None], [0.0]
         for t, (system, _) in enumerate(working.cuts(self.unsettled, params, 0)):
             engine = BlockEngine(system, params)
-            so_far = engine.loglike_by_period()[0, : t + 1].sum()
-            running.append(so_far + working.loglike_correction(Predictor(engine))[0])
+            so_far = engine.loglike_by_period()[0, system.period <= t].sum()
+            if system.responses is not None:
+                so_far += working.loglike_correction(Predictor(engine))[0]
+            running.append(so_far)
         return np.diff(running)
 
     def _cuts(self, information_set: str) -> list[System]:
@@ -468,12 +485,25 @@ class FamilySolution(Solution):
             self._each_period(information_set, lambda s, i, t: s.state_covariance(i)[t].copy())
         )
 
+
+class FamilySolution(StepwiseSolution):
+    """`system` holds the working data at the fit's parameters."""
+
+    def __init__(self, panel: Panel, system: System, fit: Fit) -> None:
+        settled, converged = working.settle(system, fit.params[None], start=fit.point)
+        super().__init__(panel, settled, fit)
+        self.unsettled, self.settled = system, bool(converged[0])
+
+    def loglike(self, restricted: bool) -> float:
+        correction = working.loglike_correction(self.predictor("smoothed"))
+        return super().loglike(restricted) + float(correction[0])
+
     def residuals(self, rng: np.random.Generator) -> Array:
         """Few events make the working errors skewed and discrete, so each is first replaced by its
         normal score, in which `rng` breaks the ties."""
         system = self.system
         assert system.responses is not None
-        eta = self.rough_theta().mean * system.observed
+        eta = self.predictor("smoothed").theta.mean * system.observed
         errors = np.sqrt(system.errors.variance) * system.responses.normal_scores(eta, rng)
         return Solution(
             self.panel, system.gaussian.with_estimates(eta + errors), self.fit
