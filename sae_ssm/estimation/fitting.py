@@ -1,4 +1,4 @@
-"""One entry to the three fitting methods, for one data set or a batch of replicates."""
+"""One entry to the fitting methods, for one data set or a batch of replicates."""
 
 from __future__ import annotations
 
@@ -38,9 +38,9 @@ def estimate(
             system, method, fixed, start, maxiter, None if explore else point
         )
     if not explore and start is not None:
-        return likelihood.refine(system, method == "reml", fixed, start, maxiter, 1e-6)
+        return likelihood.refine(system, method, fixed, start, maxiter, 1e-6)
     if method != "moments":
-        return likelihood.maximise(system, method == "reml", fixed, start, maxiter)
+        return likelihood.maximise(system, method, fixed, start, maxiter)
     peak = Peak.at(moments.solve(system, fixed))
     tick()
     peak.converged = np.all(np.isfinite(peak.params), axis=1)
@@ -68,9 +68,7 @@ def _estimate_under_family(
         else:
             # Unchecked single steps are quick, but can circle for ever on a flat ridge.
             effort = (2, 0.3) if peak.iterations.max() < 25 else (50, 1e-9)
-            found = likelihood.refine(
-                current.gaussian, method == "reml", fixed, peak.params[rows], *effort
-            )
+            found = likelihood.refine(current.gaussian, method, fixed, peak.params[rows], *effort)
         peak.params[rows] = found.params
         peak.iterations[rows] += 1
         return found.params
@@ -95,7 +93,7 @@ def uncertainty(engine: BlockEngine, method: str, free: Array) -> Uncertainty:
         return Uncertainty.none(len(free))
     if method == "moments":
         return moments.uncertainty(engine.system, engine.params, free)
-    return likelihood.uncertainty(engine, method == "reml", free, biased=method == "ml")
+    return likelihood.uncertainty(engine, method, free, likelihood.is_restricted(method))
 
 
 def uncertainty_for_mse(
@@ -118,8 +116,8 @@ def uncertainty_for_mse(
     if not free.any():
         return Uncertainty.none(len(free))
     cross_section = np.ptp(system.steps[system.observed.any(axis=(0, 1))]) == 0
-    if cross_section and method == "reml" and system.structure.is_own.all():
-        return likelihood.uncertainty(engine, False, free, biased=False)
+    if cross_section and method != "moments" and system.structure.is_own.all():
+        return likelihood.uncertainty(engine, method, free, restricted=False)
     if method == "moments" and system.responses is not None and not cross_section:
         return _at_reml_values(engine, free)
     asymptotic = known() if known else uncertainty(engine, method, free)
@@ -143,7 +141,7 @@ def uncertainty_for_mse(
 def _at_reml_values(engine: BlockEngine, free: Array) -> Uncertainty:
     """REML's covariance on the working data, with the distance from its peak as the bias."""
     system, params = engine.system.gaussian, engine.params
-    better = likelihood.refine(system, True, np.where(free, np.nan, params[0]), params, 50).params
+    better = likelihood.refine(system, "reml", np.where(free, np.nan, params[0]), params, 50).params
     found = uncertainty_for_mse(BlockEngine(system, better), "reml", free)
     return Uncertainty(found.covariance, found.bias + params - better)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from sae_ssm.engines.blocks import BlockEngine, Posterior
 from sae_ssm.engines.system import System
-from sae_ssm.estimation import moments
+from sae_ssm.estimation import adjusted, moments
 from sae_ssm.estimation.mse import Uncertainty, bounded_bias
 from sae_ssm.estimation.newton import HOPELESS, TOLERANCE, Objective, Peak, climb
 from sae_ssm.estimation.scores import Derivatives, derivatives, shared_derivatives
@@ -23,14 +23,19 @@ from sae_ssm.linalg import Array, apply, inverse_root, transpose
 _PILOT_CELLS, _PILOT_AREAS, _PILOT_PERIODS = 30_000, 3000, 80
 
 
+def is_restricted(method: str) -> bool:
+    """Whether a method goes with the restricted likelihood, and not the full one."""
+    return method not in ("ml", "ampl", "ampl_yl")
+
+
 def maximise(
-    system: System, restricted: bool, fixed: Array, start: Array | None = None, maxiter: int = 200
+    system: System, method: str, fixed: Array, start: Array | None = None, maxiter: int = 200
 ) -> Peak:
     """Climb from several starts and keep the highest peak. NaN in `fixed` marks a free one."""
-    search = _Search(system, restricted, fixed, maxiter)
+    search, restricted = _Search(system, method, fixed, maxiter), is_restricted(method)
     if start is not None:
-        search.follow(np.arange(len(system)), np.clip(start, *search.bounds))
-    if peaks := _pilot_peaks(system, restricted, fixed, maxiter):
+        search.follow(np.arange(len(system)), start)
+    if peaks := _pilot_peaks(system, method, fixed, maxiter):
         for params in peaks:
             search.follow(np.arange(1), params, hurry=True)
     else:
@@ -51,14 +56,14 @@ def maximise(
 
 def refine(
     system: System,
-    restricted: bool,
+    method: str,
     fixed: Array,
     start: Array,
     steps: int,
     tolerance: float = 1e-12,
 ) -> Peak:
     """Steps towards the peak nearest to `start`, until one promises less than `tolerance`."""
-    return _Search(system, restricted, fixed, steps - 1).climb(
+    return _Search(system, method, fixed, steps - 1).climb(
         np.arange(len(system)), start, np.isnan(fixed), tolerance, system.loadings.size <= 300
     )
 
@@ -66,10 +71,14 @@ def refine(
 class _Search:
     """Climbs of one likelihood, and the best that they have reached."""
 
-    def __init__(self, system: System, restricted: bool, fixed: Array, maxiter: int) -> None:
-        self.system, self.restricted, self.fixed, self.maxiter = system, restricted, fixed, maxiter
+    def __init__(self, system: System, method: str, fixed: Array, maxiter: int) -> None:
+        self.system, self.fixed, self.maxiter = system, fixed, maxiter
+        self.restricted = restricted = is_restricted(method)
         self.free, (lower, upper) = np.isnan(fixed), system.structure.bounds
         self.bounds = np.fmin(lower, fixed), np.fmax(upper, fixed)
+        self.adjustment = None
+        if method in adjusted.ADJUSTED and self.free[i := adjusted.position(system)]:
+            self.adjustment, self.bounds[0][i] = method, 1e-10 * system.param_scale[:, i].min()
         self.best = Peak.at(np.zeros((len(system), len(fixed))))
         #: Whether the average information is worth trying first: it is far cheaper, or as good.
         large = system.observed.sum() > 5000 or len(system.steps) > 40 or system.loadings.size > 300
@@ -88,12 +97,15 @@ class _Search:
     ) -> Peak:
         def objective(rows: Array, params: Array) -> tuple[Array, Callable[[], Derivatives]]:
             engine = BlockEngine(self.system.take(rows), params)
-            return engine.loglike(self.restricted), partial(
-                derivatives, engine, self.restricted, exact
-            )
+            value = engine.loglike(self.restricted)
+            slopes = partial(derivatives, engine, self.restricted, exact)
+            if self.adjustment is None:
+                return value, slopes
+            return adjusted.adjust(engine.system, self.adjustment, params, value, slopes)
 
         climbed: Objective = objective if self.sparse is None else self.sparse.objective(free)
         options = {"maxiter": self.maxiter, "rival": self.best, **options}
+        params = np.clip(params, *self.bounds)
         return climb(climbed, rows, params, free, self.bounds, tolerance=tolerance, **options)
 
     def follow(self, rows: Array, params: Array, hurry: bool = False) -> Peak:
@@ -111,8 +123,8 @@ class _Search:
     def explore(self) -> list[Peak]:
         """Climb from every starting point that is not hopeless."""
         system, points, peaks = self.system, starting_points(self.system, self.fixed), []
-        if system.exact.any():
-            # With exact values, no effect variance is a pole of the likelihood and not a peak.
+        if system.exact.any() or self.adjustment:
+            # An effect variance of 0 is then a pole of the log-likelihood, and not a peak.
             own = system.structure.is_own & system.structure.is_variance
             points = points[:1] + [p for p in points[1:] if np.all(p[0][:, own] > 0)]
         for params, held in points:
@@ -142,11 +154,11 @@ def _pilot(system: System) -> System | None:
     return pilot if pilot.observed.sum() > FEW_CELLS else None
 
 
-def _pilot_peaks(system: System, restricted: bool, fixed: Array, maxiter: int) -> list[Array]:
+def _pilot_peaks(system: System, method: str, fixed: Array, maxiter: int) -> list[Array]:
     """The distinct peaks of the pilot, best first. Only they need climbing on the whole panel."""
     if (pilot := _pilot(system)) is None or _unidentified(pilot, fixed).any():
         return []
-    search = _Search(pilot, restricted, fixed, maxiter)
+    search = _Search(pilot, method, fixed, maxiter)
     found = [peak for peak in search.explore() if np.any(peak.value > search.best.value - HOPELESS)]
     found.sort(key=lambda peak: -peak.value[0])
     distinct = np.diff([np.inf] + [peak.value[0] for peak in found]) < -1e-3
@@ -251,8 +263,8 @@ def check_identified(system: System, fixed: Array, names: list[str]) -> None:
         raise moments.unidentified([names[i] for i in np.flatnonzero(lost)], system)
 
 
-def uncertainty(engine: BlockEngine, restricted: bool, free: Array, biased: bool) -> Uncertainty:
-    """The inverse information and, if `biased`, the first-order bias that ML has."""
+def uncertainty(engine: BlockEngine, method: str, free: Array, restricted: bool) -> Uncertainty:
+    """The inverse of the `restricted` or the full information, and a method's first-order bias."""
     slopes = derivatives(engine, restricted)
     root = inverse_root(slopes.expected * free * free[:, None])
     structure = engine.system.structure
@@ -266,10 +278,11 @@ def uncertainty(engine: BlockEngine, restricted: bool, free: Array, biased: bool
         sd = np.maximum(np.linalg.norm(row, axis=1), 1)[:, None]
         root = root - apply(root, row)[..., None] * (row * (sd - 1) / sd**3)[:, None]
     covariance = root @ transpose(root)
-    bias = np.zeros_like(slopes.score)
-    if biased:
+    bias = adjusted.added_bias(engine.system, method, engine.params, covariance)
+    if not is_restricted(method):
         restricted_score = derivatives(engine, True, exact=False).score
-        bias = bounded_bias(engine, apply(covariance, slopes.score - restricted_score))
+        bias += apply(covariance, slopes.score - restricted_score)
+    bias = bounded_bias(engine, bias) if bias.any() else bias
     return Uncertainty(covariance, bias)
 
 

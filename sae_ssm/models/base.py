@@ -772,11 +772,13 @@ class TimeSeriesEBLUP(MLEModel):
         ----------
         start_params : array_like, optional
             A start for the likelihood methods, beside their own.
-        method : {"moments", "reml", "ml"} or the name of a statsmodels optimiser
-            The default is "moments", or "reml" where those have no equations. "reml" and
-            "ml" climb from several starts and keep the highest peak. An optimiser, such as
-            "lbfgs", maximises `loglike`, which is REML; unless `maxiter` stopped it, its answer is
-            then checked against the other peaks.
+        method : str, optional
+            "moments" is the default, or "reml" where those have no equations. "reml" and "ml"
+            climb from several starts and keep the highest peak. For `FayHerriot`, "amrl" and "ampl"
+            adjust those two so that the area variance is never 0, and "amrl_yl" and "ampl_yl" do
+            so more mildly. One of statsmodels' optimisers, such as "lbfgs", maximises `loglike`,
+            which is REML; unless `maxiter` stopped it, its answer is then checked against the
+            other peaks.
         maxiter : int, optional
             The most iterations of each climb.
         disp, **kwargs

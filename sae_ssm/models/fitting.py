@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sae_ssm.estimation import fitting, likelihood
+from sae_ssm.estimation import adjusted, fitting, likelihood
 from sae_ssm.exceptions import SpecificationError, UnsupportedError, check_choice
 from sae_ssm.linalg import Array
 from sae_ssm.models.optimisers import OPTIMISERS, Objective
@@ -38,19 +38,22 @@ def fit(
     system, fixed = model._system, model._fixed_values()
     adapted = model._has_own_matrices() or model._overrides("loglike", "transform_params")
     method = (method or ("reml" if adapted else fitting.default_method(system))).lower()
-    check_choice("method", method, fitting.METHODS + OPTIMISERS)
-    if method in fitting.METHODS and settings:
+    check_choice("method", method, fitting.METHODS + adjusted.ADJUSTED + OPTIMISERS)
+    if method not in OPTIMISERS and settings:
         raise SpecificationError(f"fit(method={method!r}) does not take {', '.join(settings)}.")
-    if (method == "moments" and adapted) or (method == "ml" and model._has_own_likelihood()):
+    is_peak = method not in ("moments", *adjusted.ADJUSTED)
+    if (adapted and not is_peak) or (method == "ml" and model._has_own_likelihood()):
         raise SpecificationError(
             f"method={method!r} would ignore what this model overrides. Use method='reml', which "
             "maximises its loglike."
         )
+    if not is_peak and cov_type in ("oim", "approx"):
+        raise SpecificationError(f"cov_type={cov_type!r} is for a peak: use method='reml'.")
+    if method in adjusted.ADJUSTED:
+        adjusted.check(system, method)
     if method == "moments":
         if start is not None:
             raise SpecificationError("The method of moments needs no start_params.")
-        if cov_type in ("oim", "approx"):
-            raise SpecificationError(f"cov_type={cov_type!r} is for a peak: use method='reml'.")
         peak = fitting.estimate(system, method, fixed, maxiter=maxiter or 200)
         found = Fit(peak.params[0], method, np.isnan(fixed), {"converged": bool(peak.converged[0])})
     else:

@@ -253,10 +253,10 @@ class _Search:
         usual = starts.starting_points(gaussian, fixed)[0][0][0]
         known = self.best.params.reindex(panel.param_names).to_numpy()
         start = np.where(np.isnan(known), usual, known)[None]
-        peak = likelihood.refine(gaussian, True, fixed, start, 25, tolerance=0.03)
+        peak = likelihood.refine(gaussian, "reml", fixed, start, 25, tolerance=0.03)
         found = self._scored(panel, system, peak.params)
         if found.loglikes[1] < peak.value[0] - 0.1:  # the last step is unchecked, and went wrong
-            peak = likelihood.refine(gaussian, True, fixed, start, 50, tolerance=1e-6)
+            peak = likelihood.refine(gaussian, "reml", fixed, start, 50, tolerance=1e-6)
             found = self._scored(panel, system, peak.params)
         return found
 

@@ -16,10 +16,12 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from sae_ssm.components.sums import as_sum
+from sae_ssm.estimation import adjusted
 from sae_ssm.files.write import defused
 
 _WIDTH = 96
 METHOD_NAMES = {"moments": "moments", "reml": "REML", "ml": "ML", "given": "given parameters"}
+METHOD_NAMES |= {m: f"adjusted {'REML' if 'amrl' in m else 'ML'} ({m})" for m in adjusted.ADJUSTED}
 
 
 class _Report(Summary):
@@ -126,7 +128,7 @@ def _table(title: str, frame: pd.DataFrame) -> SimpleTable:
 def _header(results: Any, solution: Any, title: str | None) -> SimpleTable:
     panel, fit, spec = solution.panel, solution.fit, solution.panel.spec
     times = panel.times[results._periods]
-    likelihood = "Log likelihood" if fit.method == "ml" else "Restricted log lik."
+    likelihood = "Restricted log lik." if fit.restricted else "Log likelihood"
     scale = f"{spec.scale or 'original'}{' of percentages' if spec.percent else ''}"
     effects = (
         spec.effects
@@ -203,6 +205,11 @@ def notes(results: Any, solution: Any) -> list[str]:
                 else "the peak is there"
             )
             notes.append(f"{name} is at the boundary of 0: {cause}.")
+            if results.params.index.get_loc(name) == adjusted.position(solution.system):
+                notes[-1] += (
+                    " The areas' own direct estimates then get no weight. "
+                    "fit(method='amrl_yl') keeps it above 0, and method='amrl' further from it."
+                )
     if not isinstance(panel.spec.effects, str):
         notes.append(f"The effects are {panel.spec.effects}.")
     notes += panel.sharing.graph.notes if panel.sharing.graph else []

@@ -183,7 +183,8 @@ def comparable(a: Any, b: Any) -> bool:
     """Whether two fits' likelihoods are of the same thing."""
     first, second = a._solution.panel, b._solution.panel
     same_data = np.array_equal(first.y[first.observed], second.y[second.observed])
-    if not same_data or a._periods != b._periods or (a.method == "ml") != (b.method == "ml"):
+    restricted = a._solution.fit.restricted
+    if not same_data or a._periods != b._periods or b._solution.fit.restricted != restricted:
         return False
     if first.family is not second.family:
         return False
@@ -197,7 +198,7 @@ def comparable(a: Any, b: Any) -> bool:
             return False
     if any(fit._solution.degenerate or fit.model._has_own_likelihood() for fit in (a, b)):
         return False
-    if a.method == "ml":
+    if not restricted:
         return True
     # The restricted likelihood depends on the span of the fixed covariates and on their volume.
     (left, first_volume), (right, second_volume) = (fit._solution.constants() for fit in (a, b))

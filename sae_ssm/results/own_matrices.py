@@ -112,7 +112,7 @@ class MatrixSolution(Solution):
 
     def observed_information(self) -> Array:
         def loglike(params: Array) -> float:
-            return float(self._filter_at(params).loglike(self.fit.method != "ml")[0])
+            return float(self._filter_at(params).loglike(self.fit.restricted)[0])
 
         return np.asarray(-self._model._second_differences(loglike, self.fit.params))
 

@@ -67,7 +67,7 @@ class EBLUPResults(MLEResults):
     params, bse : Series
         The variance parameters and their standard errors.
     method : str
-        "moments", "reml", "ml", or "given" for the result of ``smooth(params)``.
+        That of `TimeSeriesEBLUP.fit`, or "given" for the result of ``smooth(params)``.
     converged : bool
     at_boundary : list of str
         Parameters estimated on the edge of their range, such as a variance of 0.
@@ -934,12 +934,12 @@ class EBLUPResults(MLEResults):
             return float(self._solution.loglike_by_period()[self._periods].sum())
         if self._origin._has_own_likelihood():
             return float(self._origin._loglike_of_all(self._solution.fit.params))
-        return self._solution.loglike(self.method != "ml")
+        return self._solution.loglike(self._solution.fit.restricted)
 
     @property
     def llf_obs(self) -> pd.Series:
         """Each period's share of the restricted log-likelihood."""
-        if self.method == "ml" and not self._periods.start:
+        if not self._solution.fit.restricted and not self._periods.start:
             raise UnsupportedError(
                 "The ML likelihood profiles out beta over all periods, so it has no share per "
                 "period. model.loglikeobs(params) gives those of the restricted likelihood."

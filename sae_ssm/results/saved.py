@@ -24,6 +24,7 @@ from sae_ssm.data.columns import column as find_column
 from sae_ssm.data.formula import Formula, PlainColumns
 from sae_ssm.data.panel import Panel
 from sae_ssm.data.specification import Specification
+from sae_ssm.estimation.adjusted import ADJUSTED
 from sae_ssm.estimation.mse import Uncertainty
 from sae_ssm.exceptions import (
     DataError,
@@ -101,6 +102,7 @@ def write(
         "subclass": saved.subclass and [saved.subclass, _encode(saved.arguments)],
     }
     is_first = options.keys() <= _FIRST_OPTIONS and isinstance(panel.spec.effects, str)
+    is_first &= fit.method not in ADJUSTED
     record = {
         "format": FORMAT,
         # A model that an earlier release could hold stays open to it.

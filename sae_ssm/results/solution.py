@@ -17,7 +17,7 @@ from sae_ssm.engines.blocks import EVERY, BlockEngine
 from sae_ssm.engines.prediction import INFORMATION_SETS, Part, Prediction, Predictor, smooth_vectors
 from sae_ssm.engines.sampling import SamplingErrors
 from sae_ssm.engines.system import System
-from sae_ssm.estimation import fitting, scores, working
+from sae_ssm.estimation import fitting, likelihood, scores, working
 from sae_ssm.estimation.mse import EstimationError, Uncertainty, replaced
 from sae_ssm.estimation.totals import Totals, covariance_with_total
 from sae_ssm.exceptions import (
@@ -45,7 +45,7 @@ class Fit:
     """Parameters, and how they were arrived at."""
 
     params: Array  # (n,)
-    method: str  # one of fitting.METHODS, or "given"
+    method: str  # one of fitting.METHODS or adjusted.ADJUSTED, or "given"
     free: Array  # (n,) False where a value was fixed or given
     retvals: dict[str, Any] = field(default_factory=dict)
     #: For parameters fitted to other data: their covariance, and the uncertainty for the MSE.
@@ -53,6 +53,11 @@ class Fit:
     cov_type: str | None = None  # if the user chose one
     selection: Any = None  # what `select` tried
     point: Array | None = None  # where a family's working data ended, on the fit's own panel
+
+    @property
+    def restricted(self) -> bool:
+        """Whether the fit's likelihood is the restricted one."""
+        return likelihood.is_restricted(self.method)
 
     @property
     def fixed(self) -> Array:
@@ -173,7 +178,7 @@ class Solution:
     def observed_information(self) -> Array:
         structure, restricted, params = (
             self.system.structure,
-            self.fit.method != "ml",
+            self.fit.restricted,
             self.fit.params,
         )
         here = scores.derivatives(self.blocks, restricted)

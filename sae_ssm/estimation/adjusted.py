@@ -1,0 +1,87 @@
+"""Likelihoods that are adjusted so that the area variance A is never estimated as 0.
+
+The estimate maximises h(A) L(A), where L is the restricted or the full likelihood. For m areas with
+the sampling variances v_k,
+
+    h = A                                       (Li and Lahiri, 2010)
+    h = atan(sum A / (A + v_k)) ** (1 / m)      (Yoshimori and Lahiri, 2014)
+
+The first adds Var(A) / A to the estimate's bias. What the second adds is of a lower order.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from sae_ssm.engines.system import System
+from sae_ssm.estimation.scores import Derivatives
+from sae_ssm.exceptions import IdentificationError, SpecificationError
+from sae_ssm.linalg import Array
+
+ADJUSTED = ("amrl", "ampl", "amrl_yl", "ampl_yl")
+
+
+def position(system: System) -> int | None:
+    """Where A is among the parameters, if the model is one that can be adjusted."""
+    structure = system.structure
+    own = np.flatnonzero(structure.is_own & structure.is_variance)
+    simple = len(system.steps) == 1 and not structure.effects.spaces and structure.power is None
+    return int(own[0]) if simple and len(own) == 1 else None
+
+
+def check(system: System, method: str) -> None:
+    if position(system) is None:
+        raise SpecificationError(
+            f"method={method!r} is for FayHerriot: one period and one series, without neighbours= "
+            "or size=. Use method='reml'."
+        )
+    needed = 3 + system.path.n_diffuse * (method == "amrl")
+    if not method.endswith("_yl") and (count := system.observed[0].sum()) < needed:
+        raise IdentificationError(
+            f"method={method!r} has no peak with {count} direct estimates, and needs {needed}. Use "
+            "fewer covariates, or method='amrl_yl'."
+        )
+
+
+def adjust(
+    system: System, method: str, params: Array, value: Array, slopes: Callable[[], Derivatives]
+) -> tuple[Array, Callable[[], Derivatives]]:
+    """A log-likelihood and the call for its derivatives, with log h added."""
+    i = position(system)
+    log, first, second = (_mild if method.endswith("_yl") else _plain)(system, params[:, i])
+
+    def adjusted() -> Derivatives:
+        score, expected, observed = slopes()
+        score[:, i] += first
+        expected[:, i, i] -= second
+        observed[:, i, i] -= second
+        return Derivatives(score, expected, observed)
+
+    return value + log, adjusted
+
+
+def _plain(system: System, a: Array) -> tuple[Array, Array, Array]:
+    """log h and its first two derivatives."""
+    return np.log(a), 1 / a, -1 / a**2
+
+
+def _mild(system: System, a: Array) -> tuple[Array, Array, Array]:
+    seen, v = system.observed[..., 0], system.errors.variance[..., 0]
+    v = v / system.structure.effects.scale
+    share = seen / (a[:, None] + v)
+    total = a * share.sum(axis=1)
+    slope, bend = (v * share**2).sum(axis=1), -2 * (v * share**3).sum(axis=1)
+    angle, count = np.arctan(total), seen.sum(axis=1)
+    first = slope / (1 + total**2) / angle
+    second = (bend - 2 * total * slope**2 / (1 + total**2)) / (1 + total**2) / angle - first**2
+    return np.log(angle) / count, first / count, second / count
+
+
+def added_bias(system: System, method: str, params: Array, covariance: Array) -> Array:
+    """What h adds to the first-order bias of the estimates, (R, n)."""
+    i = position(system)
+    if method not in ("amrl", "ampl") or not covariance[:, i, i].any():  # or A is fixed
+        return np.zeros(params.shape)
+    return np.asarray(covariance[:, i] / params[:, i, None])
