@@ -31,25 +31,6 @@ def outputs(paths: list[Path], inputs: Iterable[Any]) -> None:
             raise SpecificationError(f"The folder {folder} cannot be written to. Choose another.")
 
 
-def not_empty(args: argparse.Namespace) -> None:
-    """An unset shell variable gives an empty name, which must not pass for no request."""
-    for name in (
-        "out",
-        "save",
-        "plot",
-        "future",
-        "benchmark",
-        "by",
-        "weights",
-        "population",
-        "report",
-        "previous",
-        "boundaries",
-    ):
-        if getattr(args, name, None) == "":
-            raise SpecificationError(f"--{name} is empty. Give it a name, or leave it out.")
-
-
 def requests(args: argparse.Namespace) -> list[str]:
     """Check the options of ``fit`` that need no data, and name the tables that will be made."""
     sums, bootstrap = args.aggregate or args.benchmark, args.mse == "bootstrap"

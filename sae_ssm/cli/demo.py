@@ -3,20 +3,11 @@
 from __future__ import annotations
 
 import argparse
-from typing import Any
 
 import numpy as np
 
 import sae_ssm
 from sae_ssm.cli.common import show, show_comparison
-
-
-def add_commands(commands: Any) -> None:
-    summary = "fit, forecast and compare on a generated panel"
-    parser = commands.add_parser(
-        "demo", help=summary, description=summary, epilog="example:\n  sae-ssm demo"
-    )
-    parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> None:

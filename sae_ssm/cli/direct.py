@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,49 +14,11 @@ from sae_ssm.cli import checks, common
 from sae_ssm.exceptions import DataError, SpecificationError
 from sae_ssm.files.write import table_paths
 from sae_ssm.survey.direct import DIRECT
-from sae_ssm.survey.linearisation import SINGLE_PSU
-from sae_ssm.survey.replicates import CENTRES, TYPES
 
-_EXAMPLES = """examples:
-  sae-ssm direct records.csv --y income --weight w --stratum stratum --psu psu --out direct.csv
-  sae-ssm direct records.csv --y unemployed --x active --estimator ratio --family binomial \\
-      --area PUMA --weight PWGTP --replicate-weights "PWGTP#" --replicate-type sdr --out direct.csv
-then:
-  sae-ssm fit direct.csv --formula "estimate ~ 1" --se se --model fay-herriot"""
 _FOR_SAMPLE = (
     *("y", "x", "area", "time", "weight", "stratum", "psu", "fpc", "single_psu"),
     *("replicate_type", "replicate_scale", "replicate_rho", "replicate_centre"),
 )
-
-
-def add_commands(commands: Any) -> None:
-    summary = "turn a file of survey records into direct estimates"
-    parser = commands.add_parser("direct", help=summary, description=summary, epilog=_EXAMPLES)
-    parser.set_defaults(run=run)
-    add, column = parser.add_argument, {"metavar": "COLUMN"}
-    add("file", help="a row per sampled unit (and period)")
-    add("--y", required=True, help="the study variable", **column)
-    add("--weight", required=True, help="the sampling weight", **column)
-    add("--area", default="area", help="default: area", **column)
-    add("--time", help="default: time, if there is such a column", **column)
-    add("--estimator", choices=list(DIRECT), default="hajek", help="a mean, a ratio or a total")
-    add("--x", help="the denominator of a ratio", **column)
-    add("--family", choices=["binomial", "poisson", "gamma"], help="add n_effective, for fit's --n")
-    add("--out", metavar="FILE", help=".csv or .xlsx")
-    add = parser.add_argument_group("a design of strata and PSUs").add_argument
-    add("--stratum", **column)
-    add("--psu", **column)
-    add("--fpc", help="the stratum's PSUs in the population, or its sampling fraction", **column)
-    add("--single-psu", choices=SINGLE_PSU, default="raise", help="for a stratum with one PSU")
-    add = parser.add_argument_group("or replicate weights").add_argument
-    add(
-        "--replicate-weights", nargs="+", help="in a name, # is any number and * any text", **column
-    )
-    add("--replicate-type", choices=TYPES)
-    add("--replicate-scale", nargs="+", type=common.finite, metavar="C", help="one, or one each")
-    add("--replicate-rho", type=common.finite, metavar="RHO", help="Fay's coefficient")
-    add("--replicate-centre", choices=CENTRES, default="full", help="default: full")
-    common.add_file_options(parser)
 
 
 def _matching(patterns: list[str], data: pd.DataFrame, weight: str) -> list[str]:

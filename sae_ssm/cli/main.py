@@ -8,35 +8,11 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import Any
 
-import sae_ssm
-from sae_ssm.cli import checks, demo, direct, fit, study
 from sae_ssm.cli.messages import in_flags
-from sae_ssm.exceptions import SAEError
-
-
-class _Parser(argparse.ArgumentParser):
-    def __init__(self, **settings: Any) -> None:
-        super().__init__(
-            formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **settings
-        )
-
-    def error(self, message: str) -> NoReturn:
-        self.exit(2, f"sae-ssm: error: {message}. See '{self.prog} --help'.\n")
-
-
-def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="sae-ssm",
-        description="Small area estimation over time.",
-        epilog="examples:\n  sae-ssm demo\n  sae-ssm fit --help",
-    )
-    parser.add_argument("--version", action="version", version=f"sae-ssm {sae_ssm.__version__}")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (demo, direct, fit, study):
-        module.add_commands(commands)
-    return parser
+from sae_ssm.cli.parser import build_parser
+from sae_ssm.exceptions import SAEError, SpecificationError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -54,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show
-            checks.not_empty(args)
+            _check_not_empty(args)
             args.run(args)
             sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as head, has seen enough
@@ -69,3 +45,22 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("sae-ssm: interrupted", file=sys.stderr)
         return 130
     return 0
+
+
+def _check_not_empty(args: argparse.Namespace) -> None:
+    """An unset shell variable gives an empty name, which must not pass for no request."""
+    for name in (
+        "out",
+        "save",
+        "plot",
+        "future",
+        "benchmark",
+        "by",
+        "weights",
+        "population",
+        "report",
+        "previous",
+        "boundaries",
+    ):
+        if getattr(args, name, None) == "":
+            raise SpecificationError(f"--{name} is empty. Give it a name, or leave it out.")

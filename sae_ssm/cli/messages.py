@@ -6,7 +6,7 @@ import re
 from collections.abc import Collection
 from typing import Any
 
-from sae_ssm.data.overlap import multiyear_acf
+import sae_ssm
 
 #: Python spellings whose flag has another name.
 _RENAMED: dict[str, Any] = {
@@ -15,7 +15,7 @@ _RENAMED: dict[str, Any] = {
     r"dynamic=True": "--model dynamic",
     r"error_acf=multiyear_acf\((\d+)(?:, (\d+))?\)": lambda found: (
         "--error-acf "
-        + " ".join(f"{r:.4g}" for r in multiyear_acf(int(found[1]), int(found[2] or 1)))
+        + " ".join(f"{r:.4g}" for r in sae_ssm.multiyear_acf(int(found[1]), int(found[2] or 1)))
     ),
     r"error_acf=\[0\]": "--error-acf 0",
     r"percent=True": "--percent",

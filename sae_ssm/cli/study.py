@@ -3,20 +3,14 @@
 from __future__ import annotations
 
 import argparse
-from typing import Any
 
 import sae_ssm
 from sae_ssm import simulation
 from sae_ssm.cli import checks, common
-from sae_ssm.estimation.fitting import METHODS
 from sae_ssm.exceptions import SpecificationError
 from sae_ssm.files.write import table_paths
 from sae_ssm.simulation.measures import TABLE_2, format_measures
 
-_EXAMPLES = """examples:
-  sae-ssm study --replicates 200 --out table2.csv
-  sae-ssm study --paper srinath
-  sae-ssm study --population farms.csv --y cattle --unit farm --sample-size 200 --replicates 100"""
 _MEASURES = {
     "1994": TABLE_2,
     "1991": ("ARB", "RMSCRB", "MARE", "RMSE", "RRMSE"),
@@ -24,34 +18,6 @@ _MEASURES = {
     "srinath": ("ARB", "RE"),
     "kott": ("ARB", "MSE", "reported_MSE", "coverage"),
 }
-
-
-def add_commands(commands: Any) -> None:
-    summary = "run a paper's Monte Carlo study, or the 1994 one on your own population"
-    parser = commands.add_parser("study", help=summary, description=summary, epilog=_EXAMPLES)
-    parser.set_defaults(run=run)
-    source = parser.add_mutually_exclusive_group()
-    source.add_argument("--paper", choices=list(simulation.PAPERS), help="default: 1994")
-    source.add_argument("--population", metavar="FILE", help="a row per unit and period")
-    common.add_run_options(parser.add_argument)
-    parser.add_argument("--out", metavar="FILE", help="the table, as .csv or .xlsx")
-    add = parser.add_argument_group(
-        "with --population, whose first period is the census"
-    ).add_argument
-    add("--y", metavar="COLUMN", help="the study variable")
-    for role in ("unit", "area", "time"):
-        add(f"--{role}", default=role, metavar="COLUMN", help=f"default: {role}")
-    add("--sample-size", type=int, metavar="N", help="per period")
-    add("--strata", type=int, metavar="H", help="take-some strata (default: 4)")
-    add("--method", choices=METHODS, help="default: moments")
-    add(
-        "--effect-scale-power",
-        type=common.finite,
-        metavar="P",
-        help="effect_scale is census total ** P",
-    )
-    add("--missing-as-zero", action="store_true", help="count an empty value as 0")
-    common.add_file_options(parser)
 
 
 def _own_study(args: argparse.Namespace) -> simulation.Study:

@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from sae_ssm.choices import CENSORING, DECIMAL_MARKS
 from sae_ssm.exceptions import (
     FileFormatError,
     MissingDataWarning,
@@ -73,8 +74,8 @@ def read_table(
         numbers. Marks and censored values are counted in
         one `MissingDataWarning`.
     """
-    check_choice("decimal", decimal, (None, ".", ","))
-    check_choice("censored", censored, ("missing", "bound", "raise"))
+    check_choice("decimal", decimal, (None, *DECIMAL_MARKS))
+    check_choice("censored", censored, CENSORING)
     path = Path(path)
     text, missing = ([names] if isinstance(names, str) else names for names in (text, missing))
     data = path.read_bytes()

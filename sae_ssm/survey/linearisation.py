@@ -11,8 +11,6 @@ from sae_ssm.linalg import Array
 from sae_ssm.memory import require_memory
 from sae_ssm.survey.records import Records, divide
 
-SINGLE_PSU = ("raise", "certainty", "centre", "average")
-
 
 def _distinct(*keys: Array) -> tuple[Array, Array]:
     """A code for each combination of non-negative integers, and one position of each."""

@@ -14,14 +14,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_ssm.choices import REPLICATE_CENTRES, REPLICATE_TYPES
 from sae_ssm.data import columns
 from sae_ssm.exceptions import DataError, SpecificationError, check_choice, first_few
 from sae_ssm.linalg import Array
 from sae_ssm.memory import require_memory
 from sae_ssm.survey.records import divide
-
-TYPES = ("jk1", "jkn", "brr", "fay", "bootstrap", "sdr")
-CENTRES = ("full", "mean")
 
 
 @dataclass(frozen=True)
@@ -62,7 +60,7 @@ class Replicates:
         centre: str,
     ) -> Replicates:
         """Take the named columns. A record that is not `used` gets 0 in every replicate."""
-        check_choice("replicate_centre", centre, CENTRES)
+        check_choice("replicate_centre", centre, REPLICATE_CENTRES)
         names = list(names) if np.iterable(names) and not isinstance(names, str) else []
         if len(names) < 2:
             raise SpecificationError("replicate_weights= must list two or more columns.")
@@ -101,7 +99,7 @@ def _scales(
 ) -> Array:
     count = len(weights)
     if kind is not None:
-        check_choice("replicate_type", kind, TYPES)
+        check_choice("replicate_type", kind, REPLICATE_TYPES)
     if rho is not None and (kind != "fay" or scale is not None):
         raise SpecificationError(
             "replicate_rho= belongs to replicate_type='fay' with no replicate_scale=. Leave it out."
@@ -117,8 +115,8 @@ def _scales(
         return np.broadcast_to(given, count)
     if kind is None:
         raise SpecificationError(
-            f"replicate_weights= needs replicate_type= ({', '.join(TYPES)}) or replicate_scale=. "
-            "The survey's documentation says which."
+            f"replicate_weights= needs replicate_type= ({', '.join(REPLICATE_TYPES)}) or "
+            "replicate_scale=. The survey's documentation says which."
         )
     if kind == "jkn":
         return _stratified_scales(weights, weight, names, strata)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_ssm.choices import SINGLE_PSU
 from sae_ssm.data import columns
 from sae_ssm.exceptions import (
     DataError,
@@ -21,7 +22,7 @@ from sae_ssm.exceptions import (
 )
 from sae_ssm.linalg import Array
 from sae_ssm.memory import require_memory
-from sae_ssm.survey.linearisation import SINGLE_PSU, Linearisation
+from sae_ssm.survey.linearisation import Linearisation
 from sae_ssm.survey.records import Frame, Records
 from sae_ssm.survey.replicates import Replicates
 from sae_ssm.survey.source import Source

@@ -1,0 +1,39 @@
+"""The values that options take. It imports nothing, so that ``sae-ssm --help`` is quick."""
+
+# Models
+METHODS = ("moments", "reml", "ml")
+MSE_METHODS = ("second_order", "naive", "bootstrap")
+COEFFICIENTS = ("common", "random_walk", "free")
+TRANSFORMS = (None, "log", "logit", "arcsin")
+ENGINES = ("auto", "blocks", "kalman")
+MISSING = ("drop", "raise")
+FILLS = ("last", "forecast")
+BENCHMARK_METHODS = ("ratio", "mse")
+
+# Survey designs
+SINGLE_PSU = ("raise", "certainty", "centre", "average")
+REPLICATE_TYPES = ("jk1", "jkn", "brr", "fay", "bootstrap", "sdr")
+REPLICATE_CENTRES = ("full", "mean")
+
+# Files
+DECIMAL_MARKS = (".", ",")
+CENSORING = ("missing", "bound", "raise")
+
+# The keys of tables whose values need the numerical libraries. A test keeps them in step.
+MODEL_NAMES = (
+    "fay-herriot",
+    "eblup1",
+    "eblup2",
+    "eblup2-case2",
+    "eblup3",
+    "rao-yu",
+    "dynamic",
+    "general",
+)
+FAMILY_NAMES = ("gaussian", "binomial", "poisson", "gamma")
+EFFECT_NAMES = ("independent", "random_walk", "rao_yu", "dynamic")
+DIRECT_NAMES = ("hajek", "ratio", "expansion")
+PAPER_NAMES = ("1994", "1991", "falorsi", "srinath", "kott")
+
+#: The command's name for the model that `sae_ssm.select` chooses.
+AUTO = "auto"
