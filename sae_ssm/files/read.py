@@ -53,6 +53,7 @@ def read_table(
     path : path
     sheet : str or int, optional
         A workbook's sheet, by name or by position from 0; or the name of a file in a zip.
+        Any other file is read without it, with a warning.
     header, last_row : int, optional
         The row of column names and the last row of data, counted from 1 as an editor shows them.
     encoding, delimiter : str, optional
@@ -82,7 +83,7 @@ def read_table(
     notices: list[str] = []
     options = (decimal, text, missing, censored, dayfirst, notices)
     try:
-        source = _open(data, path.name, sheet, encoding, delimiter)
+        source = _open(data, path.name, sheet, encoding, delimiter, notices)
         if isinstance(source, pd.DataFrame):
             rows = range(1, len(source) + 1)
             table = typed.tidied(source, Converter(rows, None, *options, point=True))
@@ -121,14 +122,20 @@ def _total_rows(layout: Layout) -> list[str]:
 
 
 def _open(
-    data: bytes, name: str, sheet: Any, encoding: str | None, delimiter: str | None, depth: int = 0
+    data: bytes,
+    name: str,
+    sheet: Any,
+    encoding: str | None,
+    delimiter: str | None,
+    notices: list[str],
+    depth: int = 0,
 ) -> Grid | pd.DataFrame:
     if depth > _MAX_WRAPPINGS:
         raise FileFormatError("It is an archive within archives. Unpack it first.")
     suffix = PurePath(name).suffix.lower()
     if data.startswith(b"\x1f\x8b"):
         inner = name[:-3] if suffix == ".gz" else name
-        return _open(gunzip(data, "It"), inner, sheet, encoding, delimiter, depth + 1)
+        return _open(gunzip(data, "It"), inner, sheet, encoding, delimiter, notices, depth + 1)
     archive = None
     if data.startswith((b"PK\x03\x04", b"PK\x05\x06")) or (
         suffix in (".xlsx", ".xlsm") and not data.startswith(b"\xd0\xcf\x11\xe0")
@@ -137,12 +144,16 @@ def _open(
         if "[Content_Types].xml" not in archive.namelist():
             member, named = containers.table_member(archive, sheet)
             sheet = None if named else sheet
-            return _open(archive.read(member), member, sheet, encoding, delimiter, depth + 1)
+            return _open(
+                archive.read(member), member, sheet, encoding, delimiter, notices, depth + 1
+            )
     try:
         if archive or data.startswith(b"\xd0\xcf\x11\xe0"):
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which we skip
                 return from_workbook(data, archive, sheet)
+        if sheet is not None:
+            notices.append(f"It has no sheets, so the choice of sheet {sheet!r} is ignored.")
         if data.startswith(b"PAR1") or suffix in (".parquet", ".pq"):
             return typed.from_parquet(data)
         if suffix == ".dta":

@@ -176,3 +176,24 @@ def test_what_a_workbook_cannot_hold(tmp_path, tables):
 def test_two_rows_of_headings_are_written_as_one(tmp_path, suffix):
     (path,) = write_tables(tmp_path / f"out.{suffix}", {"t": pd.concat({"x": ONE}, axis=1)})
     assert read_table(path).to_dict("list") == {"area": ["a"], "x y": [1.234]}
+
+
+@pytest.mark.parametrize("sheet", ["data", 0])
+@pytest.mark.parametrize(
+    ("content", "name"),
+    [
+        ("a,y\nk,1\n", "t.csv"),
+        ('[["a", "y"], ["k", 1]]', "t.json"),
+        (zipped({"t.csv": "a,y\nk,1\n"}), "t.zip"),
+    ],
+    ids=["csv", "json", "zip"],
+)
+def test_a_sheet_of_a_file_that_has_none(read, content, name, sheet):
+    with pytest.warns(MissingDataWarning, match=f"{name}: It has no sheets.*{sheet!r} is ignored"):
+        assert read(content, name, sheet=sheet)["y"][0] == 1
+
+
+def test_a_sheet_within_a_zip_is_no_cause_for_a_warning(read):
+    assert read(zipped({"t.csv": "a,y\nk,1\n"}), "t.zip", sheet="t.csv")["y"][0] == 1
+    book = zipped({"u.xlsx": workbook(["a", "y"], ["k", 2])})
+    assert read(book, "t.zip", sheet=0)["y"][0] == 2
