@@ -61,6 +61,8 @@ def run(args: argparse.Namespace) -> None:
         results.save(args.save)
     if args.plot:
         _plot(results, forecast, has_time, args)
+    # The files above have every warning; the reader of the summary may have just seen some.
+    results.warnings = [text for text in results.warnings if text not in args.already_shown]
     print(results.summary(alpha))
     if results.selection is not None:
         common.show("The models tried", results.selection, rows=len(results.selection))

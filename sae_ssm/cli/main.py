@@ -20,7 +20,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = build_parser().parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for labels that the console lacks
-    shown = set()
+    shown: set[str] = set()
+    if _one_stream():
+        args.already_shown = shown  # for the summary, which otherwise repeats a fit's warnings
 
     def show(message: Any, *_: Any, **__: Any) -> None:
         if str(message) not in shown:
@@ -45,6 +47,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("sae-ssm: interrupted", file=sys.stderr)
         return 130
     return 0
+
+
+def _one_stream() -> bool:
+    """Whether output and warnings go to one place: a terminal, or a log made with 2>&1."""
+    try:
+        out, err = (os.fstat(stream.fileno()) for stream in (sys.stdout, sys.stderr))
+    except (AttributeError, OSError, ValueError):  # a caller's stand-in for a file
+        return False
+    if sys.stdout.isatty() and sys.stderr.isatty():
+        return True
+    return out.st_ino != 0 and os.path.samestat(out, err)  # Windows numbers every pipe 0
 
 
 def _check_not_empty(args: argparse.Namespace) -> None:

@@ -10,6 +10,7 @@ import warnings
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
 import pandas as pd
 import psutil
 import pytest
@@ -242,6 +243,22 @@ def test_a_warning_speaks_in_flags_too(workspace, capsys):
         warnings.simplefilter("always")
         assert main(shlex.split(f"{FIT} --method reml --maxiter 0")) == 0
     assert "did not converge. Raise --maxiter." in capsys.readouterr().err
+
+
+def test_each_place_gets_a_warning_once(tmp_path):
+    periods = pd.period_range("2015Q1", periods=24, freq="Q")
+    data = pd.MultiIndex.from_product([range(12), periods], names=["area", "time"]).to_frame()
+    noise = np.random.default_rng(0).normal(size=len(data))
+    data.assign(y=50 + 8 * (data["time"].dt.quarter == 3) + noise, se=1).to_csv(
+        tmp_path / "t.csv", index=False
+    )
+    line = [sys.executable, *"-m sae_ssm fit t.csv --formula y~1 --se se --out o.xlsx".split()]
+    options = {"cwd": tmp_path, "stdout": subprocess.PIPE, "text": True, "check": True}
+    apart = subprocess.run(line, stderr=subprocess.PIPE, **options)
+    assert apart.stdout.count("share a season") == apart.stderr.count("share a season") == 1
+    together = subprocess.run(line, stderr=subprocess.STDOUT, **options).stdout
+    assert together.count("share a season") == 1 and "Add --seasonal 4" in together
+    assert "share a season" in pd.read_excel(tmp_path / "o.xlsx").to_csv()
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends a signal to a process group")
