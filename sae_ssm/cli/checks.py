@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from sae_ssm.cli.common import has_time
 from sae_ssm.data.names import chosen
 from sae_ssm.estimation.fitting import METHODS, default_method
 from sae_ssm.exceptions import (
@@ -139,7 +140,7 @@ def choosing(methods: list[Any], args: argparse.Namespace) -> None:
 def plotted(model: Any, args: argparse.Namespace) -> None:
     if not args.plot_areas:
         return
-    if model._panel.spec.time is None:
+    if not has_time(model):
         raise SpecificationError(
             "--plot-areas draws areas over time, and a cross-section has one period. Leave it out."
         )

@@ -1,4 +1,4 @@
-"""Options and output that the commands share."""
+"""Input and output that the commands share."""
 
 from __future__ import annotations
 
@@ -18,6 +18,10 @@ def read(path: str, args: argparse.Namespace, labels: list[Any], main: bool = Tr
     table = read_table(path, text=list(filter(None, labels)), missing=args.missing_marks, **options)
     table.attrs["file_rows"] = table.attrs.get("rows", "")
     return table
+
+
+def has_time(model: Any) -> bool:
+    return model._panel.spec.time is not None
 
 
 def show(title: str, table: pd.DataFrame, rows: int = 12) -> None:

@@ -35,14 +35,14 @@ def _read_totals(args: argparse.Namespace, has_time: bool) -> Any:
 class Extras:
     """The tables among `names`, with the files that they need already read."""
 
-    def __init__(self, names: list[str], args: argparse.Namespace, has_time: bool) -> None:
+    def __init__(self, names: list[str], args: argparse.Namespace, model: Any) -> None:
         self._names, self._args = names, args
         self._future = (
             common.read(args.future, args, [args.area, args.by, *(args.region or ())], False)
             if args.future and args.future not in FILLS
             else None
         )
-        self._totals = _read_totals(args, has_time) if args.benchmark else None
+        self._totals = _read_totals(args, common.has_time(model)) if args.benchmark else None
 
     def rehearse(self, model: Any) -> None:
         """Make the tables at starting values, to meet the library's refusals ahead of the fit."""

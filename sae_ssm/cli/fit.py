@@ -23,14 +23,12 @@ def run(args: argparse.Namespace) -> None:
         checks.choosing([args.method], args)
         results = models.choose(data, args)
         checks.plotted(results.model, args)
-        has_time = results.model._panel.spec.time is not None
-        extras = Extras(names, args, has_time)
+        extras = Extras(names, args, results.model)
     else:
         model = models.build(args.model, data, args)
         checks.fitting([(model, args.method)], args)
         checks.plotted(model, args)
-        has_time = model._panel.spec.time is not None
-        extras = Extras(names, args, has_time)
+        extras = Extras(names, args, model)
         extras.rehearse(model)
         results = models.fit(model, args.method, args)
     alpha = args.alpha
@@ -60,7 +58,7 @@ def run(args: argparse.Namespace) -> None:
     if args.save:
         results.save(args.save)
     if args.plot:
-        _plot(results, forecast, has_time, args)
+        _plot(results, forecast, args)
     # The files above have every warning; the reader of the summary may have just seen some.
     results.warnings = [text for text in results.warnings if text not in args.already_shown]
     print(results.summary(alpha))
@@ -76,9 +74,10 @@ def run(args: argparse.Namespace) -> None:
     )
 
 
-def _plot(results: Any, forecast: Any, has_time: bool, args: argparse.Namespace) -> None:
+def _plot(results: Any, forecast: Any, args: argparse.Namespace) -> None:
     from matplotlib.figure import Figure  # slow to import, and needs no screen
 
+    has_time = common.has_time(results.model)
     size = layout(len(args.plot_areas or range(6)), "areas")[2]
     figure = Figure(figsize=size if has_time else (6.4, 4.6), layout="constrained")
     if has_time:

@@ -28,6 +28,7 @@ from sae_ssm.files.values import Converter
 from sae_ssm.files.workbook import from_workbook
 
 _MAX_WRAPPINGS = 2
+_XLS_START = b"\xd0\xcf\x11\xe0"
 
 
 def read_table(
@@ -93,9 +94,8 @@ def read_table(
             converter = Converter(layout.lines, source.delimiter, *options, point=source.bare)
             table = converter.table(layout.columns)
             table.attrs["notes"] = layout.notes
-            table.attrs["rows"] = " ".join(
-                map(str, layout.lines)
-            )  # text is cheap for pandas to copy
+            # As text, which is cheap for pandas to copy.
+            table.attrs["rows"] = " ".join(map(str, layout.lines))
             notices += _total_rows(layout)
     except (FileFormatError, SizeError) as error:
         raise type(error)(f"Cannot read {path.name}. {error}") from None
@@ -138,7 +138,7 @@ def _open(
         return _open(gunzip(data, "It"), inner, sheet, encoding, delimiter, notices, depth + 1)
     archive = None
     if data.startswith((b"PK\x03\x04", b"PK\x05\x06")) or (
-        suffix in (".xlsx", ".xlsm") and not data.startswith(b"\xd0\xcf\x11\xe0")
+        suffix in (".xlsx", ".xlsm") and not data.startswith(_XLS_START)
     ):
         archive = open_zip(data, "It")
         if "[Content_Types].xml" not in archive.namelist():
@@ -148,7 +148,7 @@ def _open(
                 archive.read(member), member, sheet, encoding, delimiter, notices, depth + 1
             )
     try:
-        if archive or data.startswith(b"\xd0\xcf\x11\xe0"):
+        if archive or data.startswith(_XLS_START):
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which we skip
                 return from_workbook(data, archive, sheet)

@@ -50,6 +50,11 @@ _PLAIN = {
 }
 
 
+def _names_labels(name: str) -> bool:
+    """Whether a heading is that of areas, codes or periods."""
+    return bool(_LABEL_NAME.fullmatch(name) or TIME_NAME.fullmatch(name))
+
+
 def _bare(text: str) -> str:
     return _UNITS.sub(r"\1", text.replace("\u2212", "-"))
 
@@ -169,7 +174,7 @@ class Converter:
         evidence = {
             allowed
             for name in numeric
-            if not (_LABEL_NAME.fullmatch(name) or TIME_NAME.fullmatch(name))
+            if not _names_labels(name)
             for text, allowed in columns[name].allowed.items()
             if len(allowed) == 1 and not text.endswith(".")
         }
@@ -219,7 +224,7 @@ class Converter:
         """Whether letters after numbers are flags, rather than units or parts of labels."""
         if not column.flags:
             return True
-        if _LABEL_NAME.fullmatch(name) or TIME_NAME.fullmatch(name):
+        if _names_labels(name):
             return False
         if any(str(mark).startswith(":") for mark in column.marks):
             return True

@@ -194,10 +194,15 @@ def _write_workbook(path: Path, tables: dict[str, pd.DataFrame]) -> None:
                         cell.alignment = styles.Alignment(wrap_text=True, vertical="top")
 
 
+def _sizes(values: pd.Series) -> pd.Series:
+    """The absolute values that are finite and not 0."""
+    return values.abs()[lambda x: (x > 0) & (x < np.inf)]
+
+
 def decimals(values: pd.Series, errors: pd.Series | None = None) -> int:
     """The places that show two digits of a typical error, or else four of a typical value."""
     for column, digits in ((errors, 2), (values, 4)):
-        if column is not None and len(sizes := column.abs()[lambda x: (x > 0) & (x < np.inf)]):
+        if column is not None and len(sizes := _sizes(column)):
             return int(np.clip(digits - 1 - np.floor(np.log10(sizes.median())), 0, 15))
     return 0
 
@@ -206,7 +211,7 @@ def _look(heading: str, values: pd.Series, table: pd.DataFrame) -> tuple[str | N
     """A column's number format and width. The cells keep all their digits."""
     if not pd.api.types.is_float_dtype(values):
         return None, max(len(heading) + 3, 10, *(len(str(text)) + 2 for text in values.unique()))
-    sizes = values.abs()[lambda x: (x > 0) & (x < np.inf)]
+    sizes = _sizes(values)
     width, kinds = max(len(heading) + 3, 12), {"cv": "0.0%", "pvalue": "0.000"}
     if heading in kinds or sizes.empty:
         return kinds.get(heading), width

@@ -41,6 +41,8 @@ from sae_ssm.simulation.samples import Samples
 from sae_ssm.survey.composites import blend, estimated_weight
 from sae_ssm.survey.source import Source
 
+_MODEL_OPTIONS = ("case", "dynamic", "coefficients", "effects", "known_coef", "error_acf", "family")
+
 
 class Estimator(ABC):
     """Gives the last period's estimates and reported MSEs (or NaN), (replicates, 2, K)."""
@@ -140,8 +142,7 @@ class ModelBased(Estimator):
         **options: Any,
     ) -> None:
         for name in options:
-            allowed = ("case", "dynamic", "coefficients", "effects", "known_coef", "error_acf")
-            check_choice("option", name, (*allowed, "family"))
+            check_choice("option", name, _MODEL_OPTIONS)
         names = {name: name for name in ("estimate", "area", "time", "variance")}
         self.spec = Specification.from_options(**model._parts({**options, **names}))
         if (
@@ -158,12 +159,15 @@ class ModelBased(Estimator):
         self.cross_section, self.mse = model._cross_section, mse
         self.direct, self.effect_scale = direct, effect_scale
 
+    def _source(self, samples: Samples) -> Source:
+        return samples.last if self.cross_section else samples.every
+
     def _data(self, samples: Samples) -> tuple[Array, Array, Array]:
         """Direct estimates, their variances and the covariates, by replicate, area and period."""
         setting, key = samples.setting, (self.direct, self.cross_section)
         if key in samples.shared:
             return samples.shared[key]
-        source = samples.last if self.cross_section else samples.every
+        source = self._source(samples)
         table = (self.direct or DesignBased(survey.poststratified)).on(source)
         if "variance" not in table:
             raise SpecificationError(
@@ -220,7 +224,7 @@ class ModelBased(Estimator):
                 else np.log(x / counts)
             )
         exog = np.concatenate([exog[..., :1], x], axis=-1)
-        records = (samples.last if self.cross_section else samples.every).records
+        records = self._source(samples).records
         drawn = records.areas.n.reshape(samples.count, -1, len(units)).swapaxes(1, 2)
         drawn = np.pad(drawn, [(0, 0), (0, 0), (y.shape[2] - drawn.shape[2], 0)]).astype(float)
         cells = zip(y, variance, drawn, exog, strict=True)

@@ -19,7 +19,9 @@ from sae_ssm.survey.records import divide
 #: Sets of replicates are dealt into this many folds, for jackknife standard errors.
 FOLDS = 50
 RELATIVE = ("RB", "ARB", "SDCRB", "RMSCRB", "MARE", "RRMSE")
-MEASURES = (*RELATIVE, "MSE", "RMSE", "RE", "coverage", "reported_MSE")
+#: Their means over the areas have an "A" in front, as in the 1994 paper.
+_PREFIXED = (*RELATIVE, "MSE", "RMSE")
+MEASURES = (*_PREFIXED, "RE", "coverage", "reported_MSE")
 TABLE_2 = ("ARB", "SDCRB", "MARE", "RRMSE", "MSE")
 
 
@@ -182,7 +184,7 @@ class StudyResults:
         """
         everyone = np.zeros(len(self.truth), int)
         rows = [
-            self._averaged(m, everyone, pd.Index([f"A{m}" if m in MEASURES[:8] else m]), se)
+            self._averaged(m, everyone, pd.Index([f"A{m}" if m in _PREFIXED else m]), se)
             for m in ([measures] if isinstance(measures, str) else measures)
         ]
         return pd.concat(rows).rename_axis("measure")

@@ -112,7 +112,8 @@ def ratio(sample: Source) -> pd.DataFrame:
         table = found.table()
     else:
         design = sample.linearisation
-        several = design.pieces_with(records.weight * (np.abs(records.x) + np.abs(records.y))) > 1
+        size = records.weight * (np.abs(records.x) + np.abs(records.y))
+        several = design.pieces_with_data(size) > 1
         variance = np.where(undefined, np.nan, design.variance(influence) * several)
         cautions.of_means(sample, variance, weight=records.weight * np.abs(records.x))
         table = sample.table(estimate=estimate, variance=variance)

@@ -38,7 +38,7 @@ def pooled_rate(sample: Source, per: str, pool: str = "all") -> Array:
 def add_up(sample: Source, amount: Array, rate: Array) -> Array:
     """The sum over groups of a population amount times an estimated rate, (B, K)."""
     terms = np.where(amount == 0, 0.0, amount * rate)
-    sample.require_groups(np.isnan(terms), "no sample (or its x adds up to 0)")
+    sample.require_groups(np.isnan(terms))
     return np.asarray(terms.sum(axis=2))
 
 

@@ -70,12 +70,10 @@ class Linearisation:
     def _piece_weights(self) -> Array:
         return self.totals(self._records.weight)
 
-    def pieces_with_data(self) -> Array:
-        return self._by_domain(np.bincount(self._slab, self._piece_weights > 0))
-
-    def pieces_with(self, values: Array) -> Array:
-        """How many PSUs of each area have some of a value that is never negative."""
-        return self._by_domain(np.bincount(self._slab, self.totals(values) > 0))
+    def pieces_with_data(self, weight: Array | None = None) -> Array:
+        """How many PSUs of each area have some weight, which is never negative, (B, K)."""
+        pieces = self._piece_weights if weight is None else self.totals(weight)
+        return self._by_domain(np.bincount(self._slab, pieces > 0))
 
     def area_concentration(self, weight: Array | None = None) -> Array:
         """The sum of the PSUs' squared shares of each area's weight, (B, K): 1 within one PSU."""

@@ -384,9 +384,10 @@ class Sample(Source):
             where = self._describe(domains.T, ("area", "time"))
             warn(f"{problem} in {where}. {advice}", EstimationWarning)
 
-    def require_groups(self, lacking: Array, problem: str) -> None:
+    def require_groups(self, lacking: Array) -> None:
         if lacking.any():
+            where = self._describe(lacking, ("time", "area", "group"))
             raise DataError(
-                f"There is {problem} for {self._describe(lacking, ('time', 'area', 'group'))}, "
-                "even when pooled with other areas. Merge groups."
+                f"There is no sample (or its x adds up to 0) for {where}, even when pooled with "
+                "other areas. Merge groups."
             )

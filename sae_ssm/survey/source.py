@@ -80,5 +80,5 @@ class Source:
     def caution(self, domains: Array, problem: str, advice: str) -> None:
         """Tell the user of a weakness in some domains."""
 
-    def require_groups(self, lacking: Array, problem: str) -> None:
+    def require_groups(self, lacking: Array) -> None:
         """Tell the user that cells, (B, K, G), have nothing to be estimated from."""
