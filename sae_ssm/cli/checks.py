@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from sae_ssm.cli.common import has_time
 from sae_ssm.data.names import chosen
 from sae_ssm.estimation.fitting import METHODS, default_method
 from sae_ssm.exceptions import (
@@ -29,25 +30,6 @@ def outputs(paths: list[Path], inputs: Iterable[Any]) -> None:
     for folder in (path.resolve().parent for path in paths):
         if not os.access(folder, os.W_OK | os.X_OK):
             raise SpecificationError(f"The folder {folder} cannot be written to. Choose another.")
-
-
-def not_empty(args: argparse.Namespace) -> None:
-    """An unset shell variable gives an empty name, which must not pass for no request."""
-    for name in (
-        "out",
-        "save",
-        "plot",
-        "future",
-        "benchmark",
-        "by",
-        "weights",
-        "population",
-        "report",
-        "previous",
-        "boundaries",
-    ):
-        if getattr(args, name, None) == "":
-            raise SpecificationError(f"--{name} is empty. Give it a name, or leave it out.")
 
 
 def requests(args: argparse.Namespace) -> list[str]:
@@ -158,7 +140,7 @@ def choosing(methods: list[Any], args: argparse.Namespace) -> None:
 def plotted(model: Any, args: argparse.Namespace) -> None:
     if not args.plot_areas:
         return
-    if model._panel.spec.time is None:
+    if not has_time(model):
         raise SpecificationError(
             "--plot-areas draws areas over time, and a cross-section has one period. Leave it out."
         )

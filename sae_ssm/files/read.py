@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from sae_ssm.choices import CENSORING, DECIMAL_MARKS
 from sae_ssm.exceptions import (
     FileFormatError,
     MissingDataWarning,
@@ -27,6 +28,7 @@ from sae_ssm.files.values import Converter
 from sae_ssm.files.workbook import from_workbook
 
 _MAX_WRAPPINGS = 2
+_XLS_START = b"\xd0\xcf\x11\xe0"
 
 
 def read_table(
@@ -52,6 +54,7 @@ def read_table(
     path : path
     sheet : str or int, optional
         A workbook's sheet, by name or by position from 0; or the name of a file in a zip.
+        Any other file is read without it, with a warning.
     header, last_row : int, optional
         The row of column names and the last row of data, counted from 1 as an editor shows them.
     encoding, delimiter : str, optional
@@ -73,15 +76,15 @@ def read_table(
         numbers. Marks and censored values are counted in
         one `MissingDataWarning`.
     """
-    check_choice("decimal", decimal, (None, ".", ","))
-    check_choice("censored", censored, ("missing", "bound", "raise"))
+    check_choice("decimal", decimal, (None, *DECIMAL_MARKS))
+    check_choice("censored", censored, CENSORING)
     path = Path(path)
     text, missing = ([names] if isinstance(names, str) else names for names in (text, missing))
     data = path.read_bytes()
     notices: list[str] = []
     options = (decimal, text, missing, censored, dayfirst, notices)
     try:
-        source = _open(data, path.name, sheet, encoding, delimiter)
+        source = _open(data, path.name, sheet, encoding, delimiter, notices)
         if isinstance(source, pd.DataFrame):
             rows = range(1, len(source) + 1)
             table = typed.tidied(source, Converter(rows, None, *options, point=True))
@@ -91,9 +94,8 @@ def read_table(
             converter = Converter(layout.lines, source.delimiter, *options, point=source.bare)
             table = converter.table(layout.columns)
             table.attrs["notes"] = layout.notes
-            table.attrs["rows"] = " ".join(
-                map(str, layout.lines)
-            )  # text is cheap for pandas to copy
+            # As text, which is cheap for pandas to copy.
+            table.attrs["rows"] = " ".join(map(str, layout.lines))
             notices += _total_rows(layout)
     except (FileFormatError, SizeError) as error:
         raise type(error)(f"Cannot read {path.name}. {error}") from None
@@ -120,28 +122,38 @@ def _total_rows(layout: Layout) -> list[str]:
 
 
 def _open(
-    data: bytes, name: str, sheet: Any, encoding: str | None, delimiter: str | None, depth: int = 0
+    data: bytes,
+    name: str,
+    sheet: Any,
+    encoding: str | None,
+    delimiter: str | None,
+    notices: list[str],
+    depth: int = 0,
 ) -> Grid | pd.DataFrame:
     if depth > _MAX_WRAPPINGS:
         raise FileFormatError("It is an archive within archives. Unpack it first.")
     suffix = PurePath(name).suffix.lower()
     if data.startswith(b"\x1f\x8b"):
         inner = name[:-3] if suffix == ".gz" else name
-        return _open(gunzip(data, "It"), inner, sheet, encoding, delimiter, depth + 1)
+        return _open(gunzip(data, "It"), inner, sheet, encoding, delimiter, notices, depth + 1)
     archive = None
     if data.startswith((b"PK\x03\x04", b"PK\x05\x06")) or (
-        suffix in (".xlsx", ".xlsm") and not data.startswith(b"\xd0\xcf\x11\xe0")
+        suffix in (".xlsx", ".xlsm") and not data.startswith(_XLS_START)
     ):
         archive = open_zip(data, "It")
         if "[Content_Types].xml" not in archive.namelist():
             member, named = containers.table_member(archive, sheet)
             sheet = None if named else sheet
-            return _open(archive.read(member), member, sheet, encoding, delimiter, depth + 1)
+            return _open(
+                archive.read(member), member, sheet, encoding, delimiter, notices, depth + 1
+            )
     try:
-        if archive or data.startswith(b"\xd0\xcf\x11\xe0"):
+        if archive or data.startswith(_XLS_START):
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which we skip
                 return from_workbook(data, archive, sheet)
+        if sheet is not None:
+            notices.append(f"It has no sheets, so the choice of sheet {sheet!r} is ignored.")
         if data.startswith(b"PAR1") or suffix in (".parquet", ".pq"):
             return typed.from_parquet(data)
         if suffix == ".dta":
