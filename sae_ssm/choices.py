@@ -2,6 +2,8 @@
 
 # Models
 METHODS = ("moments", "reml", "ml")
+ADJUSTED = ("amrl", "ampl", "amrl_yl", "ampl_yl")
+SERIES_CORRELATIONS = ("each", "common", "none")
 MSE_METHODS = ("second_order", "naive", "bootstrap")
 COEFFICIENTS = ("common", "random_walk", "free")
 TRANSFORMS = (None, "log", "logit", "arcsin")

@@ -37,6 +37,7 @@ class Oracle:
         known_coef=None,
         effect_scale=None,
         error_acf=(),
+        error_correlation=None,
         upto=np.inf,
     ):
         x = np.column_stack([np.ones(len(data)), *(data[name] for name in covariates)])
@@ -64,6 +65,8 @@ class Oracle:
 
         se = data["se"].to_numpy()[seen]
         correlation = toeplitz([1, *error_acf, *[0] * (t.max() + 1)])[np.ix_(t[seen], t[seen])]
+        if error_correlation is not None:  # between all the rows, as if they were one area
+            correlation = error_correlation[np.ix_(seen, seen)]
         self.total = prior[np.ix_(seen, seen)] + (
             same[np.ix_(seen, seen)] * correlation * np.outer(se, se)
         )

@@ -8,9 +8,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from sae_ssm.choices import ADJUSTED, METHODS
 from sae_ssm.cli.common import has_time
 from sae_ssm.data.names import chosen
-from sae_ssm.estimation.fitting import METHODS, default_method
+from sae_ssm.estimation.fitting import default_method
 from sae_ssm.exceptions import (
     SAEWarning,
     SpecificationError,
@@ -41,6 +42,7 @@ def requests(args: argparse.Namespace) -> list[str]:
         (args.plot_areas and not args.plot, "--plot-areas needs --plot FILE."),
         (args.fill and not args.future, "--fill needs --future FILE."),
         ((args.previous or args.boundaries) and not args.report, "Add --report FILE."),
+        (args.contrast and not args.series, "--contrast needs --series COLUMN."),
         (args.details and not args.out, "Add --out FILE."),
         (
             (args.mean or ((args.by or args.weights) and not args.report)) and not sums,
@@ -51,11 +53,14 @@ def requests(args: argparse.Namespace) -> list[str]:
     ]:
         if faulty:
             raise SpecificationError(f"An option would have no effect. {message}")
-    if bootstrap and (sums or args.change is not None):
+    if bootstrap and (sums or args.contrast or args.change is not None):
         raise SpecificationError(
-            "--mse bootstrap gives no covariances, which --change, --aggregate and --benchmark "
-            "need. Ask for those in a run with --mse second_order."
+            "--mse bootstrap gives no covariances, which --change, --contrast, --aggregate and "
+            "--benchmark need. Ask for those in a run with --mse second_order."
         )
+    if args.report and args.series:
+        raise SpecificationError("--report is of one series. With --series use --out FILE.xlsx.")
+    _check_once("--contrast", args.contrast or [])
     for name, least in [("forecast", 1), ("change", 1), ("replicates", 2)]:
         if (count := getattr(args, name)) is not None:
             check_count(f"--{name}", count, least)
@@ -66,7 +71,7 @@ def requests(args: argparse.Namespace) -> list[str]:
     if args.totals_variance is not None and args.totals_variance < 0:
         raise SpecificationError("--totals-variance must be 0 or more.")
     if args.method is not None:
-        check_choice("method", args.method.lower(), METHODS + OPTIMISERS)
+        check_choice("method", args.method.lower(), METHODS + ADJUSTED + OPTIMISERS)
     if args.plot and Path(args.plot).suffix.lower() not in (".png", ".pdf", ".svg"):
         raise SpecificationError(f"--plot {args.plot} must end in .png, .pdf or .svg.")
     if args.report and Path(args.report).suffix.lower() not in (".html", ".htm"):
@@ -89,6 +94,8 @@ def requests(args: argparse.Namespace) -> list[str]:
         "totals": args.aggregate,
         "change_of_totals": args.aggregate and args.change is not None,
         "forecast_totals": args.aggregate and args.forecast is not None,
+        "contrast": args.contrast,
+        "contrast_of_totals": args.aggregate and args.contrast,
         "benchmarked": args.benchmark,
     }
     names = ["estimates", *(name for name, asked in wanted.items() if asked)]
@@ -109,11 +116,15 @@ def requests(args: argparse.Namespace) -> list[str]:
     return names
 
 
+def _check_once(flag: str, assignments: list[tuple[str, float]]) -> None:
+    names = [name for name, _ in assignments]
+    if twice := {name for name in names if names.count(name) > 1}:
+        raise SpecificationError(f"{flag} repeats {first_few(sorted(twice))}. Give each one value.")
+
+
 def fitting(fits: list[tuple[Any, str | None]], args: argparse.Namespace) -> None:
     """Check --fix and --maxiter against every (model, method) that will be fitted."""
-    names = [name for name, _ in args.fix]
-    if twice := {name for name in names if names.count(name) > 1}:
-        raise SpecificationError(f"--fix repeats {first_few(sorted(twice))}. Give each one value.")
+    _check_once("--fix", args.fix)
     iterates = False
     for model, method in fits:
         with model.fix_params(dict(args.fix)):

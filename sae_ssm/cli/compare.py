@@ -5,9 +5,9 @@ from __future__ import annotations
 import argparse
 
 import sae_ssm
-from sae_ssm.choices import AUTO
+from sae_ssm.choices import AUTO, METHODS
 from sae_ssm.cli import checks, common, models
-from sae_ssm.estimation.fitting import METHODS, default_method
+from sae_ssm.estimation.fitting import default_method
 from sae_ssm.files.write import table_paths
 
 
@@ -16,7 +16,7 @@ def run(args: argparse.Namespace) -> None:
         checks.outputs(
             table_paths(args.out, ["comparison"]), [args.file, args.error_cov, args.neighbours]
         )
-    data = common.read(args.file, args, [args.area, args.names, *(args.region or ())])
+    data = common.read(args.file, args, [args.area, args.names, args.series, *(args.region or ())])
     names, planned = args.model or ["eblup3"], {}
     if AUTO in names:
         checks.choosing(args.method or [], args)

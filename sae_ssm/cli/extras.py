@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_ssm.choices import FILLS
 from sae_ssm.cli import common, models
 from sae_ssm.data import columns
-from sae_ssm.data.future import FILLS
 from sae_ssm.exceptions import DataError, NumericalError, first_few
 
 
 def _read_totals(args: argparse.Namespace, has_time: bool) -> Any:
-    keys = [args.by] * bool(args.by) + [args.time or "time"] * has_time
+    keys = [*filter(None, [args.by, args.series])] + [args.time or "time"] * has_time
     table = models.read_by_label(args.benchmark, args, keys)
     if not keys:
         table = table.select_dtypes("number")
@@ -37,8 +37,9 @@ class Extras:
 
     def __init__(self, names: list[str], args: argparse.Namespace, model: Any) -> None:
         self._names, self._args = names, args
+        labels = [args.area, args.series, args.by, *(args.region or ())]
         self._future = (
-            common.read(args.future, args, [args.area, args.by, *(args.region or ())], False)
+            common.read(args.future, args, labels, False)
             if args.future and args.future not in FILLS
             else None
         )
@@ -87,6 +88,12 @@ class Extras:
             tables["totals"] = results.aggregate(**sums, **source)
             if forecast is not None:
                 tables["forecast_totals"] = forecast.aggregate(**sums)
+        if "contrast" in names:
+            tables["contrast"] = results.across_series(dict(args.contrast), alpha=alpha, **source)
+        if "contrast_of_totals" in names:
+            tables["contrast_of_totals"] = results.across_series(
+                dict(args.contrast), **sums | {"weights": args.weights or 1}, **source
+            )
         if "benchmarked" in names:
             how = {"method": args.benchmark_method, "totals_variance": args.totals_variance}
             tables["benchmarked"] = results.benchmark(totals, **how, **sums, **source)

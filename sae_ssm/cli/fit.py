@@ -10,6 +10,7 @@ import sae_ssm
 from sae_ssm.choices import AUTO
 from sae_ssm.cli import checks, common, models
 from sae_ssm.cli.extras import Extras
+from sae_ssm.data.names import chosen
 from sae_ssm.files.write import replacing
 from sae_ssm.reporting import release
 from sae_ssm.reporting.canvas import layout
@@ -18,7 +19,8 @@ from sae_ssm.reporting.canvas import layout
 def run(args: argparse.Namespace) -> None:
     names = checks.requests(args)
     previous = sae_ssm.load(args.previous) if args.previous else None
-    data = common.read(args.file, args, [args.area, args.names, args.by, *(args.region or ())])
+    labels = [args.area, args.names, args.series, args.by, *(args.region or ())]
+    data = common.read(args.file, args, labels)
     if args.model == AUTO:
         checks.choosing([args.method], args)
         results = models.choose(data, args)
@@ -78,7 +80,8 @@ def _plot(results: Any, forecast: Any, args: argparse.Namespace) -> None:
     from matplotlib.figure import Figure  # slow to import, and needs no screen
 
     has_time = common.has_time(results.model)
-    size = layout(len(args.plot_areas or range(6)), "areas")[2]
+    areas = chosen(results.model._panel, args.plot_areas) if args.plot_areas else range(6)
+    size = layout(len(areas), "areas")[2]
     figure = Figure(figsize=size if has_time else (6.4, 4.6), layout="constrained")
     if has_time:
         sae_ssm.plots.plot_areas(results, args.plot_areas, forecast, args.alpha, figure)

@@ -25,13 +25,13 @@ MODELS: dict[str, tuple[type[sae_ssm.TimeSeriesEBLUP], dict[str, Any]]] = {
 _PASSED_ON = (
     "area time variance se cv moe lower upper moe_level n offset family coefficients effects "
     "census_time census_coef known_coef effect_scale error_acf transform percent freq missing "
-    "engine moving region size neighbours trend seasonal names"
+    "engine moving region size neighbours trend seasonal names series series_corr error_corr"
 ).split()
 
 
 def read_by_label(path: str, args: argparse.Namespace, keys: list[Any]) -> pd.DataFrame:
     """A second file, indexed by its `keys`; the area and region are read as text."""
-    table = read(path, args, [args.area, getattr(args, "by", None)], main=False)
+    table = read(path, args, [args.area, args.series, getattr(args, "by", None)], main=False)
     columns.adopt_spelling(table, keys)
     for key in keys:
         columns.labels(table, key, path)
@@ -68,5 +68,11 @@ def _options(data: pd.DataFrame, args: argparse.Namespace) -> dict[str, Any]:
         if kind not in options:
             raise SpecificationError("--smooth-variances needs --se or --variance.")
         formula = f"Q({options.pop(kind)!r}) ~ {args.smooth_variances}"
-        options["variance"] = sae_ssm.smooth_variances(formula, data, kind=kind)
+        parts = [data]
+        if args.series is not None:  # each has a variance function of its own
+            parts = [
+                rows for _, rows in data.groupby(columns.labels(data, args.series, "--series"))
+            ]
+        smooth = [sae_ssm.smooth_variances(formula, rows, kind=kind) for rows in parts]
+        options["variance"] = pd.concat(smooth).loc[data.index]
     return options

@@ -128,7 +128,11 @@ def _add_fit(commands: Any) -> None:
     summary = "fit a model to a file of direct estimates"
     parser = _add_command(commands, "fit", summary, _FIT_EXAMPLES)
     _add_model(parser, default="eblup3", help="default: eblup3; auto chooses")
-    parser.add_argument("--method", help="moments, reml or ml (default: the model's own)")
+    parser.add_argument(
+        "--method",
+        help="moments, reml or ml (default: the model's own); for fay-herriot also "
+        + ", ".join(choices.ADJUSTED),
+    )
     _add_model_options(parser)
     add = parser.add_argument_group("the results").add_argument
     add("--out", metavar="FILE", help=".csv, or .xlsx with parameters and diagnostics too")
@@ -161,7 +165,19 @@ def _add_fit(commands: Any) -> None:
     )
     add("--change", type=int, metavar="LAG", help="each area's change over this many periods")
     add("--aggregate", action="store_true", help="sums over areas; see --by, --weights, --mean")
-    add("--benchmark", metavar="FILE", help="totals: the time (and --by) column and one more")
+    add(
+        "--contrast",
+        type=_assignment,
+        nargs="+",
+        action="extend",
+        metavar="SERIES=NUMBER",
+        help="a sum or difference of series, such as women=1 men=-1",
+    )
+    add(
+        "--benchmark",
+        metavar="FILE",
+        help="totals: the time, --by and --series columns and one more",
+    )
     add("--benchmark-method", choices=choices.BENCHMARK_METHODS, default="ratio")
     add("--totals-variance", type=_finite, metavar="V", help="for totals from another source")
     add("--by", metavar="COLUMN", help="each area's region")
@@ -180,8 +196,8 @@ def _add_compare(commands: Any) -> None:
         "--methods",
         nargs="+",
         action="extend",
-        choices=choices.METHODS,
-        help="default: all that apply to one model, and reml for several",
+        choices=choices.METHODS + choices.ADJUSTED,
+        help="default: the first three where they apply to one model, and reml for several",
     )
     parser.add_argument("--backtest", type=int, metavar="N", help="score forecasts of N periods")
     parser.add_argument("--out", metavar="FILE", help=".csv or .xlsx")
@@ -287,6 +303,15 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--maxiter", type=int, metavar="N", help="the most iterations of each climb (default: 200)")
     add("--engine", choices=choices.ENGINES, help="default: auto")
+    add = parser.add_argument_group("several series at once").add_argument
+    add("--series", metavar="COLUMN", help="which measure or indicator a row is of")
+    add("--series-corr", choices=choices.SERIES_CORRELATIONS, help="default: each component's own")
+    add(
+        "--error-corr",
+        type=_number_or_column,
+        metavar="R",
+        help="of the series' sampling errors: a number or a column",
+    )
 
 
 def _add_file_options(parser: argparse.ArgumentParser) -> None:
@@ -350,6 +375,10 @@ def _assignment(text: str) -> tuple[str, float]:
     if not name:
         raise argparse.ArgumentTypeError("write NAME=VALUE, as in sigma2.effect=0.5")
     return name, _finite(value)
+
+
+def _number_or_column(text: str) -> float | str:
+    return float(text) if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)", text) else text
 
 
 def _frequency(text: str) -> int | str:

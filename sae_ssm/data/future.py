@@ -15,8 +15,6 @@ from sae_ssm.data.panel import Panel
 from sae_ssm.exceptions import DataError, UnsupportedError
 from sae_ssm.linalg import Array
 
-FILLS = ("last", "forecast")
-
 
 @dataclass(frozen=True)
 class Projected:

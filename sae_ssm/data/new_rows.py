@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_ssm.choices import FILLS
 from sae_ssm.data import columns, future, time_text, wide
 from sae_ssm.data.formula import PlainColumns
 from sae_ssm.data.names import listed
@@ -188,9 +189,9 @@ def with_future(
     panel: Panel, steps: int, exog: Any, offset: Any = None, fill: str | None = None
 ) -> Panel:
     """The panel with `steps` more periods, which have covariates and no estimates."""
-    check_choice("fill", fill, (None, *future.FILLS))
+    check_choice("fill", fill, (None, *FILLS))
     if isinstance(exog, str):
-        check_choice("Unless it is a table, exog", exog, future.FILLS)
+        check_choice("Unless it is a table, exog", exog, FILLS)
         if fill not in (None, exog):
             raise SpecificationError(f"exog={exog!r} contradicts fill={fill!r}. Give one of them.")
         exog, fill = None, exog

@@ -11,12 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_ssm.choices import COEFFICIENTS, ENGINES, MISSING, SERIES_CORRELATIONS, TRANSFORMS
 from sae_ssm.components import Component, Sum
 from sae_ssm.components.sums import as_sum, expand, reduced, resolve, with_calendar
 from sae_ssm.data.overlap import as_matrices
-from sae_ssm.data.transforms import TRANSFORMS
-from sae_ssm.engines.coefficients import COEFFICIENTS
-from sae_ssm.engines.series import SERIES_CORRELATIONS, Series
+from sae_ssm.engines.series import Series
 from sae_ssm.exceptions import SpecificationError, check_choice, check_count, suggestion
 from sae_ssm.families import FAMILIES
 
@@ -114,8 +113,8 @@ class Specification:
         check_choice("coefficients", self.coefficients, COEFFICIENTS)
         check_choice("transform", self.transform, TRANSFORMS)
         check_choice("family", self.family, FAMILIES)
-        check_choice("missing", self.missing, ("drop", "raise"))
-        check_choice("engine", self.engine, ("auto", "kalman", "blocks"))
+        check_choice("missing", self.missing, MISSING)
+        check_choice("engine", self.engine, ENGINES)
         check_choice("series_corr", self.series_corr, SERIES_CORRELATIONS)
         check_choice("trend", self.trend, (False, True))
         if not isinstance(self.seasonal, bool | None):

@@ -9,8 +9,6 @@ from scipy.special import expit, logit
 
 from sae_ssm.linalg import Array
 
-TRANSFORMS = (None, "log", "logit", "arcsin")
-
 
 @dataclass(frozen=True)
 class Transform:

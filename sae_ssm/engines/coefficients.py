@@ -17,8 +17,6 @@ from sae_ssm.linalg import (
     times_shared,
 )
 
-COEFFICIENTS = ("common", "random_walk", "free")
-
 
 @dataclass(frozen=True)
 class Path:

@@ -20,7 +20,6 @@ from sae_ssm.components.sums import parameter_names
 from sae_ssm.engines.courses import Course
 from sae_ssm.linalg import Array, diagonal, transpose
 
-SERIES_CORRELATIONS = ("each", "common", "none")
 CORRELATION = Parameter(-1, 1, (0.0,))
 
 

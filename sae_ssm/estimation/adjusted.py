@@ -20,8 +20,6 @@ from sae_ssm.estimation.scores import Derivatives
 from sae_ssm.exceptions import IdentificationError, SpecificationError
 from sae_ssm.linalg import Array
 
-ADJUSTED = ("amrl", "ampl", "amrl_yl", "ampl_yl")
-
 
 def position(system: System) -> int | None:
     """Where A is among the parameters, if the model is one that can be adjusted."""

@@ -15,8 +15,6 @@ from sae_ssm.estimation.starts import starting_points
 from sae_ssm.linalg import Array
 from sae_ssm.progress import tick
 
-METHODS = ("moments", "reml", "ml")
-
 
 def estimate(
     system: System,

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from sae_ssm.choices import ADJUSTED
 from sae_ssm.engines.blocks import BlockEngine, Posterior
 from sae_ssm.engines.system import System
 from sae_ssm.estimation import adjusted, moments
@@ -77,7 +78,7 @@ class _Search:
         self.free, (lower, upper) = np.isnan(fixed), system.structure.bounds
         self.bounds = np.fmin(lower, fixed), np.fmax(upper, fixed)
         self.adjustment = None
-        if method in adjusted.ADJUSTED and self.free[i := adjusted.position(system)]:
+        if method in ADJUSTED and self.free[i := adjusted.position(system)]:
             self.adjustment, self.bounds[0][i] = method, 1e-10 * system.param_scale[:, i].min()
         self.best = Peak.at(np.zeros((len(system), len(fixed))))
         #: Whether the average information is worth trying first: it is far cheaper, or as good.

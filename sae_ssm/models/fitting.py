@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from sae_ssm.choices import ADJUSTED, METHODS
 from sae_ssm.estimation import adjusted, fitting, likelihood
 from sae_ssm.exceptions import SpecificationError, UnsupportedError, check_choice
 from sae_ssm.linalg import Array
@@ -38,10 +39,10 @@ def fit(
     system, fixed = model._system, model._fixed_values()
     adapted = model._has_own_matrices() or model._overrides("loglike", "transform_params")
     method = (method or ("reml" if adapted else fitting.default_method(system))).lower()
-    check_choice("method", method, fitting.METHODS + adjusted.ADJUSTED + OPTIMISERS)
+    check_choice("method", method, METHODS + ADJUSTED + OPTIMISERS)
     if method not in OPTIMISERS and settings:
         raise SpecificationError(f"fit(method={method!r}) does not take {', '.join(settings)}.")
-    is_peak = method not in ("moments", *adjusted.ADJUSTED)
+    is_peak = method not in ("moments", *ADJUSTED)
     if (adapted and not is_peak) or (method == "ml" and model._has_own_likelihood()):
         raise SpecificationError(
             f"method={method!r} would ignore what this model overrides. Use method='reml', which "
@@ -49,7 +50,7 @@ def fit(
         )
     if not is_peak and cov_type in ("oim", "approx"):
         raise SpecificationError(f"cov_type={cov_type!r} is for a peak: use method='reml'.")
-    if method in adjusted.ADJUSTED:
+    if method in ADJUSTED:
         adjusted.check(system, method)
     if method == "moments":
         if start is not None:

@@ -15,13 +15,14 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
+from sae_ssm.choices import ADJUSTED
 from sae_ssm.components.sums import as_sum
 from sae_ssm.estimation import adjusted
 from sae_ssm.files.write import defused
 
 _WIDTH = 96
 METHOD_NAMES = {"moments": "moments", "reml": "REML", "ml": "ML", "given": "given parameters"}
-METHOD_NAMES |= {m: f"adjusted {'REML' if 'amrl' in m else 'ML'} ({m})" for m in adjusted.ADJUSTED}
+METHOD_NAMES |= {m: f"adjusted {'REML' if 'amrl' in m else 'ML'} ({m})" for m in ADJUSTED}
 
 
 class _Report(Summary):

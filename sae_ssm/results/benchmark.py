@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_ssm.choices import BENCHMARK_METHODS
 from sae_ssm.data import columns
 from sae_ssm.data.matching import match_labels
 from sae_ssm.data.names import listed
@@ -65,7 +66,7 @@ def benchmark(
     alpha: float,
 ) -> pd.DataFrame:
     """Share each discrepancy among its areas; see `EBLUPResults.benchmark`."""
-    check_choice("method", method, ("ratio", "mse"))
+    check_choice("method", method, BENCHMARK_METHODS)
     panel, shown = cells.panel, cells.shown
     groups = Groups.of(cells, by, weights, mean)
     estimate, mse = cells.estimate[shown], cells.mse[shown]

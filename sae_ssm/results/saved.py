@@ -18,13 +18,13 @@ import pandas as pd
 from patsy import PatsyError
 
 from sae_ssm import components
+from sae_ssm.choices import ADJUSTED
 from sae_ssm.components import Component, Parameter, Sum
 from sae_ssm.data import allowed, time_text
 from sae_ssm.data.columns import column as find_column
 from sae_ssm.data.formula import Formula, PlainColumns
 from sae_ssm.data.panel import Panel
 from sae_ssm.data.specification import Specification
-from sae_ssm.estimation.adjusted import ADJUSTED
 from sae_ssm.estimation.mse import Uncertainty
 from sae_ssm.exceptions import (
     DataError,

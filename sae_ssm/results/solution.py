@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from sae_ssm.choices import MSE_METHODS
 from sae_ssm.components import Seasonal
 from sae_ssm.data.panel import Panel
 from sae_ssm.engines import kalman, statespace
@@ -33,7 +34,6 @@ from sae_ssm.linalg import Array, diagonal, transpose
 from sae_ssm.results.bootstrap import Bootstrap
 from sae_ssm.results.cells import Cells
 
-MSE_METHODS = ("second_order", "naive", "bootstrap")
 LOST_DIGITS = (
     "The Kalman filter loses too many digits on these data, as it can when the first period's "
     "variances differ by many orders of magnitude."
@@ -45,7 +45,7 @@ class Fit:
     """Parameters, and how they were arrived at."""
 
     params: Array  # (n,)
-    method: str  # one of fitting.METHODS or adjusted.ADJUSTED, or "given"
+    method: str  # one of METHODS or ADJUSTED, or "given"
     free: Array  # (n,) False where a value was fixed or given
     retvals: dict[str, Any] = field(default_factory=dict)
     #: For parameters fitted to other data: their covariance, and the uncertainty for the MSE.

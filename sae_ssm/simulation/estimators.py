@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from sae_ssm import survey
+from sae_ssm.choices import METHODS
 from sae_ssm.components import Constant
 from sae_ssm.components.sums import as_sum, resolve
 from sae_ssm.data import columns
@@ -153,7 +154,7 @@ class ModelBased(Estimator):
                 "ModelBased runs the package's own models, without regions. Fit any other inside "
                 "a function of your own, which Study takes too."
             )
-        check_choice("method", method, (None, *fitting.METHODS))
+        check_choice("method", method, (None, *METHODS))
         self.method = method
         check_choice("mse", mse, ("second_order", "naive"))
         self.cross_section, self.mse = model._cross_section, mse

@@ -11,13 +11,7 @@ import sae_ssm
 from sae_ssm import choices
 from sae_ssm.cli.models import MODELS
 from sae_ssm.components.sums import EFFECTS
-from sae_ssm.data.future import FILLS
-from sae_ssm.data.transforms import TRANSFORMS
-from sae_ssm.engines.coefficients import COEFFICIENTS
-from sae_ssm.estimation.fitting import METHODS
-from sae_ssm.exceptions import SpecificationError
 from sae_ssm.families import FAMILIES
-from sae_ssm.results.solution import MSE_METHODS
 from sae_ssm.simulation import PAPERS
 from sae_ssm.survey.direct import DIRECT
 
@@ -52,31 +46,10 @@ def test_help_and_usage_import_no_heavy_library(line, status):
         (choices.EFFECT_NAMES, EFFECTS),
         (choices.DIRECT_NAMES, DIRECT),
         (choices.PAPER_NAMES, PAPERS),
-        (choices.METHODS, METHODS),
-        (choices.MSE_METHODS, MSE_METHODS),
-        (choices.COEFFICIENTS, COEFFICIENTS),
-        (choices.TRANSFORMS, TRANSFORMS),
-        (choices.FILLS, FILLS),
     ],
 )
 def test_the_choices_are_the_librarys(offered, known):
     assert offered == tuple(known)
-
-
-def test_the_choices_are_those_that_a_refusal_lists():
-    def model(**options):
-        data = sae_ssm.datasets.load_panel()
-        return sae_ssm.EBLUP3.from_formula("estimate ~ 1", data, se="se", **options)
-
-    for offered, mistake in [
-        (choices.ENGINES, lambda: model(engine="?")),
-        (choices.MISSING, lambda: model(missing="?")),
-        (choices.BENCHMARK_METHODS, lambda: model().fit().benchmark(1.0, method="?")),
-    ]:
-        with pytest.raises(SpecificationError) as refusal:
-            mistake()
-        listed = str(refusal.value).partition("Choose from: ")[2].rstrip(".")
-        assert set(ast.literal_eval(listed)) == set(offered)
 
 
 def test_type_checkers_see_the_same_names():

@@ -1,0 +1,362 @@
+"""A family, components, options and a result method at random.
+
+Each gives dense GLS's answer or one of the package's errors, and the same again after `save`,
+`load` and `append`. SAE_SSM_CASES sets how many cases are drawn.
+"""
+
+import os
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special
+
+import sae_ssm
+from sae_ssm.components import AR1, Constant, Independent, RandomWalk, Trend
+from sae_ssm.exceptions import SAEError
+from tests import dense
+from tests.panels import grid
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::sae_ssm.exceptions.SAEWarning"),
+    pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning"),
+]
+CASES = range(int(os.environ.get("SAE_SSM_CASES", 120)))
+Z = special.ndtri(0.975)
+#: Each scale's link, its inverse and its slope.
+LINKS = {
+    None: (lambda y: y, lambda eta: eta, np.ones_like),
+    "log": (np.log, np.exp, lambda y: 1 / y),
+    "logit": (special.logit, special.expit, lambda y: 1 / (y * (1 - y))),
+}
+SCALES = {"binomial": "logit", "poisson": "log", "gamma": "log"}
+
+
+@dataclass
+class Case:
+    """Generated data on a grid of nine areas, whose last period has covariates only."""
+
+    data: pd.DataFrame
+    kind: type
+    options: dict
+    rng: np.random.Generator
+
+    @classmethod
+    def draw(cls, seed):
+        rng = np.random.default_rng(seed)
+
+        def pick(*values):
+            return values[rng.integers(len(values))]
+
+        periods, options = pick(1, 4, 5, 9), {"se": "se"}
+        sampling = pick({}, {}, {"transform": "log"}, {"transform": "logit"}, *[None] * 3)
+        options |= {"family": pick(*SCALES)} if sampling is None else sampling
+        chances = [
+            (0.35, "series", "series"),
+            (0.3, "region", "region"),
+            (0.15, "neighbours", grid(3)),
+            (0.15, "size", "size"),
+            (0.15, "effect_scale", "scale"),
+            (0.2, "offset", "known"),
+            (0.2, "names", "name"),
+            (0.2, "engine", pick("kalman", "blocks")),
+            (0.3 * (periods > 1), "error_acf", [0.4]),
+            (0.15 * (periods > 1), "trend", True),
+            (0.4 * (periods > 8), "seasonal", 4),
+        ]
+        options |= {name: value for chance, name, value in chances if rng.random() < chance}
+        if "series" in options:
+            options |= {"series_corr": pick("each", "each", "common", "none")}
+            options |= pick({}, {"error_corr": 0.4}, {"error_corr": -0.3})
+        if periods > 1:
+            laws = [Constant, Independent, RandomWalk, AR1, Trend]
+            sharing = [{}, {}, {}, {"by": "region"}, {"shared": True}]
+            own = sum(pick(*laws)(name=f"c{i}", **pick(*sharing)) for i in range(pick(1, 2, 3)))
+            options["effects"] = pick("independent", "random_walk", "rao_yu", "dynamic", own, own)
+            options["coefficients"] = pick("common", "common", "random_walk", "random_walk", "free")
+            if options["coefficients"] == "random_walk":
+                options |= pick({}, {"moving": "Intercept"})
+        data = cls._data(rng, periods, pick(2, 2, 3) if "series" in options else 1, options)
+        kind = sae_ssm.TimeSeriesEBLUP if periods > 1 else sae_ssm.FayHerriot
+        return cls(data, kind, options, rng)
+
+    @staticmethod
+    def _data(rng, periods, series, options):
+        area, s, t = np.indices((9, series, periods + (periods > 1))).reshape(3, -1)
+        x, known = rng.normal(size=len(t)), rng.normal(0, 0.1, len(t))
+        eta = -0.5 + 0.3 * x + rng.normal(0, 0.4, 9)[area] + rng.normal(0, 0.2, len(t)) + 0.3 * s
+        data = pd.DataFrame({"area": area, "series": np.array(list("abc"))[s], "t": t, "x": x})
+        data = data.assign(known=known, region=area // 3, name=[f"place {k}" for k in area])
+        data = data.assign(size=rng.lognormal(size=9)[area], scale=rng.uniform(0.5, 2, 9)[area])
+        if periods > 1:
+            data["time"] = pd.period_range("2001Q1", periods=periods + 1, freq="Q")[t]
+        _, inverse, slope = LINKS[SCALES.get(options.get("family"), options.get("transform"))]
+        sd = rng.uniform(0.15, 0.4, len(t))
+        y = inverse(eta + sd * rng.normal(size=len(t)))
+        seen = (t < periods) & (rng.random(len(t)) > 0.1)
+        return data.assign(
+            estimate=np.where(seen, y, np.nan), se=sd / slope(y), weight=rng.uniform(1, 3, len(t))
+        )
+
+    @property
+    def past(self):
+        return self.data[(self.data["t"] < self.data["t"].max()) | (self.data["t"] == 0)]
+
+    def model(self, data=None):
+        data = self.past if data is None else data
+        return self.kind.from_formula("estimate ~ x", data, **self.options)
+
+    @cached_property
+    def given(self):
+        """Results at random parameters, some of them 0."""
+        model = self.model()
+        ranges = {"sigma2": (-0.02, 0.12), "damping": (0.2, 0.9)}
+        values = [
+            self.rng.uniform(*ranges.get(n.split(".")[0], (-0.8, 0.8))) for n in model.param_names
+        ]
+        variances = [name.startswith("sigma2") for name in model.param_names]
+        return model.smooth(np.where(variances, np.maximum(values, 0), values))
+
+    @property
+    def link(self):
+        return LINKS[SCALES.get(self.options.get("family"), self.options.get("transform"))]
+
+    def on_link_scale(self, table):
+        """The mean and the variance that a table's intervals stand for."""
+        lower, upper = (self.link[0](table[end].to_numpy()) for end in ("lower", "upper"))
+        return (lower + upper) / 2, ((upper - lower) / (2 * Z)) ** 2
+
+    def oracle(self, results, data, table=None, upto=np.inf):
+        """Under a family, for the working data about `table`, which must then be a fixed point."""
+        y, se, family = (
+            data["estimate"].to_numpy(),
+            data["se"].to_numpy(),
+            self.options.get("family"),
+        )
+        link, inverse, slope = self.link
+        z, sd = link(y), se * slope(y)
+        if family is not None:
+            mean, variance = self.on_link_scale(table)
+            nodes, weights = special.roots_hermitenorm(40)
+            mu = inverse(mean[:, None] + np.sqrt(variance)[:, None] * nodes)
+            weights = weights / weights.sum()
+            if family == "gamma":
+                z, sd = mean + y * ((1 / mu) @ weights) - 1, se / y
+            else:
+                w = (1 / slope(mu)) @ weights
+                z, sd = mean + (y - mu @ weights) / w, se * np.sqrt(slope(y) / w)
+        offset = data["known"].to_numpy() * ("offset" in self.options)
+        components = results.model._panel.spec.components
+        working = data.assign(estimate=z - offset, se=sd)
+        oracle = dense.solve(working, components, results.params, self.options, upto)
+        oracle.mean += offset
+        return oracle
+
+    def check(self, table, oracle, rows=slice(None)):
+        mean, variance = self.on_link_scale(table)
+        assert_allclose(mean[rows], oracle.mean[rows], atol=1e-5)
+        assert_allclose(variance[rows], oracle.variance[rows], rtol=1e-4, atol=1e-9)
+
+    def check_sums(self, results, found, weights):
+        """`weights` has a row for each sum, and a column for each cell."""
+        table = results.estimates(mse="naive")
+        scaled = weights * np.sqrt(table["mse"].to_numpy() / self.on_link_scale(table)[1])
+        covariance = self.oracle(results, self.past, table).cov
+        assert_allclose(found["estimate"], weights @ table["estimate"], atol=1e-9)
+        assert_allclose(found["mse"], np.diag(scaled @ covariance @ scaled.T), rtol=1e-4, atol=1e-9)
+
+    def members(self, index, lag=0):
+        """For each label of a table, which cells are in it, less those `lag` periods before."""
+        labels, data = index.to_frame(), self.past
+        names = [name for name in labels if name in data and labels[name].iloc[0] != "all"]
+
+        def among(shift):
+            inside = np.ones((len(labels), len(data)))
+            for name in names:
+                values = data[name] + shift if name == "time" else data[name]
+                inside *= labels[name].to_numpy(object)[:, None] == values.to_numpy(object)
+            return inside
+
+        return among(0) - among(lag) * bool(lag)
+
+
+def smoothed(case, results):
+    table = results.estimates(mse="naive")
+    case.check(table, oracle := case.oracle(results, case.past, table))
+    if "family" not in case.options and results.method in ("given", "reml", "moments"):
+        # The oracle's columns of a trend or a season are the package's up to a change of unit 1.
+        assert results.llf == pytest.approx(oracle.reml, abs=1e-5)
+    return results.estimates()
+
+
+def filtered(case, results):
+    data, table = case.past, results.estimates("filtered", "naive")
+    t = max(data["t"].max() - 1, 0)
+    early, now = (data["t"] <= t).to_numpy(), (data["t"] == t).to_numpy()
+    if t >= 3:  # enough to determine a trend or a season
+        about = case.model(data.assign(estimate=data["estimate"].where(early)))
+        about = about.smooth(results.params).estimates(mse="naive")
+        case.check(table[now], Rows(case.oracle(results, data, about, t), now))
+    return results.estimates("filtered")[now]
+
+
+@dataclass
+class Rows:
+    oracle: object
+    rows: np.ndarray
+    mean = property(lambda self: self.oracle.mean[self.rows])
+    variance = property(lambda self: self.oracle.variance[self.rows])
+
+
+def forecast(case, results):
+    ahead = (case.data["t"] > case.past["t"].max()).to_numpy()
+    table = results.get_forecast(1, exog=case.data[ahead], mse="naive").summary_frame()
+    whole = pd.concat([results.estimates(mse="naive"), table]).sort_index()
+    case.check(whole, case.oracle(results, case.data, whole))
+    return results.get_forecast(1, exog=case.data[ahead]).aggregate("region", "weight")
+
+
+def totals(case, results):
+    found = results.aggregate("region", "weight", mse="naive")
+    case.check_sums(results, found, case.members(found.index) * case.past["weight"].to_numpy())
+    return results.aggregate(weights="weight", mean=True)
+
+
+def changes(case, results):
+    found = results.change(2, mse="naive")
+    case.check_sums(results, found, case.members(found.index, 2))
+    found = results.change(by="region", weights="weight", mse="naive")
+    case.check_sums(results, found, case.members(found.index, 1) * case.past["weight"].to_numpy())
+    return results.change()
+
+
+def contrasts(case, results):
+    contrast, lag = {"a": 1, "b": -2}, int("time" in case.data)
+    signs = case.past["series"].map(contrast).fillna(0).to_numpy()
+    found = results.across_series(contrast, mse="naive")
+    case.check_sums(results, found, case.members(found.index) * signs)
+    found = results.across_series(by="region", weights="weight", lag=lag, mse="naive")
+    case.check_sums(results, found, case.members(found.index, lag) * case.past["weight"].to_numpy())
+    return results.across_series(contrast, weights="weight", mean=True)
+
+
+def benchmarked(case, results):
+    target = 1.02 * results.aggregate("region", "weight")["estimate"]
+    found = results.benchmark(target, "weight", "mse", by="region", totals_variance=0)
+    weights = case.members(target.index) * case.past["weight"].to_numpy()
+    assert_allclose(weights @ found["estimate"], target)
+    return found
+
+
+def parts(case, results):
+    table = results.components()
+    keys = table.index.names[1:]
+    mean = case.on_link_scale(results.estimates(mse="naive"))[0]
+    assert_allclose(table["estimate"].groupby(keys).sum(), mean, atol=1e-7)
+    if "seasonal" not in case.options:
+        return table
+    seasons = table["estimate"][table.index.get_level_values(0).str.endswith("seasonal")]
+    adjusted = case.on_link_scale(results.seasonally_adjusted(mse="naive"))[0]
+    assert_allclose(adjusted, mean - seasons.groupby(keys).sum(), atol=1e-7)
+    return results.seasonally_adjusted()
+
+
+def draws(case, results):
+    mean, variance = case.on_link_scale(results.estimates(mse="naive"))
+    values = case.link[0](results.draws(1000, rng=0).to_numpy())
+    assert np.all(np.abs(values.mean(axis=1) - mean) < 5 * np.sqrt(variance / 1000) + 1e-6)
+    assert_allclose(values.var(axis=1), variance, rtol=0.25)
+    assert results.simulate(repetitions=2, rng=0).notna().sum(axis=None) == 2 * len(mean)
+    return results.coefficients()
+
+
+def backtest(case, results):
+    found, data = results.backtest(1, refit=False), case.past
+    last = data["t"] == data["t"].max()
+    if case.options.get("coefficients") != "free":
+        hidden = case.model(data.assign(estimate=data["estimate"].mask(last)))
+        error = hidden.smooth(results.params).estimates()["estimate"].to_numpy() - data["estimate"]
+        assert_allclose(found["bias"], error[last].groupby(data["series"]).mean(), atol=1e-6)
+    return results.backtest(1, refit=False, by="region")
+
+
+def checks(case, results):
+    assert "Variance components" in str(results.summary())
+    found = results.diagnostics(by="region")
+    assert found.tests["pvalue"].dropna().between(0, 1).all()
+    assert found.precision.loc["direct", "cells"] == case.past["estimate"].count() == results.nobs
+    return found.residuals.to_frame()
+
+
+METHODS = [smoothed, filtered, forecast, totals, changes, contrasts, benchmarked, parts, draws]
+METHODS += [backtest, checks]
+
+
+def attempt(method, case, results):
+    """The method's table, or the message of its refusal."""
+    try:
+        table = method(case, results).select_dtypes("number")
+    except SAEError as error:
+        return str(error)
+    assert np.isfinite(table.filter(["estimate", "mse", "lower", "upper"])).all(axis=None)
+    assert method is backtest or (table.filter(["mse"]) >= 0).all(axis=None)
+    return table
+
+
+def assert_same(one, other):
+    if isinstance(one, str):
+        assert one == other
+    else:
+        pd.testing.assert_frame_equal(one, other, rtol=1e-5, atol=1e-8)
+
+
+def outcomes(seed, fitted, folder):
+    """What three result methods give, or None if the model is refused."""
+    case = Case.draw(seed)
+    fits = ["moments", "reml", "ml", *["amrl", "ampl_yl"] * (case.kind is sae_ssm.FayHerriot)]
+    try:
+        results = case.model().fit(method=case.rng.choice(fits)) if fitted else case.given
+    except SAEError:
+        return None
+    results.save(folder / "model.sae", columns=["weight", "region"])
+    loaded, found = sae_ssm.load(folder / "model.sae"), []
+    others = [loaded]
+    if "time" in case.data:
+        last = case.past["t"] == case.past["t"].max()
+        try:
+            start = case.model(case.past[~last]).smooth(results.params)
+        except SAEError:  # too short for a trend
+            pass
+        else:
+            start.save(folder / "start.sae")
+            appended = sae_ssm.load(folder / "start.sae").append(case.past[last])
+            assert_same(
+                *(
+                    r.estimates(mse="naive").drop(columns="name", errors="ignore")
+                    for r in (appended, results)
+                )
+            )
+            others += [appended] * (not fitted)
+    for method in case.rng.choice(METHODS, 3, replace=False):
+        found.append(attempt(method, case, results))
+        for other in others:
+            assert_same(found[-1], attempt(method, case, other))
+    return found
+
+
+@pytest.mark.parametrize("seed", CASES)
+def test_at_given_parameters(seed, tmp_path):
+    outcomes(seed, False, tmp_path)
+
+
+@pytest.mark.parametrize("seed", CASES[::2])
+def test_after_a_fit(seed, tmp_path):
+    outcomes(10**6 + seed, True, tmp_path)
+
+
+def test_most_cases_get_an_answer(tmp_path):
+    found = [outcomes(seed, False, tmp_path) or [""] * 3 for seed in range(20)]
+    assert np.mean([not isinstance(table, str) for case in found for table in case]) > 0.5
