@@ -6,12 +6,10 @@ import shlex
 from pathlib import Path
 
 import pytest
-from statsmodels.tsa.statespace.mlemodel import MLEResults
 
 import sae_ssm
 from sae_ssm import survey
 from sae_ssm.cli.main import main
-from sae_ssm.engines.conditioned import FilterOutput
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
@@ -21,14 +19,24 @@ def text(page):
     return PAGES[page].read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if "```" in text(page)])
-def test_the_examples_run(page, workspace):
+def rows(page):
+    """The cells of every table's rows."""
+    lines = re.findall(r"^\|(.*)\|$", text(page), re.MULTILINE)
+    return [[cell.strip() for cell in line.split("|")] for line in lines]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if re.search(r"```\w", text(page))])
+def test_the_examples_run(page, workspace, capsys):
+    """A block of text is what the example before it prints."""
     scope, count = {}, 0
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text(page), re.DOTALL):
+        printed = capsys.readouterr().out
         if language == "python":
             exec(code, scope)
             count += 1
-        for line in re.findall(r"^sae-ssm (.*)", code, re.MULTILINE):
+        elif language == "text":
+            assert printed.split() == code.split()
+        for line in re.findall(r"^sae-ssm (.*)", code.replace("\\\n", ""), re.MULTILINE):
             assert main(shlex.split(line)) == 0
             count += 1
     assert count > 0
@@ -42,27 +50,36 @@ def test_the_calls_in_the_tables_run(page, workspace):
     scope["edges"] = [("001", "002"), ("002", "003")]
     scope["s"] = sae_ssm.simulation.paper_study("1991").replicate(0)[0]
     scope["res"] = sae_ssm.EBLUP2.from_formula("y ~ x", data, variance="v").fit()
-    rows = "\n".join(line for line in text(page).splitlines() if line.startswith("|"))
-    calls = [c for c in re.findall(r"`([^`]*)`", rows) if c.endswith(")") and "(g)" not in c]
+    tables = "\n".join(line for line in text(page).splitlines() if line.startswith("|"))
+    calls = [c for c in re.findall(r"`([^`]*)`", tables) if c.endswith(")") and "(g)" not in c]
     assert len(calls) > 10
     for call in calls:
         assert eval(call, scope) is not None
 
 
-def test_the_api_page_has_every_public_name():
-    names = [*sae_ssm.__all__, *survey.__all__, *sae_ssm.simulation.__all__]
-    names += [name for name in vars(sae_ssm.plots) if name.startswith("plot_")]
-    names += [
-        name
-        for name in vars(sae_ssm.EBLUPResults)
-        if name[0] != "_" and name not in dir(MLEResults)
-    ]
-    names = [
-        name
-        for name in names
-        if not hasattr(FilterOutput, name) and not re.search("diffuse|default", name)
-    ]
-    assert [name for name in names if f"`{name}`" not in text("api.md")] == []
+@pytest.mark.filterwarnings("ignore::sae_ssm.exceptions.SAEWarning")
+def test_the_options_for_each_kind_of_data_make_a_model():
+    data = sae_ssm.datasets.load_rates().query("rate > 1")
+    data = data.eval("variance = se ** 2\ncv = se / rate\nmoe = se\nlower = rate / 2\nupper = 30")
+    quarters = {year: f"{2020 + i // 4}Q{i % 4 + 1}" for i, year in enumerate(range(2015, 2025))}
+    data = data.assign(time=data["time"].map(quarters)).eval("log_population = log(population)")
+    scope = {"sae_ssm": sae_ssm, "edges": [("001", "002"), ("002", "003")]}
+    cells = " ".join(row[-1] for row in rows("which-call.md"))
+    given = [eval(f"dict({code})", scope) for code in re.findall(r"`(\w+=[^`]+)`", cells)]
+    assert len(given) > 15
+    for options in given:
+        errors = {} if options.keys() & {"se", "variance", "cv", "moe", "lower"} else {"se": "se"}
+        sae_ssm.EBLUP3.from_formula("rate ~ 1", data, **{"family": "binomial"} | errors | options)
+
+
+def test_the_readme_gives_the_scoreboards_ranges():
+    board = rows("validation.md")
+    columns = [board[0].index(c) for c in ("MSE", "cells", "worst period", "top tenth", "regions")]
+    board = [row for row in board[2:] if len(row) == len(board[0])]
+    claimed = {row[0]: row[1:] for row in rows("README.md") if len(row) == len(columns) + 1}
+    for name in {row[1] for row in board} - {"Fay-Herriot"}:
+        figures = [sorted({row[i] for row in board if row[1] == name}, key=float) for i in columns]
+        assert claimed[name] == [" to ".join(dict.fromkeys([f[0], f[-1]])) for f in figures]
 
 
 @pytest.mark.parametrize("page", PAGES)
