@@ -29,12 +29,15 @@ def make_panel(areas: int = 40, periods: int = 10, rng: Seed = 0) -> pd.DataFram
     Parameters
     ----------
     areas, periods : int
+        How many districts, and how many years.
     rng : int or Generator
+        The seed.
 
     Returns
     -------
     DataFrame
-        ``area, region, time, estimate, se, n, register, truth``, a row per area and year.
+        A row per ``area`` and ``time``, with the area's ``region``; the direct ``estimate``, its
+        standard error ``se`` and sample size ``n``; the covariate ``register``; and the ``truth``.
     """
     check_count("areas", areas)
     check_count("periods", periods)
@@ -75,7 +78,9 @@ def load_rates() -> pd.DataFrame:
     Returns
     -------
     DataFrame
-        ``area, region, time, rate, se, n, population, deprivation, truth``. Rates are percentages.
+        A row per ``area`` and ``time``, with the area's ``region`` and ``population``; the direct
+        estimate ``rate``, its standard error ``se`` and sample size ``n``; the covariate
+        ``deprivation``; and the ``truth``. Rates are percentages.
     """
     areas, periods, generator = 60, 10, np.random.default_rng(0)
     region = np.arange(areas) * 6 // areas

@@ -1,6 +1,6 @@
 """The parts of an area's effect, which are added with ``+`` and passed as ``effects=``.
 
-A component is a law over time and a statement of who shares it::
+A component has a law, which says how it moves over time, and a statement of which areas share it::
 
     effects = Constant() + AR1() + RandomWalk(by="state")
 """

@@ -16,20 +16,23 @@ from sae_ssm.linalg import Array
 
 
 class Law:
-    """A series a_t = design @ s_t, with s_(t+1) = transition @ s_t + noise.
+    r"""How a component's series moves over time, through a vector of m unobserved states.
+
+    .. math:: c_t = h' s_t, \qquad s_{t+1} = G s_t + \eta_t, \qquad \mathrm{Var}(\eta_t) = Q
 
     Parameters
     ----------
     transition : array_like
-        m x m, or a number if there is one state.
+        G, which is m x m, or a number if there is one state.
     noise : array_like
-        The covariance of a step's noise.
+        Q, the covariance of a step's noise.
     initial : array_like, optional
-        The covariance of the first state. By default, the stationary one.
+        The covariance of the first state. By default, the one that then stays the same over time.
     design : array_like, optional
-        By default the series is the first state.
+        h. By default the series is the first state.
     diffuse : sequence of int, optional
-        States that start as unknown constants. Only for a component that all areas share.
+        The positions of states whose first values are estimated like coefficients, with nothing
+        assumed of them. Only for a component that all areas share.
     """
 
     def __init__(
@@ -112,7 +115,8 @@ class Component(ABC):
         Each area has a series, correlated with its neighbours' by a simultaneous autoregression
         with the parameter ``sar``. True takes the graph from the model's ``neighbours=``.
     rank : int, optional
-        With `neighbours`, use only this many of the graph's smoothest patterns.
+        With `neighbours`, approximate the series by a weighted sum of this many fixed maps: those
+        that vary most smoothly between neighbours. It saves time where there are many areas.
     name : str, optional
         What the component is called in parameters and tables.
 
@@ -225,7 +229,7 @@ class Component(ABC):
 
 
 class Sum:
-    """Components added together."""
+    """Components added together: what ``+`` returns. Iterating over it gives the components."""
 
     def __init__(self, components: Sequence[Component]) -> None:
         self.components = tuple(components)

@@ -23,17 +23,20 @@ def _refuse_census(component: Component, census: bool) -> None:
 
 
 class Trend(Component):
-    """a_t = a_(t-1) + slope, where the slope drifts by noise of the variance ``sigma2``.
+    r"""The last value plus a slope, which takes random steps whose variance is ``sigma2``.
 
-    The first slope is an unknown constant if all areas share the trend, and otherwise has the
-    variance ``initial``. The first value has the variance ``level``, unless a `Constant` or a
-    `RandomWalk` of the same areas gives it.
+    .. math:: c_{t+1} = c_t + b_t, \qquad b_{t+1} = b_t + \eta_t
+
+    If all areas share the trend, its first value and slope are estimated like coefficients.
+    Otherwise the first slope has the variance ``initial``, and the first value has the variance
+    ``level`` unless a `Constant` or a `RandomWalk` of the same areas gives it.
 
     Parameters
     ----------
     damped : bool
-        The slope is stationary, and returns by the factor ``damping`` in each period: to an unknown
-        long-run slope if all areas share it, and otherwise to 0.
+        The slope keeps returning to a long-run value, as
+        :math:`b_{t+1} - b = \phi (b_t - b) + \eta_t`, where :math:`\phi` is ``damping``. That value
+        is estimated if all areas share the trend, and is otherwise 0. There is no ``initial``.
     **options
         Those of `Component`.
     """
@@ -82,10 +85,12 @@ class Trend(Component):
 
 
 class Seasonal(Component):
-    """A pattern whose sum over any whole cycle is noise of the variance ``sigma2``.
+    r"""A pattern whose sum over any whole cycle of p periods is noise of the variance ``sigma2``.
 
-    The first cycle is unknown constants if all areas share it. Otherwise its values have the
-    variance ``initial`` before they are centred on 0.
+    .. math:: c_t + c_{t-1} + \cdots + c_{t-p+1} = \eta_t
+
+    If all areas share the pattern, its first cycle is estimated like coefficients. Otherwise that
+    cycle's values have the variance ``initial`` before they are centred on 0.
 
     Parameters
     ----------

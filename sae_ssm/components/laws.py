@@ -10,7 +10,10 @@ from sae_ssm.exceptions import SpecificationError
 
 
 class Constant(Component):
-    """One value for all periods, with the variance ``sigma2``. The options are `Component`'s."""
+    """One value for all periods, with the variance ``sigma2``.
+
+    The options are those of `Component`.
+    """
 
     def law(self, sigma2: float) -> Law:
         return Law(1, 0, sigma2)
@@ -27,7 +30,10 @@ class Constant(Component):
 
 
 class Independent(Component):
-    """A new value in each period, with the variance ``sigma2``. The options are `Component`'s."""
+    """A new value in each period, with the variance ``sigma2``.
+
+    The options are those of `Component`.
+    """
 
     def law(self, sigma2: float) -> Law:
         return Law(0, sigma2, sigma2)
@@ -52,7 +58,9 @@ class _Started(Component):
 
 
 class RandomWalk(_Started):
-    """a_t = a_(t-1) + noise, whose variance is ``sigma2``.
+    r"""The last value plus a random step, whose variance is ``sigma2``.
+
+    .. math:: c_t = c_{t-1} + \eta_t
 
     Parameters
     ----------
@@ -85,12 +93,16 @@ class RandomWalk(_Started):
 
 
 class AR1(_Started):
-    """a_t = ar a_(t-1) + noise, whose variance is ``sigma2``.
+    r"""An autoregression: ``ar`` times the last value, plus a step whose variance is ``sigma2``.
+
+    .. math:: c_t = \rho c_{t-1} + \eta_t
 
     Parameters
     ----------
     stationary : bool
-        If False, ``ar`` may reach or pass 1, and the first value has the variance ``initial``.
+        By default ``ar`` lies between -1 and 1, and the series has the same variance in every
+        period. If False, ``ar`` may reach or pass 1, and the first value has the variance
+        ``initial``.
     **options
         Those of `Component`.
     """
