@@ -21,7 +21,7 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"  # the notebooks keep their output, and the tests run them
 nb_merge_streams = True
-smartquotes_action = "q"  # leave the dashes of options, and the dots that mark a missing value
+smartquotes = False  # docstrings quote the values of options, which must stay as they are typed
 
 default_role = "py:obj"
 add_module_names = False
@@ -29,7 +29,6 @@ autodoc_inherit_docstrings = False  # statsmodels' texts describe one series, no
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
-numpydoc_attributes_as_param_list = True
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
