@@ -168,7 +168,8 @@ class TimeSeriesEBLUP(MLEModel):
 
     .. math:: y_{kt} = \\theta_{kt} + e_{kt}, \\qquad \\theta_{kt} = F_{kt}'\\beta_t + a_{kt}.
 
-    The state is (beta_t, a_t), and the first beta is diffuse.
+    Here theta is the true value, e the sampling error, F the covariates and a the area's effect.
+    The state holds beta and all the effects. Nothing is assumed of the first beta: it is diffuse.
 
     A subclass may set ``self["design"]``, ``self["transition"]``, ``self["state_cov"]`` or any
     other matrix in `update`, and add parameters through `param_names`, `start_params` and the two
@@ -371,7 +372,7 @@ class TimeSeriesEBLUP(MLEModel):
 
     @property
     def engine(self) -> str:
-        """ "blocks" or "kalman"."""
+        """The engine in use: "blocks" or "kalman"."""
         return "kalman" if self._has_own_matrices() else self._engine
 
     @classmethod
@@ -441,6 +442,7 @@ class TimeSeriesEBLUP(MLEModel):
 
     @property
     def param_names(self) -> list[str]:
+        """The parameters' names, in the order that `smooth` and `loglike` take them."""
         return list(self._param_names)
 
     @property
@@ -450,10 +452,12 @@ class TimeSeriesEBLUP(MLEModel):
 
     @property
     def exog_names(self) -> list[str]:
+        """The coefficients' names."""
         return self._panel.coef_names
 
     @property
     def state_names(self) -> list[str]:
+        """The states' names, in the order of the matrices: the coefficients, then the effects."""
         regions = {("by", by): labels for by, (_, labels) in self._panel.regions.items()}
         return statespace.state_names(self._system, self.exog_names, self._panel.areas, regions)
 
@@ -521,8 +525,9 @@ class TimeSeriesEBLUP(MLEModel):
         return scale, bounded, (upper + lower) / 2, (upper - lower) / 2
 
     def transform_params(self, unconstrained: Any) -> Array:
-        """Variances are squares on the data's own scale; the rest are squashed into their ranges.
+        """Turn an optimiser's unbounded values into parameters.
 
+        A variance is a square on the data's own scale, and the rest are squashed into their ranges.
         A subclass's own parameters pass through unchanged.
         """
         values = self._in_order(unconstrained)
@@ -531,6 +536,7 @@ class TimeSeriesEBLUP(MLEModel):
         return np.where(scale > 0, scale * values**2, squashed)
 
     def untransform_params(self, constrained: Any) -> Array:
+        """The inverse of `transform_params`."""
         values = self._in_order(constrained)
         self._check_range(values, names := self._whole_or_own(values))
         scale, bounded, middle, half = self._squashing(names)

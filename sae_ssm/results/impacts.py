@@ -106,6 +106,7 @@ class News:
         return pd.DataFrame(values, self.weights.columns)
 
     def summary(self) -> str:
+        """The twenty largest impacts, as text."""
         table = self.impacts.sort_values("total impact", key=abs, ascending=False).head(20)
         return f"The largest impacts of {len(self.news):,} new estimate(s)\n{table.to_string()}"
 

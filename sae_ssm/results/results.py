@@ -69,9 +69,11 @@ class EBLUPResults(MLEResults):
     method : str
         That of `TimeSeriesEBLUP.fit`, or "given" for the result of ``smooth(params)``.
     converged : bool
+        Whether the search for the parameters ended at a solution.
     at_boundary : list of str
         Parameters estimated on the edge of their range, such as a variance of 0.
     llf, aic, aicc, bic, hqic : float
+        The log-likelihood and the information criteria.
     nobs : int
         The number of direct estimates in the fit.
     selection : DataFrame or None
@@ -949,6 +951,7 @@ class EBLUPResults(MLEResults):
 
     @property
     def aicc(self) -> float:
+        """The AIC corrected for a small sample, which is counted in direct estimates."""
         enough = self.df_resid > 1
         return eval_measures.aicc(self.llf, self.nobs, self.df_model) if enough else np.inf
 
@@ -1024,10 +1027,12 @@ class EBLUPResults(MLEResults):
 
     @property
     def bse(self) -> pd.Series:
+        """The parameters' standard errors; NaN for those that were fixed or given."""
         return self._named(np.sqrt(np.diag(self.cov_params_default)))
 
     @property
     def zvalues(self) -> pd.Series:
+        """The parameters over their standard errors."""
         return self.params / self.bse
 
     tvalues = zvalues
@@ -1045,7 +1050,7 @@ class EBLUPResults(MLEResults):
 
     @property
     def states(self) -> States:
-        """The coefficients and area effects by name; see `States`."""
+        """The coefficients and area effects by name; see `~sae_ssm.results.states.States`."""
         return States(self._solution, self._periods)
 
     def _state_covariance(self, name: str) -> Array:
@@ -1095,9 +1100,20 @@ class EBLUPResults(MLEResults):
         panel = self._solution.panel
         return panel.wide(panel.direct, self._periods) - self.fittedvalues
 
-    sse = property(lambda self: float(np.nansum(self.resid.to_numpy() ** 2)))
-    mse = property(lambda self: float(np.nanmean(self.resid.to_numpy() ** 2)))
-    mae = property(lambda self: float(np.nanmean(np.abs(self.resid.to_numpy()))))
+    @property
+    def sse(self) -> float:
+        """The sum of the squares of `resid`."""
+        return float(np.nansum(self.resid.to_numpy() ** 2))
+
+    @property
+    def mse(self) -> float:
+        """The mean square of `resid`. It is not the estimates' MSE, which is in `estimates`."""
+        return float(np.nanmean(self.resid.to_numpy() ** 2))
+
+    @property
+    def mae(self) -> float:
+        """The mean absolute value of `resid`."""
+        return float(np.nanmean(np.abs(self.resid.to_numpy())))
 
     def _residuals(self) -> Array:
         panel = self._solution.panel

@@ -10,7 +10,9 @@ from sae_ssm.results.solution import Solution
 
 
 class States:
-    """``smoothed``, ``filtered`` and ``predicted`` are periods by states.
+    """What `EBLUPResults.states` returns: the coefficients, and each area's effect.
+
+    ``smoothed``, ``filtered`` and ``predicted`` are periods by states.
 
     The same names with ``_cov`` are the naive error covariances, indexed by (state, time) as in
     statsmodels; they are K x K in each period, and are built only when asked for. A coefficient

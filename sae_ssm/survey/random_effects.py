@@ -46,7 +46,12 @@ def _adjusted_variance(sample: Source, linearised: Array, model_variance: Array)
 
 
 def kott_variance(direct: Any, estimate: Any, alpha: Any, direct_variance: Any) -> Any:
-    """v(e) = (1 - 2 alpha) v(d) + (d - e)^2, which does not rely on the linking model."""
+    r"""Kott's estimate of the MSE of e, which does not rely on the model that links the domains.
+
+    .. math:: v(e) = (1 - 2 \alpha) v(d) + (d - e)^2
+
+    The symbols are those of `kott`.
+    """
     return (1 - 2 * alpha) * direct_variance + (direct - estimate) ** 2
 
 
