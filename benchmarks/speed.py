@@ -1,7 +1,7 @@
 """Speed and memory, beside other tools in the same run.
 
 Run ``python benchmarks/speed.py [name ...]``. It prints the first table of docs/performance.md. A
-row is skipped if its rival (R's metafor or survey, or samplics) or its data are absent.
+row is skipped if its rival (R's metafor, glmmTMB or survey, or samplics) or its data are absent.
 """
 
 import importlib.util
@@ -66,7 +66,7 @@ def against(ours, theirs, rival):
 
 
 def dense():
-    """Smoothing 400 x 10 with MSEs|200 times faster than statsmodels' dense smoother"""
+    """Smoothing 400 x 10 with MSEs"""
     mod, params = model(EBLUP3, make_panel(400, 10)), [16900, 1225, 625, 4e-4]
     ours = timed(lambda: mod.smooth(params).estimates())
     ssm = mod.ssm
@@ -77,7 +77,7 @@ def dense():
 
 
 def linear():
-    """`EBLUP3` by moments with `estimates()`, 31,430 against 3,143 areas x 10|at most 12 times"""
+    """`EBLUP3` by moments with `estimates()`, 31,430 against 3,143 areas x 10"""
     small, large = (
         timed(partial(fit_and_publish, EBLUP3, make_panel(k), "moments")) for k in (3143, 31430)
     )
@@ -94,27 +94,27 @@ def fit_time(*case):
 
 
 def counties_moments():
-    """`EBLUP3` by moments with `estimates()`, 3,143 x 10|0.5 s, 500 MB"""
+    """`EBLUP3` by moments with `estimates()`, 3,143 x 10"""
     return fit_time(EBLUP3, 3143, 10, "moments")
 
 
 def counties_reml():
-    """The same by REML|2 s, 500 MB"""
+    """The same by REML"""
     return fit_time(EBLUP3, 3143, 10, "reml")
 
 
 def tracts():
-    """The same by REML, 85,000 x 10|20 s, 700 MB"""
+    """The same by REML, 85,000 x 10"""
     return fit_time(EBLUP3, 85000, 10, "reml")
 
 
 def counties_monthly():
-    """The same by REML, 3,143 x 120|12 s, 1 GB"""
+    """The same by REML, 3,143 x 120"""
     return fit_time(EBLUP3, 3143, 120, "reml")
 
 
 def long_series():
-    """A long series by REML, 51 x 400 (and `estimates()` after it)|15 s"""
+    """A long series by REML, 51 x 400 (and `estimates()` after it)"""
     parts = []
     for cls in (EBLUP2, EBLUP3, RaoYu):
         mod, fits = model(cls, make_panel(51, 400)), []
@@ -124,7 +124,7 @@ def long_series():
 
 
 def seasons():
-    """A trend, a season and a 4-8-4 rotation by REML with `estimates()`, 51 x 240|20 s"""
+    """A trend, a season and a 4-8-4 rotation by REML with `estimates()`, 51 x 240"""
     data, acf = make_panel(51, 240), sae_ssm.rotation_acf("4-8-4", 0.6)
     options = {"trend": True, "seasonal": 12, "error_acf": acf}
     mod = model(EBLUP3, data, "estimate ~ 1", **options)
@@ -139,7 +139,7 @@ def seasons():
 
 
 def metafor():
-    """`RaoYu` by REML with MSEs, 100 British areas x 10|300 times faster than metafor"""
+    """`RaoYu` by REML with MSEs, 100 British areas x 10"""
     data = british(100)
     work = partial(fit_and_publish, RaoYu, data, "reml", "estimate ~ claimant_rate")
     code = """took <- system.time(f <- rma.mv(estimate, se^2, mods = ~ claimant_rate, data = d,
@@ -153,34 +153,79 @@ def metafor():
 
 
 def rao_yu():
-    """The same on 200 areas|0.28 s"""
+    """The same on 200 areas"""
     work = partial(fit_and_publish, RaoYu, british(200), "reml", "estimate ~ claimant_rate")
     return f"{timed(work):.3g} s"
 
 
+def _one_period():
+    # samplics starts its search near 0 and has absolute tolerances, so the data are of unit size.
+    return make_panel(3000, 1).eval(
+        "estimate = estimate / 150\nse = se / 150\nregister = register / 1000"
+    )
+
+
+def fay_herriot():
+    """`FayHerriot` by REML with MSEs, 3,000 areas"""
+    data = _one_period()
+    mod, x = model(FayHerriot, data), np.column_stack([np.ones(3000), data["register"]])
+    y, se = data["estimate"].to_numpy(), data["se"].to_numpy()
+    parts = {
+        "in all": partial(fit_and_publish, FayHerriot, data, "reml"),
+        "to check the table and make the model": partial(model, FayHerriot, data),
+        "to fit": partial(mod.fit, method="reml"),
+        "in all from arrays": lambda: FayHerriot(y, x, se=se).fit(method="reml").estimates(),
+    }
+    return "; ".join(f"{1000 * timed(work):.1f} ms {name}" for name, work in parts.items())
+
+
+def _beside(rival, data, seconds, variance):
+    work = partial(fit_and_publish, FayHerriot, data, "reml")
+    gap = work().params.iloc[0] / variance - 1
+    return f"{against(timed(work), seconds, rival)}; variance differs by {abs(gap):.0e} of itself"
+
+
+def glmmtmb():
+    """The same beside R's glmmTMB, which gives the fit and the estimates but no MSEs"""
+    # The dispersion is held at the sampling variance; later versions count it in deviations.
+    code = """old <- packageVersion("glmmTMB") < "1.1.10"; name <- if (old) "betad" else "betadisp"
+        d$known <- log(d$se) * if (old) 2 else 1
+        run <- function() system.time({
+            f <<- glmmTMB(estimate ~ register + (1 | area), d, dispformula = ~ offset(known),
+                REML = TRUE, start = setNames(list(0), name),
+                map = setNames(list(factor(NA)), name))
+            fitted(f)})[["elapsed"]]
+        cat(min(replicate(5, run())), VarCorr(f)$cond$area)"""
+    data = _one_period()
+    return _beside("glmmTMB", data, *in_r("glmmTMB", data, code))
+
+
 def samplics():
-    """`FayHerriot` by REML with MSEs, 3,000 areas|1,000 times faster than samplics"""
+    """The same beside samplics"""
     if importlib.util.find_spec("samplics") is None:
         raise Skip("needs samplics")
     warnings.simplefilter("ignore")
     from samplics.sae import EblupAreaModel
     from samplics.utils.types import FitMethod
 
-    # samplics starts its search near 0 and has absolute tolerances, so it gets data of unit size.
-    data = make_panel(3000, 1).eval(
-        "estimate = estimate / 150\nse = se / 150\nregister = register / 1000"
-    )
+    data = _one_period()
     rival, x, area = EblupAreaModel(FitMethod.reml), data[["register"]].to_numpy(), np.arange(3000)
 
     def theirs():
         rival.fit(data["estimate"].to_numpy(), x, area, data["se"].to_numpy(), intercept=True)
         rival.predict(x, area, intercept=True)
 
-    work = partial(fit_and_publish, FayHerriot, data, "reml")
-    text = against(timed(work), timed(theirs), "samplics")
-    return (
-        f"{text}; variance differs by {work().params.iloc[0] / rival.re_std**2 - 1:.0e} of itself"
-    )
+    return _beside("samplics", data, timed(theirs), rival.re_std**2)
+
+
+def series():
+    """`EBLUP3` by REML with `estimates()` for two series, 350 and 3,143 areas x 10"""
+    found = []
+    for areas in (350, 3143):
+        data = pd.concat({s: make_panel(areas, rng=s) for s in (1, 2)}, names=["series"])
+        work = partial(model, EBLUP3, data, series="series", error_corr=0.3)
+        found.append(f"{timed(lambda work=work: work().fit().estimates()):.2g} s")
+    return "; ".join(found)
 
 
 def _spatial(cls, side, periods):
@@ -191,24 +236,24 @@ def _spatial(cls, side, periods):
 
 
 def spatial():
-    """Spatial `FayHerriot` with MSEs, on grids of 1,024 and 3,136 areas|0.6 s; 6 s"""
+    """Spatial `FayHerriot` with MSEs, on grids of 1,024 and 3,136 areas"""
     return "; ".join(_spatial(FayHerriot, side, 1) for side in (32, 56))
 
 
 def space_time():
-    """Spatial `RaoYu` with MSEs, 100 x 10|0.25 s"""
+    """Spatial `RaoYu` with MSEs, 100 x 10"""
     return _spatial(RaoYu, 10, 10)
 
 
 def bootstrap():
-    """1,000 bootstrap refits of `EBLUP3` by moments, 350 x 20|30 s"""
+    """1,000 bootstrap refits of `EBLUP3` by moments, 350 x 20"""
     results = model(EBLUP3, make_panel(350, 20)).fit()
     work = partial(results.estimates, mse="bootstrap", replicates=1000, rng=0, n_jobs=-1)
     return f"{timed(work):.3g} s"
 
 
 def one_likelihood():
-    """One likelihood evaluation, 3,143 x 10|at most 3 times NumPy's batched inverse"""
+    """One likelihood evaluation, 3,143 x 10"""
     data = make_panel(3143)
     mod, steps = model(EBLUP3, data), np.arange(10)
     blocks = data["se"].to_numpy().reshape(-1, 10, 1) ** 2 * np.eye(10)
@@ -238,12 +283,12 @@ def direct_estimates(data):
 
 
 def million():
-    """Hajek means with variances, a million records in 3,000 areas|2 s"""
+    """Hajek means with variances, a million records in 3,000 areas"""
     return f"{timed(partial(direct_estimates, records(1_000_000, 3000))):.3g} s"
 
 
 def replicate_weights():
-    """Hajek means from 80 replicate weights, a million records in 3,000 areas|5 s"""
+    """Hajek means from 80 replicate weights, a million records in 3,000 areas"""
     data, names = records(1_000_000, 3000), [f"w{r}" for r in range(80)]
     factors = np.random.default_rng(1).choice([0.3, 1, 1, 1.7], (80, 50_000))
     weights = (factors[:, data["psu"]] * data["w"].to_numpy()).T
@@ -255,7 +300,7 @@ def replicate_weights():
 
 
 def svyby():
-    """The same, 100,000 records in 300 areas|beside `survey::svyby`"""
+    """The same, 100,000 records in 300 areas"""
     data = records(100_000, 300)
     code = """took <- system.time(r <- svyby(~y, ~area, svydesign(~psu, strata = ~h, weights = ~w,
         data = d), svymean)); cat(took[["elapsed"]], SE(r)^2)"""
@@ -283,7 +328,7 @@ def _run_study(replicates, n_jobs):
 
 
 def study():
-    """The 1994 study, 30,000 samples|30 s, 1 GB, 20 times faster than a loop over `fit`"""
+    """The 1994 study, 30,000 samples"""
     seconds, (serial, memory) = _run_study(30_000, -1), in_new_process(_run_study, 2000, 1)
     samples = [sae_ssm.simulation.paper_study(1994).replicate(seed)[0] for seed in range(10)]
     loop = timed(lambda: [_public_replicate(sample) for sample in samples]) / 10
@@ -291,18 +336,28 @@ def study():
     return f"{seconds:.3g} s, {memory:,.0f} MB a process; {gain}"
 
 
+def command_help():
+    """`sae-ssm --help`, as a new process"""
+    run = partial(subprocess.run, capture_output=True, check=True)
+    ours, bare = (
+        timed(partial(run, [sys.executable, *words]))
+        for words in (["-m", "sae_ssm", "--help"], ["-c", "pass"])
+    )
+    return f"{ours:.2g} s, of which Python's own start is {bare:.2g} s"
+
+
 ROWS = [
     *(dense, linear, counties_moments, counties_reml, tracts, counties_monthly, long_series),
-    *(seasons, metafor, rao_yu, samplics, spatial, space_time),
-    *(bootstrap, one_likelihood, million, replicate_weights, svyby, study),
+    *(seasons, metafor, rao_yu, fay_herriot, glmmtmb, samplics, series, spatial, space_time),
+    *(bootstrap, one_likelihood, million, replicate_weights, svyby, study, command_help),
 ]
 
 if __name__ == "__main__":
-    print("| work | target | measured |\n| --- | --- | --- |")
+    print("| work | measured |\n| --- | --- |")
     for row in ROWS:
         if row.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             try:
                 measured = row()
             except Skip as reason:
                 measured = f"skipped: {reason}"
-            print(f"| {row.__doc__.replace('|', ' | ')} | {measured} |", flush=True)
+            print(f"| {row.__doc__} | {measured} |", flush=True)

@@ -397,7 +397,8 @@ class Panel:
         """Labels that look alike and never share a period are likely to be one."""
         present = self.to_cells(np.ones(len(self.table), bool), False)
         present = self.by_place(present)
-        partial = self.places[present.sum(axis=1) < present.any(axis=0).sum()]
+        gapped = present.sum(axis=1) < present.any(axis=0).sum()
+        partial = self.places[gapped] if gapped.any() else []
         twins = [
             g for g in spelt_alike(partial) if present[self.places.get_indexer(g)].sum(0).max() < 2
         ]

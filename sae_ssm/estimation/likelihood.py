@@ -249,6 +249,9 @@ def _unidentified(system: System, fixed: Array) -> Array:
 
 
 def check_identified(system: System, fixed: Array, names: list[str]) -> None:
+    if system.structure.is_own.all() and len(system.steps) == system.n_params == 1:
+        if system.observed[0].sum() > system.fixed.size:  # one residual determines one variance
+            return
     if system.structure.effects.spaces and system.loadings.size > 400:
         # A graph that large determines its own parameters, and would be costly to check.
         effects = system.structure.effects
