@@ -11,38 +11,32 @@ import pandas as pd
 from common import markdown
 from scoreboard import read, sample_rates
 
-from sae_ssm import EBLUP3
+from sae_ssm import EBLUP3, FayHerriot, TimeSeriesEBLUP
+from sae_ssm.components import Independent, RandomWalk
 
 #: The share of US adults who are aged 18 to 24.
 SHARE = 0.13
 
 
-def smoking():
-    wide = read("brfss_state_smoking").dropna(subset=["estimate", "adult_estimate"])
+def smoking(cls, years):
+    """The young's mean MSE, by itself and beside the adults under several shares."""
+    wide = read("brfss_state_smoking").query(years)
     adults = wide.assign(estimate=wide["adult_estimate"], se=wide["adult_se"])
     data = pd.concat({"young": wide, "adult": adults}, names=["age"]).reset_index("age")
     options = {"formula": "estimate ~ 1", "se": "se", "family": "binomial"}
-    alone = EBLUP3.from_formula(data=wide, **options).fit(method="reml").estimates()
-    rows = {"direct": (wide["se"] ** 2, np.nan), "ages 18 to 24 alone": (alone["mse"], np.nan)}
+    alone = cls.from_formula(data=wide, **options).fit(method="reml").estimates()
+    rows = {"direct": wide["se"] ** 2, "ages 18 to 24 alone": alone["mse"]}
     for share in (SHARE, 0.1, 0.16, 0):
         data["r"] = np.tile(share * wide["se"] / wide["adult_se"], 2)
-        results = EBLUP3.from_formula(data=data, series="age", error_corr="r", **options).fit()
-        rows[f"with the adults, share {share:g}"] = (
-            results.estimates().xs("young", level="series")["mse"],
-            results.params["corr.effect"],
+        table = (
+            cls.from_formula(data=data, series="age", error_corr="r", **options).fit().estimates()
         )
-    table = {
-        name: [f"{np.sqrt(mse.mean()):.2f}", f"{mse.mean() / alone['mse'].mean():.2f}", f"{r:.2f}"]
-        for name, (mse, r) in rows.items()
-    }
-    columns = ["root mean MSE", "MSE against alone", "`corr.effect`"]
-    table = pd.DataFrame.from_dict(table, "index", columns=columns).replace("nan", "")
-    print(markdown(table.rename_axis("estimate")))
-    print("\nMedian error correlation:", (SHARE * wide["se"] / wide["adult_se"]).median().round(2))
+        rows[f"with the adults, W = {share:g}"] = table.xs("young", level="series")["mse"]
+    return pd.Series({name: f"{mse.mean():.2f}" for name, mse in rows.items()})
 
 
 def counties(samples):
-    """Two surveys of the unemployment rate of 300 counties: one small, and one thrice its size."""
+    """Two surveys of every tenth county's unemployment rate."""
     cells = read("pop_us_county_unemployment").eval("truth = unemployed / labour_force")
     cells = cells[cells["area"].isin(np.sort(cells["area"].unique())[::10])]
     cells = cells.assign(n=100, x=np.log(cells["poverty_2010"].clip(lower=1)) - 2.6)
@@ -70,11 +64,19 @@ def _scores(name, first, second, samples):
         truth = data.set_index(["area", "kind", "time"])["truth"]
         alone = EBLUP3.from_formula(data=parts["a"], **options).fit(method="reml")
         both = EBLUP3.from_formula(data=data, series="kind", **options).fit()
+        wider = TimeSeriesEBLUP.from_formula(
+            data=data,
+            series="kind",
+            coefficients="random_walk",
+            effects=RandomWalk() + Independent(),
+            **options,
+        ).fit()
         own, gap = truth.xs("a", level="kind"), truth.unstack("kind").eval("b - a").dropna()
         for label, table, true in [
             ("first series alone", alone.estimates(), own),
             ("first series, with the second", both.estimates().xs("a", level="series"), own),
             ("second less first", both.across_series({"b": 1, "a": -1}), gap),
+            ("the same with `Independent()`", wider.across_series({"b": 1, "a": -1}), gap),
         ]:
             true = true.loc[table.index]
             error, inside = table["estimate"] - true, true.between(table["lower"], table["upper"])
@@ -88,6 +90,10 @@ def _scores(name, first, second, samples):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    smoking()
+    young = {
+        "`FayHerriot`, 2015": smoking(FayHerriot, "time == 2015"),
+        "`EBLUP3`, 2011 to 2015": smoking(EBLUP3, "time > 0"),
+    }
+    print(markdown(pd.DataFrame(young).rename_axis("estimate")))
     samples = int(sys.argv[1]) if len(sys.argv) > 1 else 5
     print(f"\n{markdown(pd.concat([counties(samples), britain(samples)]))}")

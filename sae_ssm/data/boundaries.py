@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_ssm.data.names import as_text
 from sae_ssm.exceptions import DataError, first_few
 from sae_ssm.files.bounded import parse_json
 from sae_ssm.files.optional import require
@@ -24,8 +25,7 @@ def is_boundaries(source: Any) -> bool:
 
 
 def _text(label: Any) -> str:
-    whole = isinstance(label, float) and label % 1 == 0
-    return unicodedata.normalize("NFC", str(int(label) if whole else label))
+    return unicodedata.normalize("NFC", as_text(label))
 
 
 def read_boundaries(source: Any, areas: pd.Index, key: str | None = None) -> pd.Series:

@@ -14,14 +14,17 @@ if TYPE_CHECKING:
     from sae_ssm.data.panel import Panel
 
 
+def as_text(label: Any) -> str:
+    """A label as people write it: 12 and not 12.0, and a date with no midnight."""
+    whole = isinstance(label, float) and label % 1 == 0
+    return str(int(label) if whole else label).removesuffix(" 00:00:00")
+
+
 def by_area(panel: Panel) -> pd.Series:
     """Each area's latest name, as text. One that has none goes by its label."""
     column = columns.column(panel.table, panel.spec.names, "names=")
     codes, distinct = pd.factorize(column)
-    texts = [
-        str(int(name) if isinstance(name, float) and name % 1 == 0 else name).strip()
-        for name in distinct
-    ]
+    texts = [as_text(name).strip() for name in distinct]
     cells = np.array([*texts, ""], object)[panel.by_place(panel.to_cells(codes, -1))]
     latest = cells[np.arange(len(cells)), -1 - np.argmax(cells[:, ::-1] != "", axis=1)]
     names = [name or str(area) for name, area in zip(latest, panel.places, strict=True)]

@@ -12,9 +12,9 @@ import pandas as pd
 from scipy.stats import norm
 
 from sae_ssm.components.sums import parameter_names
-from sae_ssm.data import columns, overlap, series
+from sae_ssm.data import checks, columns, overlap, series
 from sae_ssm.data.formula import Formula, PlainColumns
-from sae_ssm.data.matching import Targets, spelt_alike
+from sae_ssm.data.matching import Targets
 from sae_ssm.data.names import by_area
 from sae_ssm.data.sharing import Sharing, settled
 from sae_ssm.data.sizes import Sizes, doubts, effective_sizes
@@ -26,8 +26,6 @@ from sae_ssm.engines.structure import effect_names
 from sae_ssm.engines.system import System, working_size
 from sae_ssm.exceptions import (
     DataError,
-    IdentificationError,
-    MissingDataWarning,
     SAEWarning,
     SpecificationError,
     check_choice,
@@ -105,7 +103,7 @@ class Panel:
         else:
             self.transform = self._choose_transform(usable, closed=True)
             self._use_sizes(usable)
-        self._report_left_out(surveyed & ~self.observed, first_new)
+        checks.left_out(self, surveyed & ~self.observed, first_new)
         #: That of the sampling errors over time, within a series.
         self.correlation = self._correlation(covariance, stated & self.observed)
         self.block_correlation = series.block_correlation(self)
@@ -113,8 +111,8 @@ class Panel:
         self.sharing = Sharing.of(self)
         self.regions = self.sharing.regions
         self.cautions += self.sharing.graph.cautions if self.sharing.graph else []
-        self._check_sampling()
-        self._check_spellings()
+        checks.sampling(self)
+        checks.spellings(self)
         for message in self.cautions * (first_new < len(table)):
             warn(message, SAEWarning)
 
@@ -209,10 +207,11 @@ class Panel:
             table,
             pd.Index(cell).duplicated(),
             "There is a duplicate row",
-            f"Keep one row per area{', series' * (count > 1)} and period"
-            + ", or give time=" * (spec.time is None)
-            + ", or name a column that tells the rows apart as series=" * (count == 1)
-            + ".",
+            f"Keep one row per area{', series' * (count > 1)} and period."
+            + " FayHerriot takes one period; for more, use a model such as EBLUP2."
+            * (spec.time is None)
+            + " If the rows are of different measures, name their column as series=."
+            * (count == 1),
         )
         if spec.census_time is not None and self.grid.positions([spec.census_time], "census_time"):
             raise DataError(
@@ -347,67 +346,10 @@ class Panel:
             even = whole * np.sqrt(self.family.variance(self.direct / whole)) * width
         return np.where(np.isfinite(even), even, margin)
 
-    def _report_left_out(self, cells: Array, first_new: int) -> None:
-        rows = cells[self.row_area, self.row_time] & (np.arange(len(self.table)) >= first_new)
-        if rows.any():
-            lacking = cells & ~self.has_covariates
-            names = [*self.covariates.columns, *filter(None, [self.spec.offset])]
-            empty = [n for n in names if self.table[n][rows].isna().any()]
-            reasons = [f"a covariate ({first_few(empty)})"] * int(lacking.any())
-            precision = "a sampling variance" + " or size" * (self.spec.n is not None)
-            reasons += [precision] * int((cells & self.has_covariates).any())
-            message = (
-                f"{rows.sum():,} row(s) have an estimate but lack {' or '.join(reasons)}: "
-                f"{columns.describe_rows(self.table, rows)}."
-            )
-            if self.spec.missing == "raise":
-                raise DataError(f"{message} Fill them in, or pass missing='drop'.")
-            warn(f"{message} They are left out of the fit.", MissingDataWarning)
-        for own, which in zip(self.each_series, self.series_phrases, strict=True):
-            if not self.observed[own].any():
-                raise DataError(
-                    f"No row{which} has an estimate in {self.spec.estimate!r}, a sampling variance "
-                    "and covariates, so there is nothing to fit."
-                )
-
     @property
     def series_phrases(self) -> list[str]:
         """What a message adds to say which series it is about."""
         return [""] if self.series is None else [f" of the series {s!r}" for s in self.series]
-
-    def _check_sampling(self) -> None:
-        spec, seen = self.spec, self.observed
-        if spec.cv is not None and np.median((self.direct_variance > self.direct**2)[seen]):
-            self.cautions.append(
-                f"Most of {spec.cv!r} is above 1. cv= takes fractions: if these are percentages, "
-                "divide them by 100."
-            )
-        sampled, years = self.grid.step * np.flatnonzero(seen.any(axis=0)), self.grid.span
-        if spec.error_acf is spec.error_cov is None and np.any(
-            np.diff(sampled) < years - (self.grid.kind != "window")
-        ):
-            step = f", {self.grid.step}" * (self.grid.step > 1)
-            self.cautions.append(
-                f"The periods {first_few(self.times, 3)} overlap, so their samples do too, and "
-                f"the intervals will be too short. Pass error_acf=multiyear_acf({years}{step}), "
-                "or error_acf=[0] if the samples are independent."
-            )
-
-    def _check_spellings(self) -> None:
-        """Labels that look alike and never share a period are likely to be one."""
-        present = self.to_cells(np.ones(len(self.table), bool), False)
-        present = self.by_place(present)
-        gapped = present.sum(axis=1) < present.any(axis=0).sum()
-        partial = self.places[gapped] if gapped.any() else []
-        twins = [
-            g for g in spelt_alike(partial) if present[self.places.get_indexer(g)].sum(0).max() < 2
-        ]
-        twins += [group for _, labels in self.regions.values() for group in spelt_alike(labels)]
-        if twins:
-            self.cautions.append(
-                f"{first_few((' and '.join(map(repr, group)) for group in twins), 3)} count as "
-                "different places, but look like one spelt in two ways. If so, spell it one way."
-            )
 
     def targets(self, cells: Array) -> Targets:
         """Some cells, to match a user's values to."""
@@ -516,13 +458,13 @@ class Panel:
         )
         kind = spec.coefficients if known is None else "known"
         if census is not None:
-            self._check_census(census)
+            checks.census(self, census)
         if kind == "free":
-            self._check_each_period(
-                len(self.times) - (0 if future_coef is None else len(future_coef))
+            checks.each_period(
+                self, len(self.times) - (0 if future_coef is None else len(future_coef))
             )
         elif kind != "known":
-            self._check_rank(self.exog[self.observed], "")
+            checks.rank(self, self.exog[self.observed], "")
         moving = np.flatnonzero([name in self.moving for name in names])
         return System.build(
             Coefficients(kind, census, known, future_coef, moving),
@@ -564,41 +506,3 @@ class Panel:
             name: value * (ours.step / theirs.step) ** (powers[name] or 0)
             for name, value in held.items()
         }
-
-    def _check_census(self, coef: Array) -> None:
-        implied = self.transform.inverse(self.offset[:, :1] + self.exog[:, :1] @ coef)
-        tolerance = 1e-6 * np.abs(implied) + 1e-12 * np.abs(implied).max()
-        self.refuse(
-            self.is_census & self.has_covariates & (np.abs(self.direct - implied) > tolerance),
-            "The census value is not the covariates times census_coef",
-            "At the census the area effects are exactly 0: correct census_coef, or drop those "
-            "rows.",
-        )
-
-    def _check_each_period(self, periods: int) -> None:
-        for t in np.flatnonzero(
-            np.any(self.has_covariates, axis=0)[:periods] & ~self.is_census[:periods]
-        ):
-            where = f" in period {self.times[t]}, which has its own coefficients in this model"
-            self._check_rank(self.exog[self.observed[:, t], t], where)
-
-    def _check_rank(self, rows: Array, where: str) -> None:
-        names = self.coef_names
-        if len(rows) < len(names):
-            raise IdentificationError(
-                f"Too few areas: {len(rows)} usable direct estimate(s) for {len(names)} "
-                f"coefficients ({first_few(names)}){where}. Use fewer covariates"
-                + (", drop that period's rows, or use common coefficients." if where else ".")
-            )
-        lengths = np.linalg.norm(rows, axis=0)
-        triangle = np.asarray(np.linalg.qr(rows / np.where(lengths > 0, lengths, 1), mode="r"))
-        for j in np.flatnonzero(np.abs(np.diag(triangle)) < 1e-9):
-            weights = np.linalg.lstsq(triangle[:j, :j], triangle[:j, j], rcond=None)[0]
-            others = first_few(names[i] for i in np.flatnonzero(np.abs(weights) > 1e-7))
-            cause = (
-                f"is a combination of {others}" if others else "is 0 wherever there is an estimate"
-            )
-            raise IdentificationError(
-                f"The covariates are collinear{where}: {names[j]} {cause}. Drop it, or merge "
-                "categories that have no direct estimate."
-            )

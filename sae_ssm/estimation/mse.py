@@ -80,11 +80,12 @@ class Uncertainty:
         lift = which * np.minimum(sd * (_density(z) - z * ndtr(-z)), np.abs(params))
         return Uncertainty(self.covariance * factor[:, None] * factor[..., None], self.bias + lift)
 
-    def averaged(self, params: Array, which: Array) -> Uncertainty:
+    def averaged(self, params: Array, which: Array, correlations: Array) -> Uncertainty:
         """Take the variances `which` at their mean over the likelihood, not at their peak.
 
         With a flat prior on values of 0 or more, that is sd phi(z) / Phi(z) above an estimate z
-        standard errors from 0. An estimate of 0 then no longer says that nothing can move.
+        standard errors from 0. An estimate of 0 then no longer says that nothing can move. Nor does
+        one of 1 for the `correlations` between series, which are taken away from their ends alike.
 
         Variances that can trade places have large errors that cancel, and cannot all be lifted by
         those. So sd is kept near what it would be if the other parameters were known.
@@ -92,8 +93,11 @@ class Uncertainty:
         root = inverse_root(self.covariance)
         alone = np.maximum(row_dot(root, root), 1e-300) ** -0.5
         sd = np.minimum(np.sqrt(diagonal(self.covariance)), 1.5 * alone)
-        z = np.minimum(np.abs(params) / np.where(sd > 0, sd, 1), 40)
-        return Uncertainty(self.covariance, self.bias - which * sd * _density(z) / ndtr(z))
+        room = np.where(correlations, 1 - np.abs(params), np.abs(params))
+        z = np.minimum(room / np.where(sd > 0, sd, 1), 40)
+        shift = sd * _density(z) / ndtr(z)
+        inward = correlations * np.clip(params, -shift, shift)
+        return Uncertainty(self.covariance, self.bias - which * shift + inward)
 
 
 def replaced(covariance: Array, variances: Array) -> Array:

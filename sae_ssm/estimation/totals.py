@@ -32,13 +32,13 @@ class Totals:
     #: The sums are instead of weight * (terms[j] theta_(t - j), added over j), where t counts the
     #: cells of an area's block.
     terms: dict[int, Array] | None = None
-    is_change: bool = False
+    is_difference: bool = False
 
     def by_area(self, system: System) -> Totals:
         """With a row for each area's block, from a row for each of its series."""
         terms = self.terms and {j: system.by_area(values) for j, values in self.terms.items()}
         return Totals(
-            system.by_area(self.group), system.by_area(self.weight), terms, self.is_change
+            system.by_area(self.group), system.by_area(self.weight), terms, self.is_difference
         )
 
     def add(self, values: Array, t: int) -> Array:

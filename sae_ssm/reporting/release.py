@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 import sae_ssm
+from sae_ssm.data.names import as_text
 from sae_ssm.exceptions import SpecificationError
 from sae_ssm.files.write import write_tables
 from sae_ssm.reporting.summary import METHOD_NAMES, notes
@@ -23,7 +24,7 @@ def facts(results: Any, alpha: float, cv_threshold: float, errors: Mapping[str, 
     """What was fitted, on what, and how the tables were made."""
     panel = results._solution.panel
     spec, times = panel.spec, panel.times[results._periods]
-    span = f"{len(times)}, from {times[0]} to {times[-1]}".replace(" 00:00:00", "")
+    span = f"{len(times)}, from {as_text(times[0])} to {as_text(times[-1])}"
     effects = ", ".join(f"{part.name} ({type(part).__name__})" for part in spec.components)
     rows = {
         "Model": type(results.model).__name__,

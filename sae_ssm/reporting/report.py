@@ -13,6 +13,7 @@ import pandas as pd
 from scipy.stats import chi2
 
 from sae_ssm.data import columns
+from sae_ssm.data.names import as_text
 from sae_ssm.exceptions import DataError, SpecificationError, UnsupportedError
 from sae_ssm.files.write import decimals, replacing
 from sae_ssm.reporting.plot_maps import plot_map
@@ -150,7 +151,7 @@ def _surprises(table: pd.DataFrame, residuals: pd.Series, revisions: Any) -> lis
 
 
 def _texts(labels: Any) -> list[str]:
-    return [str(label).removesuffix(" 00:00:00") for label in labels]
+    return [as_text(label) for label in labels]
 
 
 def _labelled(table: pd.DataFrame) -> pd.DataFrame:

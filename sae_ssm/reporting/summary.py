@@ -16,11 +16,17 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from sae_ssm.choices import ADJUSTED
+from sae_ssm.components import Independent
 from sae_ssm.components.sums import as_sum
+from sae_ssm.data.names import as_text
 from sae_ssm.estimation import adjusted
 from sae_ssm.files.write import defused
 
 _WIDTH = 96
+_ALIKE = (
+    " The series then move exactly in step, and the intervals of their difference may be too "
+    "short: try a TimeSeriesEBLUP with Independent() added to its effects=."
+)
 METHOD_NAMES = {"moments": "moments", "reml": "REML", "ml": "ML", "given": "given parameters"}
 METHOD_NAMES |= {m: f"adjusted {'REML' if 'amrl' in m else 'ML'} ({m})" for m in ADJUSTED}
 
@@ -157,7 +163,7 @@ def _header(results: Any, solution: Any, title: str | None) -> SimpleTable:
             "Periods",
             "1"
             if spec.time is None
-            else f"{len(times)} ({times[0]} to {times[-1]})".replace(" 00:00:00", ""),
+            else f"{len(times)} ({as_text(times[0])} to {as_text(times[-1])})",
             "Converged",
             "yes" if results.converged else "NO",
         ),
@@ -199,6 +205,10 @@ def notes(results: Any, solution: Any) -> list[str]:
             notes.append(
                 f"{name} is at the boundary of its range; its standard error is a rough guide."
             )
+            if name.startswith("corr") and panel.spec.time is not None:
+                notes[-1] += _ALIKE * all(
+                    not isinstance(c, Independent) for c in panel.spec.components
+                )
         elif name in results.at_boundary:
             cause = (
                 "its equation has no positive root"

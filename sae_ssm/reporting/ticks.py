@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_ssm.data.names import as_text
 from sae_ssm.reporting.canvas import literal
 
 _ROUND = (1, 2, 5, 10, 20, 25, 50, 100, 200, 500, 1000)
@@ -34,7 +35,7 @@ def separate_thousands(*axes: Any) -> None:
 def label_periods(ax: Any, times: Sequence[Any]) -> None:
     """Label an axis on which the periods are at 0, 1, 2, ..."""
     index = pd.Index(list(times))
-    texts = [literal(time).removesuffix(" 00:00:00") for time in index]
+    texts = [literal(as_text(time)) for time in index]
     most = 6 if len(texts[0]) <= 4 else 4 if len(texts[0]) <= 10 else 2
     ticks: dict[int, str] = {}
     if index.dtype.kind in "iu" and len(index) > most:

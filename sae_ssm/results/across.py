@@ -130,7 +130,9 @@ def _with_sum(cells: Cells, region: Array, weight: Array, lag: int) -> Array:
             terms[lag - i * periods] = -np.roll(terms[-i * periods], lag, axis=1)
     first[:, : cells.periods.start] = 0
     group = region.repeat(count)[:, None] * np.ones(shape, int)
-    return cells.covariances_with(Totals(group, first, terms, bool(lag)))[::count]
+    return cells.covariances_with(
+        Totals(group, first, terms, bool(lag or weight.min() < 0 < weight.max()))
+    )[::count]
 
 
 def correlations(solution: Solution) -> pd.DataFrame:

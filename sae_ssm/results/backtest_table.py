@@ -106,7 +106,10 @@ def _scores_of_sums(
     engine, seen = predictor.engine, trial.seen
     scaled, uncertainty = weight * trial.slope, origin.uncertainty
     if len(member) > member.max() + 1:  # as for any forecast total
-        uncertainty = uncertainty.averaged(engine.params[0], engine.system.structure.is_variance)
+        structure = engine.system.structure
+        uncertainty = uncertainty.averaged(
+            engine.params[0], structure.is_variance, structure.is_correlation
+        )
     shape = len(seen), engine.system.n_periods
     totals = Totals(np.zeros(shape, int), np.zeros(shape))
     totals.group[seen], totals.weight[seen, t] = member[:, None], scaled

@@ -194,19 +194,19 @@ class Solution:
         """The fit with its uncertainty, ready to be used on other data."""
         return replace(self.fit, carried=(self.params_covariance, self.uncertainty), point=None)
 
-    def _estimation_error(self, mse: str, of_change: bool = False) -> EstimationError | None:
-        """The error of a change, or of a forecast total, rests on the variances of movement alone,
+    def _estimation_error(self, mse: str, of_difference: bool = False) -> EstimationError | None:
+        """The error of a change, a difference or a forecast total rests on small variances alone,
         so it must allow for an estimate near 0 being too small."""
         if mse != "second_order" or not self.fit.free.any():
             return None
         uncertainty = self.uncertainty
-        if of_change:
+        if of_difference:
             params, which = self.fit.params, self.system.structure.is_variance
             if self.system.structure.effects.spaces:
                 which = which & ~replaced(self.params_covariance, params * which)
-            uncertainty = uncertainty.averaged(params, which)
+            uncertainty = uncertainty.averaged(params, which, self.system.structure.is_correlation)
         return self._remember(
-            "error", of_change, lambda: EstimationError(self.blocks, uncertainty, self.target)
+            "error", of_difference, lambda: EstimationError(self.blocks, uncertainty, self.target)
         )
 
     def _filter_is_sound(self, information_set: str) -> bool:
@@ -254,7 +254,7 @@ class Solution:
         system, used = self.system, totals.weight != 0
         ahead = not np.any(system.by_series(system.observed[0]) & used.any(axis=0))
         summed = np.bincount(totals.group[used], minlength=1).max() > used.any(axis=0).sum()
-        error = self._estimation_error(mse, totals.is_change or bool(ahead and summed))
+        error = self._estimation_error(mse, totals.is_difference or bool(ahead and summed))
         predictor = self.predictor(information_set)
         return system.by_series(covariance_with_total(predictor, error, totals.by_area(system)))
 

@@ -1,0 +1,119 @@
+"""What can be wrong with a panel as a whole, once its columns have been read."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sae_ssm.data import columns
+from sae_ssm.data.matching import spelt_alike
+from sae_ssm.exceptions import DataError, IdentificationError, MissingDataWarning, first_few, warn
+from sae_ssm.linalg import Array
+
+if TYPE_CHECKING:
+    from sae_ssm.data.panel import Panel
+
+
+def left_out(panel: Panel, cells: Array, first_new: int) -> None:
+    """Warn of estimates that cannot be used, and refuse a series that has no others."""
+    rows = cells[panel.row_area, panel.row_time] & (np.arange(len(panel.table)) >= first_new)
+    if rows.any():
+        lacking = cells & ~panel.has_covariates
+        names = [*panel.covariates.columns, *filter(None, [panel.spec.offset])]
+        empty = [n for n in names if panel.table[n][rows].isna().any()]
+        reasons = [f"a covariate ({first_few(empty)})"] * int(lacking.any())
+        precision = "a sampling variance" + " or size" * (panel.spec.n is not None)
+        reasons += [precision] * int((cells & panel.has_covariates).any())
+        message = (
+            f"{rows.sum():,} row(s) have an estimate but lack {' or '.join(reasons)}: "
+            f"{columns.describe_rows(panel.table, rows)}."
+        )
+        if panel.spec.missing == "raise":
+            raise DataError(f"{message} Fill them in, or pass missing='drop'.")
+        warn(f"{message} They are left out of the fit.", MissingDataWarning)
+    for own, which in zip(panel.each_series, panel.series_phrases, strict=True):
+        if not panel.observed[own].any():
+            raise DataError(
+                f"No row{which} has an estimate in {panel.spec.estimate!r}, a sampling variance "
+                "and covariates, so there is nothing to fit."
+            )
+
+
+def sampling(panel: Panel) -> None:
+    """Add a caution if the sampling errors look wrongly described."""
+    spec, seen = panel.spec, panel.observed
+    if spec.cv is not None and np.median((panel.direct_variance > panel.direct**2)[seen]):
+        panel.cautions.append(
+            f"Most of {spec.cv!r} is above 1. cv= takes fractions: if these are percentages, "
+            "divide them by 100."
+        )
+    sampled, years = panel.grid.step * np.flatnonzero(seen.any(axis=0)), panel.grid.span
+    if spec.error_acf is spec.error_cov is None and np.any(
+        np.diff(sampled) < years - (panel.grid.kind != "window")
+    ):
+        step = f", {panel.grid.step}" * (panel.grid.step > 1)
+        panel.cautions.append(
+            f"The periods {first_few(panel.times, 3)} overlap, so their samples do too, and "
+            f"the intervals will be too short. Pass error_acf=multiyear_acf({years}{step}), "
+            "or error_acf=[0] if the samples are independent."
+        )
+
+
+def spellings(panel: Panel) -> None:
+    """Labels that look alike and never share a period are likely to be one."""
+    present = panel.to_cells(np.ones(len(panel.table), bool), False)
+    present = panel.by_place(present)
+    gapped = present.sum(axis=1) < present.any(axis=0).sum()
+    partial = panel.places[gapped] if gapped.any() else []
+    twins = [
+        g for g in spelt_alike(partial) if present[panel.places.get_indexer(g)].sum(0).max() < 2
+    ]
+    twins += [group for _, labels in panel.regions.values() for group in spelt_alike(labels)]
+    twins += spelt_alike(() if panel.series is None else panel.series)
+    if twins:
+        panel.cautions.append(
+            f"{first_few((' and '.join(map(repr, group)) for group in twins), 3)} count as "
+            "different places, but look like one spelt in two ways. If so, spell it one way."
+        )
+
+
+def census(panel: Panel, coef: Array) -> None:
+    """The rows of a census must agree with its coefficients."""
+    implied = panel.transform.inverse(panel.offset[:, :1] + panel.exog[:, :1] @ coef)
+    tolerance = 1e-6 * np.abs(implied) + 1e-12 * np.abs(implied).max()
+    panel.refuse(
+        panel.is_census & panel.has_covariates & (np.abs(panel.direct - implied) > tolerance),
+        "The census value is not the covariates times census_coef",
+        "At the census the area effects are exactly 0: correct census_coef, or drop those rows.",
+    )
+
+
+def each_period(panel: Panel, periods: int) -> None:
+    """Free coefficients must be determined by each period alone."""
+    for t in np.flatnonzero(
+        np.any(panel.has_covariates, axis=0)[:periods] & ~panel.is_census[:periods]
+    ):
+        where = f" in period {panel.times[t]}, which has its own coefficients in this model"
+        rank(panel, panel.exog[panel.observed[:, t], t], where)
+
+
+def rank(panel: Panel, rows: Array, where: str) -> None:
+    """These rows of covariates must determine the coefficients."""
+    names = panel.coef_names
+    if len(rows) < len(names):
+        raise IdentificationError(
+            f"Too few areas: {len(rows)} usable direct estimate(s) for {len(names)} "
+            f"coefficients ({first_few(names)}){where}. Use fewer covariates"
+            + (", drop that period's rows, or use common coefficients." if where else ".")
+        )
+    lengths = np.linalg.norm(rows, axis=0)
+    triangle = np.asarray(np.linalg.qr(rows / np.where(lengths > 0, lengths, 1), mode="r"))
+    for j in np.flatnonzero(np.abs(np.diag(triangle)) < 1e-9):
+        weights = np.linalg.lstsq(triangle[:j, :j], triangle[:j, j], rcond=None)[0]
+        others = first_few(names[i] for i in np.flatnonzero(np.abs(weights) > 1e-7))
+        cause = f"is a combination of {others}" if others else "is 0 wherever there is an estimate"
+        raise IdentificationError(
+            f"The covariates are collinear{where}: {names[j]} {cause}. Drop it, or merge "
+            "categories that have no direct estimate."
+        )
