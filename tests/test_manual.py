@@ -3,8 +3,10 @@
 import ast
 import re
 import shlex
+import subprocess
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import sae_ssm
@@ -13,6 +15,7 @@ from sae_ssm.cli.main import main
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+RELEASES = ["5a6f332"]
 
 
 def text(page):
@@ -27,9 +30,27 @@ def rows(page):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if re.search(r"```\w", text(page))])
 def test_the_examples_run(page, workspace, capsys):
-    """A block of text is what the example before it prints."""
+    assert run_examples(text(page), capsys) > 0
+
+
+@pytest.mark.filterwarnings("ignore::sae_ssm.exceptions.SAEWarning")  # a release may add warnings
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_released_manuals_examples_still_run(release, workspace, capsys):
+    def git(*words):
+        return subprocess.check_output(["git", "-C", ROOT, *words], encoding="utf-8")
+
+    try:
+        pages = git("ls-tree", "-r", "--name-only", release, "README.md", "docs").split()
+    except (OSError, subprocess.CalledProcessError):
+        pytest.skip("needs git and the repository's history")
+    texts = [git("show", f"{release}:{page}") for page in pages if page.endswith(".md")]
+    assert sum(run_examples(page, capsys) for page in texts) > 20
+
+
+def run_examples(page, capsys):
+    """Run and count them. A block of text is what the example before it prints."""
     scope, count = {}, 0
-    for language, code in re.findall(r"```(\w+)\n(.*?)```", text(page), re.DOTALL):
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL):
         printed = capsys.readouterr().out
         if language == "python":
             exec(code, scope)
@@ -39,7 +60,7 @@ def test_the_examples_run(page, workspace, capsys):
         for line in re.findall(r"^sae-ssm (.*)", code.replace("\\\n", ""), re.MULTILINE):
             assert main(shlex.split(line)) == 0
             count += 1
-    assert count > 0
+    return count
 
 
 @pytest.mark.filterwarnings("ignore::sae_ssm.exceptions.SAEWarning")
@@ -69,7 +90,8 @@ def test_the_options_for_each_kind_of_data_make_a_model():
     assert len(given) > 15
     for options in given:
         errors = {} if options.keys() & {"se", "variance", "cv", "moe", "lower"} else {"se": "se"}
-        sae_ssm.EBLUP3.from_formula("rate ~ 1", data, **{"family": "binomial"} | errors | options)
+        table = pd.concat({"a": data, "b": data}, names=["kind"]) if "series" in options else data
+        sae_ssm.EBLUP3.from_formula("rate ~ 1", table, **{"family": "binomial"} | errors | options)
 
 
 def test_the_readme_gives_the_scoreboards_ranges():
