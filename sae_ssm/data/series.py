@@ -122,6 +122,9 @@ def _within_periods(panel: Panel) -> Array:
     for (i, j), value in pairs.items():
         value = _from_column(panel, value, i, j) if isinstance(value, str) else value
         matrices[..., i, j] = matrices[..., j, i] = value
+    if size > 2 and areas > 1:  # what is given of a missing series must not spoil the matrix
+        seen = transpose(panel.observed.reshape(areas, size, -1))
+        matrices = np.where(seen[..., None] & seen[..., None, :], matrices, np.eye(size))
     return matrices
 
 
@@ -150,4 +153,4 @@ def _from_column(panel: Panel, name: str, i: int, j: int) -> Array:
             )
     # Where a series is missing the value has almost no effect, and the area's mean has least.
     mean = np.sum(values, 1, where=both, keepdims=True) / np.maximum(both.sum(1, keepdims=True), 1)
-    return np.where(both, values, mean * (len(rows) == 2))
+    return np.where(both, values, mean)

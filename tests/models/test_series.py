@@ -245,6 +245,14 @@ def test_every_way_to_give_error_correlations(fitted):
     assert abs(found[0] - fitted.llf) > 0.1
 
 
+def test_a_missing_series_needs_no_error_correlations():
+    data = generated(labels="abc").assign(r=0.9)
+    data.loc[(data["kind"] == "c") & (data["area"] < 5), ["estimate", "r"]] = np.nan
+    mixed = joint(data, error_corr={("a", "b"): 0.9, ("a", "c"): 0.9, ("b", "c"): "r"})
+    params = mixed.start_params
+    assert mixed.loglike(params) == pytest.approx(joint(data, error_corr=0.9).loglike(params))
+
+
 @pytest.mark.parametrize(
     ("given", "message"),
     [
