@@ -40,4 +40,4 @@ if __name__ == "__main__":
                 f"{time:.3g} s ({time / usual[method]:.1f} x), {memory - idle:,.0f} MB"
             )
     print(markdown(pd.DataFrame(rows).T.rename_axis(["areas", "periods", "coefficients"])))
-    print(f"\nMemory is above the {idle:.0f} MB of a process that has only imported the package.")
+    print(f"\nMemory is above the {idle:.0f} MB of a process that has loaded the libraries.")

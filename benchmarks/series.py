@@ -26,7 +26,7 @@ def smoking(cls, years):
     options = {"formula": "estimate ~ 1", "se": "se", "family": "binomial"}
     alone = cls.from_formula(data=wide, **options).fit(method="reml").estimates()
     rows = {"direct": wide["se"] ** 2, "ages 18 to 24 alone": alone["mse"]}
-    for share in (SHARE, 0.1, 0.16, 0):
+    for share in (0.16, SHARE, 0.1, 0):
         data["r"] = np.tile(share * wide["se"] / wide["adult_se"], 2)
         table = (
             cls.from_formula(data=data, series="age", error_corr="r", **options).fit().estimates()

@@ -76,14 +76,6 @@ def dense():
     return against(ours, timed(plain.smooth), "dense")
 
 
-def linear():
-    """`EBLUP3` by moments with `estimates()`, 31,430 against 3,143 areas x 10"""
-    small, large = (
-        timed(partial(fit_and_publish, EBLUP3, make_panel(k), "moments")) for k in (3143, 31430)
-    )
-    return f"{large / small:.1f} times"
-
-
 def _fit_time(cls, areas, periods, method):
     return timed(partial(fit_and_publish, cls, make_panel(areas, periods), method))
 
@@ -93,18 +85,8 @@ def fit_time(*case):
     return f"{seconds:.3g} s, {memory:,.0f} MB"
 
 
-def counties_moments():
-    """`EBLUP3` by moments with `estimates()`, 3,143 x 10"""
-    return fit_time(EBLUP3, 3143, 10, "moments")
-
-
-def counties_reml():
-    """The same by REML"""
-    return fit_time(EBLUP3, 3143, 10, "reml")
-
-
 def tracts():
-    """The same by REML, 85,000 x 10"""
+    """`EBLUP3` by REML with `estimates()`, 85,000 x 10"""
     return fit_time(EBLUP3, 85000, 10, "reml")
 
 
@@ -168,13 +150,11 @@ def _one_period():
 def fay_herriot():
     """`FayHerriot` by REML with MSEs, 3,000 areas"""
     data = _one_period()
-    mod, x = model(FayHerriot, data), np.column_stack([np.ones(3000), data["register"]])
-    y, se = data["estimate"].to_numpy(), data["se"].to_numpy()
+    mod = model(FayHerriot, data)
     parts = {
         "in all": partial(fit_and_publish, FayHerriot, data, "reml"),
         "to check the table and make the model": partial(model, FayHerriot, data),
         "to fit": partial(mod.fit, method="reml"),
-        "in all from arrays": lambda: FayHerriot(y, x, se=se).fit(method="reml").estimates(),
     }
     return "; ".join(f"{1000 * timed(work):.1f} ms {name}" for name, work in parts.items())
 
@@ -262,7 +242,10 @@ def one_likelihood():
         timed(lambda: mod.loglike([16900, 1225, 625, 4e-4])),
         timed(lambda: np.linalg.inv(blocks)),
     )
-    return f"{1000 * ours:.1f} ms, {ours / inverse:.1f} times"
+    return (
+        f"{1000 * ours:.1f} ms, {ours / inverse:.1f} times as long as "
+        "NumPy's inverse of the areas' blocks"
+    )
 
 
 def records(count, areas):
@@ -332,7 +315,7 @@ def study():
     seconds, (serial, memory) = _run_study(30_000, -1), in_new_process(_run_study, 2000, 1)
     samples = [sae_ssm.simulation.paper_study(1994).replicate(seed)[0] for seed in range(10)]
     loop = timed(lambda: [_public_replicate(sample) for sample in samples]) / 10
-    gain = f"on one core {loop / (serial / 2000):.0f} times faster than the loop"
+    gain = f"on one core {loop / (serial / 2000):.0f} times faster than a loop over `fit`"
     return f"{seconds:.3g} s, {memory:,.0f} MB a process; {gain}"
 
 
@@ -347,7 +330,7 @@ def command_help():
 
 
 ROWS = [
-    *(dense, linear, counties_moments, counties_reml, tracts, counties_monthly, long_series),
+    *(dense, tracts, counties_monthly, long_series),
     *(seasons, metafor, rao_yu, fay_herriot, glmmtmb, samplics, series, spatial, space_time),
     *(bootstrap, one_likelihood, million, replicate_weights, svyby, study, command_help),
 ]

@@ -70,7 +70,6 @@ def spellings(panel: Panel) -> None:
         g for g in spelt_alike(partial) if present[panel.places.get_indexer(g)].sum(0).max() < 2
     ]
     twins += [group for _, labels in panel.regions.values() for group in spelt_alike(labels)]
-    twins += spelt_alike(() if panel.series is None else panel.series)
     if twins:
         panel.cautions.append(
             f"{first_few((' and '.join(map(repr, group)) for group in twins), 3)} count as "

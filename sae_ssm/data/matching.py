@@ -63,6 +63,9 @@ class Targets:
         by_row = None if is_dict else self._by_row(index)
         if index.nlevels > 1 and by_row is not None:
             return self.as_rows(series, by_row, argument)
+        if self.series is not None and index.nlevels in (2, 3) and not any(index.names):
+            if index.get_level_values(1).isin(self.series).any() and not self._are_periods(index):
+                index = index.set_names(["area", "series", "time"][: index.nlevels])
         if self.series is not None and {"series", self.series.name} & {*index.names}:
             return series.iloc[self._by_named_levels(index, argument)]
         if index.nlevels > 1:
@@ -216,6 +219,11 @@ class Targets:
         return self.rows is not None and bool(
             index.isin(self.rows[0]).mean() > index.isin(self.areas).mean()
         )
+
+    def _are_periods(self, index: pd.Index) -> bool:
+        """Whether the second of two levels could be the periods, as it is without series."""
+        pair = self.times is not None and index.nlevels == 2
+        return pair and bool(index.get_level_values(1).isin(self.times).all())
 
     def _by_named_levels(self, index: pd.Index, argument: str) -> Array:
         """For an index of the series, with or without the areas and the periods."""

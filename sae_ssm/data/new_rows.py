@@ -18,6 +18,7 @@ from sae_ssm.data.time_spelling import written_like
 from sae_ssm.data.timegrid import TimeGrid
 from sae_ssm.exceptions import (
     DataError,
+    MissingDataWarning,
     SAEWarning,
     SpecificationError,
     check_choice,
@@ -240,7 +241,15 @@ def with_future(
         raise DataError(
             f"exog lacks future covariates ({first_few(needed)}) for ({keys}, time) = "
             f"{listed(panel, cells)}. Every area of the last period needs them for each step, so "
-            "that totals are whole: fill them in, pass fill='forecast' or fill='last', or forecast "
-            "fewer steps."
+            "that totals are whole: fill them in, pass "
+            + "fill='forecast' or " * (panel.series is None)
+            + "fill='last', or forecast fewer steps."
         )
+    for own, which in zip(panel.each_series, panel.series_phrases, strict=True):
+        if which and not longer.has_covariates[own, periods:].any():
+            warn(
+                f"There is no forecast{which}, which has no row in {panel.times[-1]}. Give its "
+                "future rows in a table, exog=.",
+                MissingDataWarning,
+            )
     return longer

@@ -136,10 +136,18 @@ class Panel:
         predictors = np.concatenate([self.exog, self.offset[..., None]], axis=-1)
         given, parts = (y, self.direct_variance / whole**2, self._cells_of("n"), predictors), []
         alone, percent = self.spec.precision is self.spec.error_cov is None, bool(self.spec.percent)
-        for rows in self.each_series:
+        for rows, which in zip(self.each_series, self.series_phrases, strict=True):
+            stated = given[1][rows][usable[rows]]
+            if which and len(stated) and np.all(stated == 0):
+                raise DataError(
+                    f"Every standard error{which} is 0, which under a family or n= does not mean "
+                    "exact. For a register, give a tiny one, such as a ten-thousandth of the "
+                    "value, and leave any sample size empty."
+                )
             parts.append(effective_sizes(family, *(values[rows] for values in given)))
             if self.family is not None:
-                self.cautions += doubts(family, y[rows], parts[-1], alone, percent)
+                found = doubts(family, y[rows], parts[-1], alone, percent)
+                self.cautions += [f"In the rows{which}: " * bool(which) + text for text in found]
         self.sizes = Sizes.interleaved(parts)
         n = self.sizes.n
         self.observed = ~np.isnan(n)
@@ -403,6 +411,7 @@ class Panel:
         """The model's scale, for estimates that may be on the edge of its range if `closed`."""
         spec, percent = self.spec, self.spec.percent
         if spec.scale in ("logit", "arcsin") and percent is None:
+            series.check_one_unit(self, cells)
             positive = self.direct[cells & (self.direct > 0)]
             percent = bool(len(positive) and np.median(positive) > 1)
             self.spec = replace(spec, percent=percent)

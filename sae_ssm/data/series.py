@@ -50,6 +50,14 @@ def position(panel: Panel, label: Any, argument: str) -> int:
     return int(panel.series.get_loc(label))
 
 
+def in_series(panel: Panel, table: Any, label: Any) -> Any:
+    """One series' rows of a table by area; with no label, the whole table."""
+    if label is None:
+        return table
+    position(panel, label, "series=")
+    return table[table.index.get_level_values("series") == label].droplevel("series")
+
+
 def terms(panel: Panel, exog: Array) -> dict[Any, list[str]]:
     """The covariates of each series: all but those that are 0 throughout it."""
     assert panel.series is not None
@@ -122,9 +130,10 @@ def _within_periods(panel: Panel) -> Array:
     for (i, j), value in pairs.items():
         value = _from_column(panel, value, i, j) if isinstance(value, str) else value
         matrices[..., i, j] = matrices[..., j, i] = value
-    if size > 2 and areas > 1:  # what is given of a missing series must not spoil the matrix
-        seen = transpose(panel.observed.reshape(areas, size, -1))
-        matrices = np.where(seen[..., None] & seen[..., None, :], matrices, np.eye(size))
+    if size > 2 and areas > 1:  # what stands in for a missing series must not spoil the matrix
+        kept = transpose(panel.observed.reshape(areas, size, -1))
+        kept = kept | (np.linalg.eigvalsh(matrices)[..., :1] >= 0)
+        matrices = np.where(kept[..., None] & kept[..., None, :], matrices, np.eye(size))
     return matrices
 
 
@@ -151,6 +160,24 @@ def _from_column(panel: Panel, name: str, i: int, j: int) -> Array:
                 f"{listed(panel, panel.index(shown).droplevel('series'))}. Give one correlation "
                 "for each area and period, in either row or in both, with 0 for separate samples."
             )
-    # Where a series is missing the value has almost no effect, and the area's mean has least.
-    mean = np.sum(values, 1, where=both, keepdims=True) / np.maximum(both.sum(1, keepdims=True), 1)
+    # Where a series is missing the value matters only to error_acf, which a steady one suits best.
+    given = np.where(both, values, 0)
+    count, overall = both.sum(axis=1, keepdims=True), given.sum() / max(both.sum(), 1)
+    mean = np.where(count > 0, given.sum(axis=1, keepdims=True) / np.maximum(count, 1), overall)
     return np.where(both, values, mean)
+
+
+def check_one_unit(panel: Panel, cells: Array) -> None:
+    """Rates must be all percentages or all proportions, if the user has not said which."""
+    kinds = {}
+    for rows, label in zip(
+        panel.each_series, () if panel.series is None else panel.series, strict=False
+    ):
+        if len(positive := panel.direct[rows][cells[rows] & (panel.direct[rows] > 0)]):
+            kinds[bool(np.median(positive) > 1)] = label
+    if len(kinds) > 1:
+        raise DataError(
+            f"The series {kinds[True]!r} looks like percentages, and {kinds[False]!r} like "
+            "proportions. Put them in one unit, with their errors; or, only if the second are "
+            "percentages under 1, pass percent=True."
+        )

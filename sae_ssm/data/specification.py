@@ -268,7 +268,12 @@ def _error_correlations(given: Any) -> Any:
         )
 
     if isinstance(given, pd.DataFrame):
-        given = {(a, b): x for b, column in given.items() for a, x in column.items() if a != b}
+        given = {(a, b): x for b, column in given.items() for a, x in column.items()}
+        if any(x != 1 and not np.isclose(x, 1) for (a, b), x in given.items() if a == b):
+            raise SpecificationError(
+                "The diagonal of error_corr is not 1. Divide covariances by both standard errors."
+            )
+        given = {(a, b): x for (a, b), x in given.items() if a != b}
     if isinstance(given, Mapping) and all(isinstance(k, tuple) and len(k) == 2 for k in given):
         return {pair: checked(value) for pair, value in given.items()}
     return checked(given)

@@ -13,7 +13,7 @@ from sae_ssm.components import Component, Constant, Independent, Parameter, Rand
 from sae_ssm.components.sums import parameter_names
 from sae_ssm.engines.courses import Course
 from sae_ssm.engines.loadings import Covariates, Members
-from sae_ssm.engines.series import CORRELATION, JointCourse, Series
+from sae_ssm.engines.series import CORRELATION, JointCourse, Series, correlation_matrices
 from sae_ssm.engines.space import Space, Symmetric
 from sae_ssm.linalg import Array, semidefinite_factor, transpose
 
@@ -267,6 +267,15 @@ class Structure:
                 matrices = part.positions[course.first_correlation :].reshape(course.n_matrices, -1)
                 found += [(row, matrices[i % len(matrices)]) for i, row in enumerate(variances)]
         return found
+
+    def ordinary(self, params: Array) -> tuple[Array, Array]:
+        """One vector of parameters with its partial correlations made ordinary, and the slopes."""
+        values, slopes, size = params.copy(), np.eye(len(params)), self.effects.n_series
+        for _, at in self.correlated():
+            moved = correlation_matrices(params[at] + 1e-30j * np.eye(len(at)), size)
+            pairs = moved[:, *np.triu_indices(size, 1)]  # by a complex step
+            values[at], slopes[at[:, None], at] = pairs[0].real, pairs.imag.T / 1e-30
+        return values, slopes
 
     def own_covariance(self, params: Array, parts: list[Part] | None = None) -> Array:
         """That of an area's own components, or of some of them, before its scale: (R, T, T)."""

@@ -20,6 +20,9 @@ from sae_ssm.estimation.scores import Derivatives
 from sae_ssm.exceptions import IdentificationError, SpecificationError
 from sae_ssm.linalg import Array
 
+#: The methods with h = A.
+STRONG = ("amrl", "ampl")
+
 
 def position(system: System) -> int | None:
     """Where A is among the parameters, if the model is one that can be adjusted."""
@@ -29,17 +32,31 @@ def position(system: System) -> int | None:
     return int(own[0]) if simple and len(own) == 1 else None
 
 
+def _fewest(system: System, method: str) -> int:
+    """With fewer direct estimates, h grows faster than the likelihood falls."""
+    return 0 if method not in STRONG else 3 + system.path.n_diffuse * (method == "amrl")
+
+
+def advice(system: System) -> str:
+    """What to do about an area variance of 0, if an adjusted fit can be made."""
+    if position(system) is None or system.observed[0].sum() < _fewest(system, "amrl"):
+        return ""
+    return (
+        " The adjusted likelihood keeps it above 0: use results.model.fit(method='amrl'), or on "
+        "the command line --model fay-herriot --method amrl."
+    )
+
+
 def check(system: System, method: str) -> None:
     if position(system) is None:
         raise SpecificationError(
             f"method={method!r} is for FayHerriot: one period and one series, without neighbours= "
             "or size=. Use method='reml'."
         )
-    needed = 3 + system.path.n_diffuse * (method == "amrl")
-    if not method.endswith("_yl") and (count := system.observed[0].sum()) < needed:
+    if (count := system.observed[0].sum()) < (needed := _fewest(system, method)):
         raise IdentificationError(
             f"method={method!r} has no peak with {count} direct estimates, and needs {needed}. Use "
-            "fewer covariates, or method='amrl_yl'."
+            "more areas or fewer covariates."
         )
 
 
@@ -48,7 +65,7 @@ def adjust(
 ) -> tuple[Array, Callable[[], Derivatives]]:
     """A log-likelihood and the call for its derivatives, with log h added."""
     i = position(system)
-    log, first, second = (_mild if method.endswith("_yl") else _plain)(system, params[:, i])
+    log, first, second = (_plain if method in STRONG else _mild)(system, params[:, i])
 
     def adjusted() -> Derivatives:
         score, expected, observed = slopes()
@@ -68,7 +85,8 @@ def _plain(system: System, a: Array) -> tuple[Array, Array, Array]:
 def _mild(system: System, a: Array) -> tuple[Array, Array, Array]:
     seen, v = system.observed[..., 0], system.errors.variance[..., 0]
     v = v / system.structure.effects.scale
-    share = seen / (a[:, None] + v)
+    # An exact value would keep h from 0, and counts only if all are exact.
+    share = (seen & ((v > 0) | ~v.any(axis=1, keepdims=True))) / (a[:, None] + v)
     total = a * share.sum(axis=1)
     slope, bend = (v * share**2).sum(axis=1), -2 * (v * share**3).sum(axis=1)
     angle, count = np.arctan(total), seen.sum(axis=1)
@@ -80,6 +98,6 @@ def _mild(system: System, a: Array) -> tuple[Array, Array, Array]:
 def added_bias(system: System, method: str, params: Array, covariance: Array) -> Array:
     """What h adds to the first-order bias of the estimates, (R, n)."""
     i = position(system)
-    if method not in ("amrl", "ampl") or not covariance[:, i, i].any():  # or A is fixed
+    if method not in STRONG or not covariance[:, i, i].any():  # or A is fixed
         return np.zeros(params.shape)
     return np.asarray(covariance[:, i] / params[:, i, None])

@@ -61,10 +61,17 @@ class Contrasts:
 def unidentified(names: list[str], system: System) -> IdentificationError:
     periods = len(np.unique(system.steps[system.observed.any(axis=(0, 1))]))
     effects = system.structure.effects
+    sampled = system.observed.any(axis=(0, 1)).reshape(system.n_series, -1).sum(axis=1)
+    if effects.series is not None and sampled.min() == 1 < periods:
+        return IdentificationError(
+            f"The series {effects.series.labels[sampled.argmin()]!r} has estimates in one period "
+            "only, so the data cannot tell how it moves. Add a period, or fit that period alone "
+            "with FayHerriot."
+        )
     if all(name.startswith("corr") for name in names):
         return IdentificationError(
             f"The data cannot identify {', '.join(names)}: too few areas have estimates of both "
-            "series. Check that the series spell the areas alike, or pass series_corr='common'."
+            "series. Check that the series spell the areas alike, or pass series_corr='none'."
         )
     if "power.size" in names and np.ptp(np.asarray(effects.log_size)) < 1e-9:
         return IdentificationError(

@@ -24,7 +24,7 @@ from scipy.special import ndtr
 
 from sae_ssm.engines.blocks import EVERY, BlockEngine, Posterior
 from sae_ssm.engines.prediction import Part, Predictor, Shrinkage
-from sae_ssm.engines.structure import Change, Kronecker
+from sae_ssm.engines.structure import Change, Kronecker, Structure
 from sae_ssm.linalg import (
     Array,
     SharedMatrix,
@@ -80,24 +80,27 @@ class Uncertainty:
         lift = which * np.minimum(sd * (_density(z) - z * ndtr(-z)), np.abs(params))
         return Uncertainty(self.covariance * factor[:, None] * factor[..., None], self.bias + lift)
 
-    def averaged(self, params: Array, which: Array, correlations: Array) -> Uncertainty:
+    def averaged(self, structure: Structure, params: Array, which: Array) -> Uncertainty:
         """Take the variances `which` at their mean over the likelihood, not at their peak.
 
         With a flat prior on values of 0 or more, that is sd phi(z) / Phi(z) above an estimate z
         standard errors from 0. An estimate of 0 then no longer says that nothing can move. Nor does
-        one of 1 for the `correlations` between series, which are taken away from their ends alike.
+        one of 1 for a correlation between series, which is taken away from its end alike; as an
+        ordinary correlation, so that the order of the series does not matter.
 
         Variances that can trade places have large errors that cancel, and cannot all be lifted by
         those. So sd is kept near what it would be if the other parameters were known.
         """
-        root = inverse_root(self.covariance)
+        (params, slopes), correlations = structure.ordinary(params), structure.is_correlation
+        covariance = slopes @ self.covariance @ slopes.T
+        root = inverse_root(covariance)
         alone = np.maximum(row_dot(root, root), 1e-300) ** -0.5
-        sd = np.minimum(np.sqrt(diagonal(self.covariance)), 1.5 * alone)
+        sd = np.minimum(np.sqrt(np.maximum(diagonal(covariance), 0)), 1.5 * alone)
         room = np.where(correlations, 1 - np.abs(params), np.abs(params))
         z = np.minimum(room / np.where(sd > 0, sd, 1), 40)
         shift = sd * _density(z) / ndtr(z)
-        inward = correlations * np.clip(params, -shift, shift)
-        return Uncertainty(self.covariance, self.bias - which * shift + inward)
+        bias = correlations * np.clip(params, -shift, shift) - which * shift
+        return Uncertainty(self.covariance, self.bias + bias @ np.linalg.inv(slopes).T)
 
 
 def replaced(covariance: Array, variances: Array) -> Array:
@@ -136,11 +139,15 @@ class EstimationError:
     """2 g3 less the bias term, for the predictors of one engine.
 
     If they predict only a `part` of theta, the other components' derivatives act on -gain alone,
-    and not on the remainder h - gain.
+    and not on the remainder h - gain. The bias is corrected only in the `corrected` areas.
     """
 
     def __init__(
-        self, engine: BlockEngine, uncertainty: Uncertainty, part: Part | None = None
+        self,
+        engine: BlockEngine,
+        uncertainty: Uncertainty,
+        part: Part | None = None,
+        corrected: Array | bool = True,
     ) -> None:
         self.engine, self.uncertainty = engine, uncertainty
         structure, params = engine.system.structure, engine.params
@@ -161,8 +168,8 @@ class EstimationError:
             covariance = structure.own_covariance(params)
             terms = [b[:, None, None] * c.matrix for b, c in zip(bias.T, changes, strict=True)]
             shift = sum(terms[: len(terms) - (structure.power is not None)])  # not the power's
-            corrected = nearest_semidefinite(covariance - shift) - covariance
-            self.correction = Shift([(structure.own_scale(params), corrected)])
+            change = nearest_semidefinite(covariance - shift) - covariance
+            self.correction = Shift([(structure.own_scale(params) * corrected, change)])
         self._last: tuple[Posterior, Array | None] | None = None
 
     @cached_property

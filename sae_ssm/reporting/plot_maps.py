@@ -9,7 +9,15 @@ import pandas as pd
 
 from sae_ssm.data.boundaries import read_boundaries
 from sae_ssm.data.names import listed
-from sae_ssm.exceptions import DataError, MissingDataWarning, SpecificationError, check_choice, warn
+from sae_ssm.data.series import in_series
+from sae_ssm.exceptions import (
+    DataError,
+    MissingDataWarning,
+    SpecificationError,
+    check_choice,
+    first_few,
+    warn,
+)
 from sae_ssm.reporting import shapes
 from sae_ssm.reporting.canvas import literal, new_figure
 from sae_ssm.reporting.ticks import separate_thousands
@@ -59,10 +67,12 @@ def plot_map(
 
     panel = results._solution.panel
     values, title, unit = _values(results, what, time, lag)
-    if series is not None or panel.series is not None:
-        check_choice("series", series, [None] if panel.series is None else panel.series)
-        values = values[values.index.get_level_values("series") == series].droplevel("series")
-        title += f", {series}"
+    if series is None and panel.series is not None:
+        raise SpecificationError(
+            f"A map is of one series. Give series=: {first_few(panel.series)}."
+        )
+    if series is not None:
+        values, title = in_series(panel, values, series), f"{title}, {series}"
     geometries = read_boundaries(boundaries, panel.places, key)
     if len(absent := values.index[~values.index.isin(geometries.index)]):
         warn(

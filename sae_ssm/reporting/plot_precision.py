@@ -7,26 +7,37 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_ssm.data.series import in_series
 from sae_ssm.reporting.canvas import (
     DIRECT,
     FORECAST,
     MODEL,
     dot_style,
+    literal,
     new_axes,
 )
 from sae_ssm.reporting.ticks import separate_thousands
 
 
 def _against(ax: Any, x: pd.Series, y: pd.Series) -> None:
-    ax.scatter(x, y, **dot_style(max(len(x), 1)))
+    style = dot_style(max(len(x), 1))
+    if "series" not in x.index.names:
+        ax.scatter(x, y, **style)
+    else:
+        for i, (label, own) in enumerate(x.groupby(level="series")):
+            ax.scatter(own, y[own.index], **style | {"color": f"C{i}", "label": literal(label)})
     ends = [min(x.min(), y.min()), max(x.max(), y.max())]
     ax.plot(ends, ends, color=DIRECT, lw=0.8, label="Equal")
     ax.legend(frameon=False, loc="upper left")
 
 
-def plot_shrinkage(results: Any, ax: Any = None) -> Any:
-    """The direct estimates against the model's. Bias shows as a departure from the diagonal."""
+def plot_shrinkage(results: Any, ax: Any = None, *, series: Any = None) -> Any:
+    """The direct estimates against the model's. Bias shows as a departure from the diagonal.
+
+    Several series are told apart by colour, unless `series` chooses one.
+    """
     table, ax = results.estimates(mse="naive").dropna(subset="direct"), new_axes(ax)
+    table = in_series(results._solution.panel, table, series)
     _against(ax, table["estimate"], table["direct"])
     ax.set(xlabel="Model estimate", ylabel="Direct estimate")
     ax.locator_params(nbins=5)  # long numbers need the room
@@ -34,9 +45,14 @@ def plot_shrinkage(results: Any, ax: Any = None) -> Any:
     return ax
 
 
-def plot_cv(results: Any, threshold: float | None = None, ax: Any = None) -> Any:
-    """The share of sampled cells within each CV, before and after; `threshold` draws a line."""
-    table, ax = results.estimates(), new_axes(ax)
+def plot_cv(
+    results: Any, threshold: float | None = None, ax: Any = None, *, series: Any = None
+) -> Any:
+    """The share of sampled cells within each CV, before and after; `threshold` draws a line.
+
+    The cells of several series are counted together, unless `series` chooses one.
+    """
+    table, ax = in_series(results._solution.panel, results.estimates(), series), new_axes(ax)
     table = table[table["direct_se"] > 0]
     direct = table["direct_se"] / table["direct"].abs()
     for cv, name, colour in ((direct, "Direct", DIRECT), (table["cv"], "Model", MODEL)):

@@ -134,11 +134,8 @@ def plot_components(results: Any, area: Any, alpha: float = 0.05, fig: Any = Non
     if panel.spec.time is None:
         raise SpecificationError("A cross-section has no time axis. Use results.components().")
     if len(areas := chosen(panel, area)) != 1:
-        raise SpecificationError(
-            f"plot_components draws one area, not {len(areas)}. Choose one"
-            + ", as a pair (area, series)" * (panel.series is not None)
-            + "."
-        )
+        what = "one area" if panel.series is None else "one pair (area, series)"
+        raise SpecificationError(f"plot_components draws {what}, not {len(areas)}. Choose one.")
     table = results.components(alpha)
     names = table.index.unique("component")
     table = _rows_of(table, panel, areas[0])

@@ -24,7 +24,7 @@ from sae_ssm.files.write import defused
 
 _WIDTH = 96
 _ALIKE = (
-    " The series then move exactly in step, and the intervals of their difference may be too "
+    " The series then move as one, and the intervals of their difference or sum may be too "
     "short: try a TimeSeriesEBLUP with Independent() added to its effects=."
 )
 METHOD_NAMES = {"moments": "moments", "reml": "REML", "ml": "ML", "given": "given parameters"}
@@ -177,7 +177,9 @@ def _header(results: Any, solution: Any, title: str | None) -> SimpleTable:
 def gain(estimates: pd.DataFrame) -> pd.DataFrame:
     if "series" in estimates.index.names:
         parts = estimates.reset_index("series").groupby("series")
-        return pd.concat(gain(rows).add_suffix(f", {label}", axis=0) for label, rows in parts)
+        return pd.concat(
+            gain(rows).add_suffix(f", {label}", axis=0) for label, rows in parts
+        ).dropna(how="all")
     both = estimates[estimates["direct_se"] > 0]
     direct_cv = both["direct_se"] / both["direct"].abs()
     rows = {
@@ -205,7 +207,11 @@ def notes(results: Any, solution: Any) -> list[str]:
             notes.append(
                 f"{name} is at the boundary of its range; its standard error is a rough guide."
             )
-            if name.startswith("corr") and panel.spec.time is not None:
+            if (
+                name.startswith("corr")
+                and panel.spec.time is not None
+                and solution.system.structure.is_own[at]
+            ):
                 notes[-1] += _ALIKE * all(
                     not isinstance(c, Independent) for c in panel.spec.components
                 )
@@ -217,10 +223,8 @@ def notes(results: Any, solution: Any) -> list[str]:
             )
             notes.append(f"{name} is at the boundary of 0: {cause}.")
             if results.params.index.get_loc(name) == adjusted.position(solution.system):
-                notes[-1] += (
-                    " The areas' own direct estimates then get no weight. "
-                    "fit(method='amrl_yl') keeps it above 0, and method='amrl' further from it."
-                )
+                notes[-1] += " The areas' own direct estimates then get no weight."
+                notes[-1] += adjusted.advice(solution.system)
     if not isinstance(panel.spec.effects, str):
         notes.append(f"The effects are {panel.spec.effects}.")
     notes += panel.sharing.graph.notes if panel.sharing.graph else []

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +14,14 @@ from sae_ssm.data.panel import Panel
 from sae_ssm.engines.loadings import sum_by
 from sae_ssm.engines.series import correlation_matrices
 from sae_ssm.estimation.totals import Totals
-from sae_ssm.exceptions import DataError, MissingDataWarning, SpecificationError, first_few, warn
+from sae_ssm.exceptions import (
+    DataError,
+    EstimationWarning,
+    MissingDataWarning,
+    SpecificationError,
+    first_few,
+    warn,
+)
 from sae_ssm.linalg import Array
 from sae_ssm.results import combine
 from sae_ssm.results.cells import Cells, publishable
@@ -47,7 +53,7 @@ def _multipliers(panel: Panel, contrast: Any) -> Array:
 
 def combination(
     cells: Cells,
-    contrast: Mapping[Any, float] | None,
+    contrast: Any,
     by: Any,
     weights: Any,
     mean: bool,
@@ -56,6 +62,9 @@ def combination(
 ) -> pd.DataFrame:
     """See `EBLUPResults.across_series`. Arrays by sum are (regions, series, periods)."""
     panel, first = cells.panel, cells.periods.start or 0
+    pooled = contrast is None or isinstance(contrast, list | tuple)
+    if isinstance(contrast, list | tuple):
+        contrast = dict.fromkeys(contrast, 1)
     multiplier, periods = _multipliers(panel, contrast), len(panel.times)
     count, by_area = len(multiplier), by is None and weights is None and not mean
     by = panel.spec.area if by_area else by
@@ -78,6 +87,8 @@ def combination(
     cells = replace(cells, among=used)
     groups = combine.Groups.of(cells, by, weights, False, quiet=by_area or bool(partly.any()))
     groups.check_independent(cells)
+    if panel.moving and not panel.observed[:, used.any(axis=0)].any():
+        _check_national_steps(panel, multiplier)
     region = groups.of_areas(cells, count)
 
     def summed(values: Array) -> Array:
@@ -85,7 +96,7 @@ def combination(
 
     weight = groups.on_grid(cells)[1].reshape(-1, count, periods)
     if mean:
-        sums = summed(weight).sum(axis=1, keepdims=True) if contrast is None else summed(weight)
+        sums = summed(weight).sum(axis=1, keepdims=True) if pooled else summed(weight)
         if (empty := (sums[region] == 0) & used.reshape(weight.shape)).any():
             where = first_few(groups.regions[np.unique(region[empty.any(axis=(1, 2))])])
             raise DataError(f"The weights of {where} add up to 0.")
@@ -113,6 +124,22 @@ def combination(
     if (marks := panel.censored) is not None:
         table["censored_cells"] = summed(1.0 * (pd.notna(marks) & used)).sum(1)[kept].astype(int)
     return named(panel, table) if by_area else table
+
+
+def _check_national_steps(panel: Panel, multiplier: Array) -> None:
+    """A forecast takes the steps of different series' coefficients as independent."""
+    rises = np.diff(panel.y - panel.offset).reshape(len(panel.places), len(multiplier), -1)
+    counts = np.isfinite(rises).sum(axis=0)[multiplier != 0]
+    means = (np.nansum(rises, axis=0) * multiplier[:, None])[multiplier != 0] / counts.clip(1)
+    means = means[:, counts.all(axis=0)]
+    if means.shape[1] < 3 or np.sum(means.sum(axis=0) ** 2) < 1.5 * np.sum(means**2):
+        return
+    warn(
+        "The series rise and fall together nationally, but their coefficients move independently "
+        "in this model, so these intervals are too short. Fit a TimeSeriesEBLUP with common "
+        "coefficients, and RandomWalk(shared=True) added to its effects=.",
+        EstimationWarning,
+    )
 
 
 def _with_sum(cells: Cells, region: Array, weight: Array, lag: int) -> Array:

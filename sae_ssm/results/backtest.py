@@ -126,6 +126,12 @@ def rolling(
             "a shorter horizon, or for fewer periods."
         )
     cuts = sorted({t + 1 - horizon for t in scored for horizon in horizons})
+    for rows, which in zip(panel.each_series, panel.series_phrases, strict=True):
+        if which and (count := panel.observed[rows, : cuts[0]].any(axis=0).sum()) < 1 + refit:
+            raise IdentificationError(
+                f"The estimates{which} have {count} period(s) before {panel.times[cuts[0]]}, which "
+                "is too few to fit. Ask for fewer periods."
+            )
     with bar(len(cuts), "origins", progress) as shown:
         for hidden in cuts:
             targets = [t for t in scored if t + 1 - hidden in horizons]

@@ -107,9 +107,7 @@ def _scores_of_sums(
     scaled, uncertainty = weight * trial.slope, origin.uncertainty
     if len(member) > member.max() + 1:  # as for any forecast total
         structure = engine.system.structure
-        uncertainty = uncertainty.averaged(
-            engine.params[0], structure.is_variance, structure.is_correlation
-        )
+        uncertainty = uncertainty.averaged(structure, engine.params[0], structure.is_variance)
     shape = len(seen), engine.system.n_periods
     totals = Totals(np.zeros(shape, int), np.zeros(shape))
     totals.group[seen], totals.weight[seen, t] = member[:, None], scaled

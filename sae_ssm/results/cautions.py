@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from sae_ssm.data.names import listed
 from sae_ssm.data.panel import Panel
-from sae_ssm.estimation import fitting
+from sae_ssm.estimation import adjusted, fitting
 from sae_ssm.exceptions import EstimationWarning, SAEError
 from sae_ssm.families import RUNAWAY
 from sae_ssm.linalg import Array
@@ -45,12 +45,38 @@ def about(solution: Solution) -> list[Caution]:
                 "fit ended there. Use method='reml'."
             )
         )
+    if not found and solution.has_blocks and (pinned := _pinned(solution)):
+        found.append(Caution(pinned))
     if not found and system.coefficients.kind != "known":
         series = zip(solution.panel.each_series, solution.panel.series_phrases, strict=True)
         found += [Caution(bias) for one in series if (bias := _bias(solution, *one))]
     if solution.settled and solution.has_blocks:
         found += map(Caution, patterns.left_out(solution))
     return found
+
+
+def _pinned(solution: Solution) -> str | None:
+    """With no area variance, a value with next to no error fixes the regression for everyone."""
+    system, panel = solution.system, solution.panel
+    if system.n_series > 1 or not (solution.fit.free & system.structure.is_own).any():
+        return None
+    params, variance, seen = (
+        solution.fit.params[None],
+        system.errors.variance[0],
+        system.observed[0],
+    )
+    scale = system.structure.own_scale(params)[0, :, None]
+    whole = (variance + scale * np.diag(system.structure.own_covariance(params)[0]))[seen]
+    tiny = whole < 1e-3 * np.median(whole)
+    # Without such a value, the regression alone would have about this share of the variances.
+    usual = system.fixed.size / len(whole) * np.median(whole)
+    if not tiny.any() or np.median(solution.rough_theta().variance[0, seen]) >= usual / 20:
+        return None
+    return (
+        f"The areas' variance is about 0, and {listed(panel, panel.index(seen)[tiny], 3)} has next "
+        "to no sampling error. That fixes the other areas too, whose standard errors are then far "
+        "too small." + (adjusted.advice(system) or " Check that error, or leave the value out.")
+    )
 
 
 def _bias(solution: Solution, rows: slice, which: str) -> str | None:

@@ -143,9 +143,11 @@ class Groups:
         region = self.on_grid(cells)[0].reshape(shown.shape) // count
         own = region.max(axis=1)
         if (moved := np.any(shown & (region != own[:, None]), axis=1)).any():
+            areas = cells.panel.places if count > 1 else cells.panel.areas
             raise DataError(
-                f"Area {listed(cells.panel, cells.panel.areas[::count][moved])} changes its "
-                "region, so the regions' sums cannot be compared. Give each area one region."
+                f"Area {listed(cells.panel, areas[moved])} changes its region"
+                + " over time or between series" * (count > 1)
+                + ", so the regions' sums cannot be compared. Give each area one region."
             )
         return np.asarray(own)
 

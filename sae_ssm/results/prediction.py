@@ -65,7 +65,10 @@ class PredictionResults:
         mean: bool = False,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
-        """Sums or differences of the series' predictions; see `EBLUPResults.across_series`."""
+        """Sums or differences of the series' predictions.
+
+        The arguments are as in `EBLUPResults.across_series`; there is no ``lag``.
+        """
         return across.combination(self._cells, contrast, by, weights, mean, 0, alpha)
 
     def benchmark(

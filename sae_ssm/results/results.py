@@ -300,7 +300,7 @@ class EBLUPResults(MLEResults):
 
     def across_series(
         self,
-        contrast: Mapping[Any, float] | None = None,
+        contrast: Mapping[Any, float] | list[Any] | None = None,
         *,
         by: Any = None,
         weights: Any = None,
@@ -315,9 +315,10 @@ class EBLUPResults(MLEResults):
 
         Parameters
         ----------
-        contrast : dict, optional
-            A multiplier for each series that takes part, as in ``{"women": 1, "men": -1}``. By
-            default all the series are added up, or with `mean` pooled into one weighted mean.
+        contrast : dict or list, optional
+            A multiplier for each series that takes part, as in ``{"women": 1, "men": -1}``; with
+            `mean` it multiplies that series' own mean. Or a list of series to add up, or with
+            `mean` to pool into one weighted mean. By default, the list of them all.
         by, weights, mean
             With none of them, there is a row for each area. Otherwise the areas are first summed as
             in `aggregate`; ``weights=1`` gives their plain total. To weight the series within each

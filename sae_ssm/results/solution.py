@@ -18,7 +18,7 @@ from sae_ssm.engines.blocks import EVERY, BlockEngine
 from sae_ssm.engines.prediction import INFORMATION_SETS, Part, Prediction, Predictor, smooth_vectors
 from sae_ssm.engines.sampling import SamplingErrors
 from sae_ssm.engines.system import System
-from sae_ssm.estimation import fitting, likelihood, scores, working
+from sae_ssm.estimation import adjusted, fitting, likelihood, scores, working
 from sae_ssm.estimation.mse import EstimationError, Uncertainty, replaced
 from sae_ssm.estimation.totals import Totals, covariance_with_total
 from sae_ssm.exceptions import (
@@ -201,13 +201,18 @@ class Solution:
             return None
         uncertainty = self.uncertainty
         if of_difference:
-            params, which = self.fit.params, self.system.structure.is_variance
-            if self.system.structure.effects.spaces:
+            structure = self.system.structure
+            params, which = self.fit.params, structure.is_variance
+            if structure.effects.spaces:
                 which = which & ~replaced(self.params_covariance, params * which)
-            uncertainty = uncertainty.averaged(params, which, self.system.structure.is_correlation)
-        return self._remember(
-            "error", of_difference, lambda: EstimationError(self.blocks, uncertainty, self.target)
+            uncertainty = uncertainty.averaged(structure, params, which)
+        # Where REML gives 0, the bias of a strong adjustment is the whole variance, and taking it
+        # off would make an area with no sample the most precise of all.
+        corrected = np.asarray(
+            self.system.observed.any(2) | (self.fit.method not in adjusted.STRONG)
         )
+        make = partial(EstimationError, self.blocks, uncertainty, self.target, corrected)
+        return self._remember("error", of_difference, make)
 
     def _filter_is_sound(self, information_set: str) -> bool:
         """Whether the Kalman engine is chosen, and its output agrees with the blocks'."""

@@ -11,7 +11,7 @@ from scipy.optimize import minimize_scalar
 
 import sae_ssm
 from sae_ssm.choices import ADJUSTED
-from sae_ssm.exceptions import IdentificationError, SpecificationError
+from sae_ssm.exceptions import EstimationWarning, IdentificationError, SpecificationError
 from tests.panels import grid, model, panel, shared, shared_csv
 
 
@@ -87,9 +87,35 @@ def test_units_and_scales(method):
 def test_the_summary_points_to_an_adjusted_fit_which_mends_it():
     _, mod = no_effects()
     for method in ("moments", "reml", "ml"):
-        assert "method='amrl_yl'" in " ".join(mod.fit(method=method).summary().notes)
+        assert "results.model.fit(method='amrl')" in " ".join(
+            mod.fit(method=method).summary().notes
+        )
     text = str(mod.fit(method="amrl_yl").summary())
     assert "adjusted REML (amrl_yl)" in text and "boundary" not in text
+
+
+def eight_areas(**columns):
+    data = pd.DataFrame({"y": [9, 10, 11, 10, 9.5, 10.5, 9, 11], "v": 1.0} | columns)
+    return sae_ssm.FayHerriot.from_formula("y ~ 1", data, variance="v")
+
+
+def test_an_area_with_no_sample_keeps_the_whole_variance():
+    res = eight_areas(y=[9, 10, 11, 10, 9.5, 10.5, 9, np.nan]).fit(method="amrl")
+    mse, variance = res.estimates()["mse"], res.params.item()
+    assert mse.iloc[-1] == pytest.approx(variance + (variance + 1) / 7) == mse.max()
+    assert res.aggregate(weights=dict(enumerate(np.eye(8)[7])))["mse"].item() == pytest.approx(
+        mse.max()
+    )
+
+
+@pytest.mark.parametrize("tiny", [0, 1e-8])
+def test_an_exact_value_that_fixes_all_the_areas_is_warned_of(tiny):
+    mod = eight_areas(v=[1, tiny, 1, 1, 1, 1, 1, 1])
+    for method in ("moments", "reml"):
+        with pytest.warns(EstimationWarning, match="1 has next to no sampling error.*'amrl'"):
+            assert mod.fit(method=method).estimates()["se"].max() < 0.01
+    assert mod.fit(method="amrl").estimates()["se"].drop(1).min() > 0.3
+    assert tiny or mod.fit(method="amrl_yl").params.item() > 1e-3
 
 
 def test_likelihoods_are_compared_with_their_own_kind():
@@ -117,4 +143,5 @@ def test_refusals():
             mod.fit(method="amrl")
     with pytest.raises(IdentificationError, match="no peak with 4 direct estimates"):
         no_effects(4)[1].fit(method="amrl")
+    assert "amrl" not in str(no_effects(4)[1].fit(method="reml").summary())
     assert no_effects(4)[1].fit(method="amrl_yl").converged

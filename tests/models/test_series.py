@@ -11,6 +11,7 @@ from statsmodels.tools.numdiff import approx_fprime
 import sae_ssm
 from sae_ssm import EBLUP2, EBLUP3, FayHerriot, RaoYu, plots
 from sae_ssm.cli.main import main
+from sae_ssm.components import RandomWalk
 from sae_ssm.exceptions import (
     DataError,
     EstimationWarning,
@@ -223,6 +224,19 @@ def test_a_forecast_across_series(fitted):
     assert list(fitted.forecast(2, exog="last").columns.names) == ["area", "series"]
 
 
+@pytest.mark.filterwarnings("ignore:.*steadily")
+def test_the_forecast_of_a_sum_warns_of_national_steps_that_it_leaves_out():
+    data = generated(20, 8)
+    data["estimate"] += np.random.default_rng(1).normal(0, 3, 8).cumsum()[data["t"]]
+    forecast = joint(data, EBLUP3).fit().get_forecast(exog="last")
+    forecast.across_series({"a": 1, "b": -1}, weights=1)
+    with pytest.warns(EstimationWarning, match="rise and fall together"):
+        short = forecast.across_series(weights=1)
+    advised = joint(data, sae_ssm.TimeSeriesEBLUP, effects=RandomWalk() + RandomWalk(shared=True))
+    found = advised.fit().get_forecast(exog="last").across_series(weights=1)
+    assert found["mse"].item() > 1.5 * short["mse"].item()
+
+
 def test_a_covariate_of_one_series_only():
     data = generated()
     data["x"] *= data["kind"] == "b"
@@ -253,6 +267,53 @@ def test_a_missing_series_needs_no_error_correlations():
     assert mixed.loglike(params) == pytest.approx(joint(data, error_corr=0.9).loglike(params))
 
 
+def test_a_steady_column_is_its_number_whatever_is_missing():
+    data = generated(labels="abc").assign(r=0.8)
+    data.loc[(data["kind"] == "c") & ((data["t"] % 2 == 1) | (data["area"] == 0)), "estimate"] = (
+        np.nan
+    )
+    column, number = (joint(data, error_corr=r, error_acf=[0.4]) for r in ("r", 0.8))
+    assert column.loglike(number.start_params) == pytest.approx(number.loglike(number.start_params))
+
+
+def test_the_order_of_three_series_does_not_matter():
+    data, found = generated(40, 1, 0.85, "abc", seed=2), []
+    for order in ("abc", "cab", "bca"):
+        res = joint(data.replace({"kind": dict(zip("abc", order, strict=True))}), FayHerriot).fit()
+        found.append(res.across_series({order[0]: 1, order[1]: -1})["mse"])
+        assert not res.at_boundary
+    assert_allclose(found[1:], [found[0]] * 2, rtol=1e-3)
+
+
+def test_rates_must_be_in_one_unit_and_a_register_needs_a_tiny_error():
+    data = generated(12, 4).assign(n=1500.0)
+    register = data["kind"] == "b"
+    with pytest.raises(DataError, match="'a' looks like percentages, and 'b' like proportions"):
+        joint(data.assign(estimate=data["estimate"] / (1 + 99 * register)), family="binomial")
+    with pytest.raises(DataError, match="Every standard error of the series 'b' is 0"):
+        joint(data.assign(se=data["se"] * ~register), family="binomial", n="n")
+    data.loc[register, "se"], data.loc[register, "n"] = 1e-4 * data["estimate"], np.nan
+    table = joint(data, family="binomial", n="n").fit().estimates().xs("b", level="series")
+    assert_allclose(table["estimate"], table["direct"], rtol=1e-5)
+
+
+def test_some_series_are_pooled_by_a_list():
+    res = joint(generated(10, 3, labels="abc"), series_corr="common").fit()
+    weights = {(k, s): w for k in range(10) for s, w in zip("abc", (1, 3, 9), strict=True)}
+    pooled = res.across_series(["a", "b"], by="area", weights=weights, mean=True)
+    assert_allclose(pooled, res.across_series({"a": 0.25, "b": 0.75}))
+
+
+def test_a_series_that_is_short(fitted):
+    data = generated()
+    with pytest.raises(IdentificationError, match="'b' has estimates in one period only"):
+        joint(data.query("kind == 'a' or t == 2")).fit()
+    with pytest.raises(IdentificationError, match="series 'b' have 1 period.s. before 2004"):
+        fitted.apply(data.query("kind == 'a' or t > 1")).backtest(2)
+    with pytest.warns(MissingDataWarning, match="no forecast of the series 'b'"):
+        fitted.apply(data.query("kind == 'a' or t < 4")).forecast(exog="last")
+
+
 @pytest.mark.parametrize(
     ("given", "message"),
     [
@@ -262,6 +323,7 @@ def test_a_missing_series_needs_no_error_correlations():
         ("none", "is empty in the two rows"),
         ({("a", "z"): 0.1}, "names no series: 'z'"),
         ({("a", "b"): 0.1, ("b", "a"): 0.2}, "each pair of different series once"),
+        (pd.DataFrame(0.2 + 0.05 * np.eye(2), list("ab"), list("ab")), "diagonal"),
         (-0.9, "No sampling errors can have all"),
     ],
 )
@@ -318,6 +380,7 @@ def test_series_in_different_areas_have_no_correlation_to_estimate():
     data = generated().query("(area < 15) == (kind == 'a')")
     with pytest.raises(IdentificationError, match="too few areas have estimates of both"):
         joint(data).fit()
+    assert joint(data, series_corr="none").fit().converged
 
 
 def test_a_warning_names_its_series():
@@ -358,6 +421,10 @@ def test_plots_and_the_workbook(fitted, tmp_path):
     drawn = figure.axes[2].get_legend_handles_labels()[0][0].get_ydata()
     assert_allclose(drawn, fitted.estimates().loc[(1, "b"), "estimate"])
     assert len(plots.plot_components(fitted, (0, "a")).axes) == 2
+    assert [len(dots.get_offsets()) for dots in plots.plot_shrinkage(fitted).collections] == [
+        150
+    ] * 2
+    assert len(plots.plot_cv(fitted, series="a").lines[0].get_xdata()) == 150
     fitted.to_excel(tmp_path / "out.xlsx", tables={"sums": fitted.across_series()})
     written = sae_ssm.read_table(tmp_path / "out.xlsx", sheet="estimates")
     assert list(written.columns[:3]) == ["area", "series", "time"] and len(written) == 300
