@@ -1,6 +1,7 @@
 """Several series at once. Random models are held to dense GLS in test_random_combinations."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -428,6 +429,12 @@ def test_plots_and_the_workbook(fitted, tmp_path):
     fitted.to_excel(tmp_path / "out.xlsx", tables={"sums": fitted.across_series()})
     written = sae_ssm.read_table(tmp_path / "out.xlsx", sheet="estimates")
     assert list(written.columns[:3]) == ["area", "series", "time"] and len(written) == 300
+
+
+def test_a_stored_file_opens():
+    stored = sae_ssm.load(Path(__file__).parents[1] / "data" / "format2_series.sae")
+    fresh = joint(generated(8, 3), error_corr=0.3, series_corr="common").fit()
+    assert_allclose(stored.estimates(), fresh.estimates(), rtol=1e-4)
 
 
 def test_the_command_line(workspace):
