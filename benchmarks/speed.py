@@ -91,7 +91,7 @@ def tracts():
 
 
 def counties_monthly():
-    """The same by REML, 3,143 x 120"""
+    """The same, 3,143 x 120"""
     return fit_time(EBLUP3, 3143, 120, "reml")
 
 

@@ -258,6 +258,11 @@ class Structure:
         plain = self.power is None and self.effects.series is None
         return plain and not any(pool.space for pool in self.pools)
 
+    @property
+    def is_slow(self) -> bool:
+        """Whether so many parameters act on so large a gamma that a climb takes seconds."""
+        return bool(self.size * np.sum(~self.is_own) > 5000)
+
     def correlated(self) -> list[tuple[Array, Array]]:
         """For each variance of correlated series: where its values and their correlations are."""
         found = []

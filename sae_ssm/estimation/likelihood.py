@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -223,14 +224,16 @@ def _away_from_zero(
 
 def _other_correlations(system: System, best: Peak, free: Array) -> Iterator[tuple[Array, Array]]:
     """A variance of 0 hides its correlations from a climb, so it is tried again with others."""
-    for variances, correlations in system.structure.correlated():
-        for value in (0.0, 0.9, -0.9):
-            params = best.params.copy()
-            lost = (params[:, variances] == 0) & free[variances]
-            params[:, variances] += lost * 0.05 * system.param_scale[:, variances]
-            params[:, correlations[free[correlations]]] = value
-            rows = np.flatnonzero(lost.any(axis=1) & free[correlations].any())
-            yield rows, params[rows]
+    groups = system.structure.correlated()
+    if groups and system.structure.is_slow:  # all at once
+        groups = [(np.concatenate([v for v, _ in groups]), np.concatenate([c for _, c in groups]))]
+    for (variances, correlations), value in product(groups, (0.0, 0.9, -0.9)):
+        params = best.params.copy()
+        lost = (params[:, variances] == 0) & free[variances]
+        params[:, variances] += lost * 0.05 * system.param_scale[:, variances]
+        params[:, correlations[free[correlations]]] = value
+        rows = np.flatnonzero(lost.any(axis=1) & free[correlations].any())
+        yield rows, params[rows]
 
 
 def _unidentified(system: System, fixed: Array) -> Array:

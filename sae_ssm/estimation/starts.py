@@ -116,7 +116,7 @@ def _joint_starts(system: System, fixed: Array) -> list[tuple[Array, Array]]:
         for place, start in zip(places, starts, strict=True):
             params[:, place], held[place] = start
         points.append((np.where(np.isnan(fixed), params, fixed), held & np.isnan(fixed)))
-    return points
+    return points[:2] if structure.is_slow else points
 
 
 def starting_points(system: System, fixed: Array) -> list[tuple[Array, Array]]:

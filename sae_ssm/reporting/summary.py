@@ -207,14 +207,9 @@ def notes(results: Any, solution: Any) -> list[str]:
             notes.append(
                 f"{name} is at the boundary of its range; its standard error is a rough guide."
             )
-            if (
-                name.startswith("corr")
-                and panel.spec.time is not None
-                and solution.system.structure.is_own[at]
-            ):
-                notes[-1] += _ALIKE * all(
-                    not isinstance(c, Independent) for c in panel.spec.components
-                )
+            has_passing = any(isinstance(part, Independent) for part in panel.spec.components)
+            if name.startswith("corr") and not has_passing and panel.series is not None:
+                notes[-1] += _ALIKE * bool(solution.system.structure.is_own[at])
         elif name in results.at_boundary:
             cause = (
                 "its equation has no positive root"
