@@ -33,10 +33,10 @@ def compare(
     DataFrame
         A row per fit: ``model``, ``method``, ``converged``, each parameter, ``llf``, ``aic``,
         ``bic``, ``mean_cv``, and the root mean square ``distance`` and ``max_distance`` of its
-        estimates from the baseline's.
-        Likelihoods can be compared only within a ``likelihood_group``, so
-        ``aic_rank`` counts within the group, and is empty for a fit that is alone in it. With
-        `backtest` there are also ``backtest_mse``, ``backtest_coverage`` and ``backtest_rank``.
+        estimates from the baseline's. Likelihoods can be compared only within a
+        ``likelihood_group``, so ``aic_rank`` counts within the group, and is empty for a fit that
+        is alone in it. With `backtest` there are also ``backtest_mse``, ``backtest_coverage`` and
+        ``backtest_rank``.
 
     Notes
     -----

@@ -32,7 +32,7 @@ def left_out(panel: Panel, cells: Array, first_new: int) -> None:
         if panel.spec.missing == "raise":
             raise DataError(f"{message} Fill them in, or pass missing='drop'.")
         warn(f"{message} They are left out of the fit.", MissingDataWarning)
-    for own, which in zip(panel.each_series, panel.series_phrases, strict=True):
+    for own, which in panel.named_series:
         if not panel.observed[own].any():
             raise DataError(
                 f"No row{which} has an estimate in {panel.spec.estimate!r}, a sampling variance "

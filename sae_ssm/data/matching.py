@@ -16,6 +16,11 @@ from sae_ssm.exceptions import DataError, SAEWarning, first_few, warn
 from sae_ssm.linalg import Array
 
 
+def index_of(levels: list[pd.Index]) -> pd.Index:
+    """A MultiIndex, unless there is one level."""
+    return pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0]
+
+
 def match_labels(ours: pd.Index, theirs: pd.Index, argument: str, extra_ok: bool = False) -> Array:
     """Where each of our labels is among theirs. Mismatches are listed from both sides."""
     if theirs.has_duplicates:

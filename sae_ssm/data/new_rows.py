@@ -245,7 +245,7 @@ def with_future(
             + "fill='forecast' or " * (panel.series is None)
             + "fill='last', or forecast fewer steps."
         )
-    for own, which in zip(panel.each_series, panel.series_phrases, strict=True):
+    for own, which in panel.named_series:
         if which and not longer.has_covariates[own, periods:].any():
             warn(
                 f"There is no forecast{which}, which has no row in {panel.times[-1]}. Give its "

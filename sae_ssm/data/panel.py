@@ -20,7 +20,7 @@ from sae_ssm.data.sharing import Sharing, settled
 from sae_ssm.data.sizes import Sizes, doubts, effective_sizes
 from sae_ssm.data.specification import Specification, named_vector
 from sae_ssm.data.timegrid import TimeGrid
-from sae_ssm.data.transforms import Transform
+from sae_ssm.data.transforms import Transform, are_percentages
 from sae_ssm.engines.coefficients import Coefficients
 from sae_ssm.engines.structure import effect_names
 from sae_ssm.engines.system import System, working_size
@@ -136,7 +136,7 @@ class Panel:
         predictors = np.concatenate([self.exog, self.offset[..., None]], axis=-1)
         given, parts = (y, self.direct_variance / whole**2, self._cells_of("n"), predictors), []
         alone, percent = self.spec.precision is self.spec.error_cov is None, bool(self.spec.percent)
-        for rows, which in zip(self.each_series, self.series_phrases, strict=True):
+        for rows, which in self.named_series:
             stated = given[1][rows][usable[rows]]
             if which and len(stated) and np.all(stated == 0):
                 raise DataError(
@@ -178,12 +178,12 @@ class Panel:
         columns.name_rows_by(table, [])
         self.row_area, self.areas = columns.sorted_codes(columns.labels(table, spec.area, "area="))
         self.places = self.areas = self.areas.rename("area")
-        self.series, self.row_place, count = None, self.row_area, 1
+        self.series, count = None, 1
         if spec.series is not None:
             codes, self.series = series.codes(table, spec)
             count = len(self.series)
             self.areas = pd.MultiIndex.from_product([self.places, self.series])
-            self.row_area = self.row_place * count + codes
+            self.row_area = self.row_area * count + codes
         #: Where each series is in the arrays.
         self.each_series = [slice(i, None, count) for i in range(count)]
         self.grid, self.row_time = TimeGrid("integer", None), np.zeros(len(table), int)
@@ -355,9 +355,10 @@ class Panel:
         return np.where(np.isfinite(even), even, margin)
 
     @property
-    def series_phrases(self) -> list[str]:
-        """What a message adds to say which series it is about."""
-        return [""] if self.series is None else [f" of the series {s!r}" for s in self.series]
+    def named_series(self) -> list[tuple[slice, str]]:
+        """Each series' rows, and what a message adds to say which series it is about."""
+        phrases = [""] if self.series is None else [f" of the series {s!r}" for s in self.series]
+        return list(zip(self.each_series, phrases, strict=True))
 
     def targets(self, cells: Array) -> Targets:
         """Some cells, to match a user's values to."""
@@ -412,8 +413,7 @@ class Panel:
         spec, percent = self.spec, self.spec.percent
         if spec.scale in ("logit", "arcsin") and percent is None:
             series.check_one_unit(self, cells)
-            positive = self.direct[cells & (self.direct > 0)]
-            percent = bool(len(positive) and np.median(positive) > 1)
+            percent = bool(are_percentages(self.direct[cells]))
             self.spec = replace(spec, percent=percent)
         transform = Transform(spec.scale, 100.0 if percent else 1.0)
         (low, high), cells = transform.limits, cells | self.is_census

@@ -11,6 +11,7 @@ import pandas as pd
 from sae_ssm.data import columns
 from sae_ssm.data.names import listed
 from sae_ssm.data.specification import Specification
+from sae_ssm.data.transforms import are_percentages
 from sae_ssm.exceptions import DataError, SpecificationError, first_few, suggestion
 from sae_ssm.linalg import Array, transpose
 
@@ -169,13 +170,11 @@ def _from_column(panel: Panel, name: str, i: int, j: int) -> Array:
 
 def check_one_unit(panel: Panel, cells: Array) -> None:
     """Rates must be all percentages or all proportions, if the user has not said which."""
-    kinds = {}
-    for rows, label in zip(
-        panel.each_series, () if panel.series is None else panel.series, strict=False
-    ):
-        if len(positive := panel.direct[rows][cells[rows] & (panel.direct[rows] > 0)]):
-            kinds[bool(np.median(positive) > 1)] = label
-    if len(kinds) > 1:
+    if panel.series is None:
+        return
+    pairs = zip(panel.each_series, panel.series, strict=True)
+    kinds = {are_percentages(panel.direct[rows][cells[rows]]): label for rows, label in pairs}
+    if True in kinds and False in kinds:
         raise DataError(
             f"The series {kinds[True]!r} looks like percentages, and {kinds[False]!r} like "
             "proportions. Put them in one unit, with their errors; or, only if the second are "

@@ -116,8 +116,9 @@ def _regions(panel: Panel, name: Any) -> tuple[Array, pd.Index]:
     given = values.notna().to_numpy()
     codes, labels = columns.sorted_codes(values[given])
     low, high = np.full(len(panel.places), len(labels)), np.full(len(panel.places), -1)
-    np.minimum.at(low, panel.row_place[given], codes)
-    np.maximum.at(high, panel.row_place[given], codes)
+    place = panel.row_area[given] // len(panel.each_series)
+    np.minimum.at(low, place, codes)
+    np.maximum.at(high, place, codes)
     changes = "changes over time" + " or between series" * (panel.series is not None)
     for faulty, problem in ((high < 0, "is empty"), (low != high, changes)):
         if faulty.any():

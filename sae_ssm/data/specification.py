@@ -269,7 +269,7 @@ def _error_correlations(given: Any) -> Any:
 
     if isinstance(given, pd.DataFrame):
         given = {(a, b): x for b, column in given.items() for a, x in column.items()}
-        if any(x != 1 and not np.isclose(x, 1) for (a, b), x in given.items() if a == b):
+        if any(not np.isclose(x, 1) for (a, b), x in given.items() if a == b):
             raise SpecificationError(
                 "The diagonal of error_corr is not 1. Divide covariances by both standard errors."
             )

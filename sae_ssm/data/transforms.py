@@ -10,6 +10,11 @@ from scipy.special import expit, logit
 from sae_ssm.linalg import Array
 
 
+def are_percentages(rates: Array) -> bool | None:
+    """Whether the median positive rate is above 1; None if there is none."""
+    return bool(np.median(rates[rates > 0]) > 1) if np.any(rates > 0) else None
+
+
 @dataclass(frozen=True)
 class Transform:
     """One of `TRANSFORMS`. `whole` is 1 for proportions and 100 for percentages."""

@@ -71,7 +71,8 @@ def check_available(system: System) -> None:
 def count_states(system: System) -> int:
     areas, _, width = system.exog.shape[1:]
     own = sum(part.course.n_states for part in system.structure.own)
-    own += system.errors.memory if system.n_series == 1 else 0 * (system.n_series == 1)
+    if system.n_series == 1:  # the lags of a wider block are not periods
+        own += system.errors.memory
     shared = sum(part.course.n_states * _loading(system, part)[0] for part in _shared_parts(system))
     return int(width + system.n_series * (areas * own + shared))
 

@@ -36,6 +36,11 @@ class Effects:
     def n_series(self) -> int:
         return 1 if self.series is None else len(self.series.labels)
 
+    def course(self, component: Component, steps: Array) -> Course:
+        """A component over the cells of a block, whose steps these are."""
+        alone = Course(component, steps[: len(steps) // self.n_series], self.census)
+        return alone if self.series is None else JointCourse(alone, self.series)
+
     def on(self, areas: slice) -> Effects:
         regions = {key: codes[areas] for key, codes in self.regions.items()}
         log_size = None if self.log_size is None else self.log_size[areas]
@@ -100,17 +105,8 @@ class Part(NamedTuple):
 
     course: Course
     at: slice
-    #: Where the correlations are that it has in common with other parts.
-    common: slice = slice(0)
-
-    def values(self, params: Array) -> Array:
-        if self.common.stop == 0:
-            return params[:, self.at]
-        return params[:, self.positions]
-
-    @property
-    def positions(self) -> Array:
-        return np.r_[self.at, self.common]
+    #: `at`, and then any correlations that it has in common with other parts.
+    positions: Array
 
 
 @dataclass(frozen=True)
@@ -154,7 +150,7 @@ class Pool:
 
 
 def sum_of(parts: list[Part], params: Array) -> Array:
-    covariances = [part.course.covariance(part.values(params)) for part in parts]
+    covariances = [part.course.covariance(params[:, part.positions]) for part in parts]
     return sum(covariances[1:], covariances[0])
 
 
@@ -207,7 +203,9 @@ class Structure:
         walk = Course(RandomWalk(initial=False), steps, False)
         for i in range(end, self.n_params):
             self.pools.append(
-                Pool(slice(q, q + periods), 1, periods, [Part(walk, slice(i, i + 1))])
+                Pool(
+                    slice(q, q + periods), 1, periods, [Part(walk, slice(i, i + 1), np.array([i]))]
+                )
             )
             q += periods
         together: dict[tuple[object, object], list[Part]] = {}
@@ -226,16 +224,10 @@ class Structure:
         self._gradient: tuple[bytes, dict[int, Kronecker]] = b"", {}
 
     def _part(self, component: Component, start: int) -> Part:
-        series = self.effects.series
-        periods = len(self.steps) // self.effects.n_series
-        course = Course(component, self.steps[:periods], self.effects.census)
-        if series is not None:
-            course = JointCourse(course, series)
-        end = start + course.n_variances + len(course.ranges)
-        if series is None or series.matrices(component) != ["corr"]:
-            return Part(course, slice(start, end))
-        count, last = len(series.pairs), len(self.names)
-        return Part(course, slice(start, end - count), slice(last - count, last))
+        series, course = self.effects.series, self.effects.course(component, self.steps)
+        common = len(series.pairs) if series and series.matrices(component) == ["corr"] else 0
+        end, last = start + course.n_variances + len(course.ranges) - common, len(self.names)
+        return Part(course, slice(start, end), np.r_[start:end, last - common : last])
 
     def _pooled(
         self, parts: list[Part]
@@ -301,7 +293,7 @@ class Structure:
         """The derivatives of `own_covariance` in the parameters `is_own`, in their order."""
         scale, matrices = self.own_scale(params), dict[int, Array]()
         for part in self.own:
-            slopes = part.course.gradient(part.values(params))
+            slopes = part.course.gradient(params[:, part.positions])
             for i, matrix in zip(part.positions.tolist(), slopes, strict=True):
                 matrix = matrix if parts is None or part in parts else 0 * matrix
                 matrices[i] = matrices[i] + matrix if i in matrices else matrix

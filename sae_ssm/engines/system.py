@@ -10,7 +10,6 @@ import numpy as np
 from scipy.special import ndtr
 
 from sae_ssm.engines.coefficients import Coefficients, Path
-from sae_ssm.engines.courses import Course
 from sae_ssm.engines.loadings import Covariates, Loadings
 from sae_ssm.engines.sampling import SamplingErrors
 from sae_ssm.engines.structure import Effects, Structure
@@ -85,11 +84,8 @@ class System:
                 component.check(steps[cells][observed[cells].any(axis=(0, 1))])
             alone = y[cells], variance[cells], observed[cells]
             units.append(unit if length == periods else _typical_variance(*alone))
-        shared = (Course(c, steps[:length], effects.census) for c in effects.components if c.shared)
-        each = np.eye(effects.n_series)
-        extra = np.hstack(
-            [np.zeros((periods, 0)), *(np.kron(each, c.diffuse_columns()) for c in shared)]
-        )
+        shared = (effects.course(c, steps) for c in effects.components if c.shared)
+        extra = np.hstack([np.zeros((periods, 0)), *(c.diffuse_columns() for c in shared)])
         path, fixed = coefficients.path(exog, observed, unit, extra)
         structure = Structure(effects, steps, fixed.size, len(path.moving))
         require_memory(

@@ -106,7 +106,7 @@ def derivatives(engine: BlockEngine, restricted: bool, exact: bool = True) -> De
     if exact:
         for part in (part for part in structure.own if part.course.ranges):
             at = part.positions
-            observed[:, at[:, None], at] -= part.course.bend(part.values(params), slope[0])
+            observed[:, at[:, None], at] -= part.course.bend(params[:, at], slope[0])
     return Derivatives(score, expected, observed)
 
 

@@ -126,7 +126,7 @@ def rolling(
             "a shorter horizon, or for fewer periods."
         )
     cuts = sorted({t + 1 - horizon for t in scored for horizon in horizons})
-    for rows, which in zip(panel.each_series, panel.series_phrases, strict=True):
+    for rows, which in panel.named_series:
         if which and (count := panel.observed[rows, : cuts[0]].any(axis=0).sum()) < 1 + refit:
             raise IdentificationError(
                 f"The estimates{which} have {count} period(s) before {panel.times[cuts[0]]}, which "
@@ -152,9 +152,9 @@ def rolling(
 
 def _history(solution: Solution, hidden: int, last: int, beta: Array | None = None) -> System:
     """The system up to period `last`, with no estimates from period `hidden` on."""
-    y, system = solution.panel.y[None, :, : last + 1].copy(), solution.system
-    y[..., hidden:] = np.nan
-    y = y.reshape(1, len(solution.panel.places), -1)
+    y, system = solution.panel.y[:, : last + 1].copy(), solution.system
+    y[:, hidden:] = np.nan
+    y = solution.panel.by_place(y)[None]
     return system.part(EVERY, last + 1, y=y, coefficients=replace(system.coefficients, future=beta))
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_ssm.data.matching import index_of
 from sae_ssm.engines.prediction import smooth_vectors
 from sae_ssm.estimation.mse import EstimationError
 from sae_ssm.estimation.totals import Totals, covariance_with_total
@@ -49,8 +50,7 @@ def table(
     of_series, steps, times = np.transpose(keys)
     levels = [] if panel.series is None else [panel.series[of_series]]
     levels += [pd.Index(steps, name="horizon")] * (horizon is not None) + [panel.times[times]]
-    index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0]
-    return pd.DataFrame([rows[key] for key in keys], index)
+    return pd.DataFrame([rows[key] for key in keys], index_of(levels))
 
 
 def _horizons(horizon: Any) -> list[int]:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from sae_ssm.choices import BENCHMARK_METHODS
 from sae_ssm.data import columns
-from sae_ssm.data.matching import match_labels
+from sae_ssm.data.matching import index_of, match_labels
 from sae_ssm.data.names import listed
 from sae_ssm.data.panel import Panel
 from sae_ssm.exceptions import (
@@ -50,8 +50,7 @@ def _per_group(panel: Panel, index: pd.Index, values: Any, argument: str) -> Arr
         levels.sort(key=lambda level: last.get(level.name, 0))
     if panel.spec.time is not None:
         levels[-1] = panel.own_spelling(levels[-1])
-    given = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0]
-    positions = match_labels(index, given, argument)
+    positions = match_labels(index, index_of(levels), argument)
     return columns.numbers(series.to_frame(argument), argument, f"{argument}=")[positions]
 
 

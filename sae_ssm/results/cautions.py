@@ -48,7 +48,7 @@ def about(solution: Solution) -> list[Caution]:
     if not found and solution.has_blocks and (pinned := _pinned(solution)):
         found.append(Caution(pinned))
     if not found and system.coefficients.kind != "known":
-        series = zip(solution.panel.each_series, solution.panel.series_phrases, strict=True)
+        series = solution.panel.named_series
         found += [Caution(bias) for one in series if (bias := _bias(solution, *one))]
     if solution.settled and solution.has_blocks:
         found += map(Caution, patterns.left_out(solution))
@@ -67,9 +67,10 @@ def _pinned(solution: Solution) -> str | None:
     )
     scale = system.structure.own_scale(params)[0, :, None]
     whole = (variance + scale * np.diag(system.structure.own_covariance(params)[0]))[seen]
-    tiny = whole < 1e-3 * np.median(whole)
+    typical = np.median(whole)
+    tiny = whole < 1e-3 * typical
     # Without such a value, the regression alone would have about this share of the variances.
-    usual = system.fixed.size / len(whole) * np.median(whole)
+    usual = system.fixed.size / len(whole) * typical
     if not tiny.any() or np.median(solution.rough_theta().variance[0, seen]) >= usual / 20:
         return None
     return (

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.stats import norm
 
 from sae_ssm.data import columns
-from sae_ssm.data.matching import spelt_alike
+from sae_ssm.data.matching import index_of, spelt_alike
 from sae_ssm.data.names import listed, named
 from sae_ssm.data.panel import Panel
 from sae_ssm.engines.loadings import sum_by
@@ -61,7 +61,7 @@ def sums_index(
     """The labels of some sums, with only the levels that tell them apart."""
     levels = [regions] * (by is not None) + [series] * (series is not None)
     levels += [panel.times[time]] * (panel.spec.time is not None)
-    return pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else (levels or [regions])[0]
+    return index_of(levels or [regions])
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,7 @@ def left_out(solution: Solution) -> list[str]:
     panel = solution.panel
     if len(panel.times) < 8 or panel.spec.census_time is not None:
         return []
-    series = zip(panel.each_series, panel.series_phrases, strict=True)
-    return [message for rows, which in series for message in _in_series(solution, rows, which)]
+    return [message for one in panel.named_series for message in _in_series(solution, *one)]
 
 
 def _in_series(solution: Solution, rows: slice, which: str) -> list[str]:

@@ -199,6 +199,9 @@ class Solution:
         so it must allow for an estimate near 0 being too small."""
         if mse != "second_order" or not self.fit.free.any():
             return None
+        return self._remember("error", of_difference, partial(self._new_error, of_difference))
+
+    def _new_error(self, of_difference: bool) -> EstimationError:
         uncertainty = self.uncertainty
         if of_difference:
             structure = self.system.structure
@@ -211,8 +214,7 @@ class Solution:
         corrected = np.asarray(
             self.system.observed.any(2) | (self.fit.method not in adjusted.STRONG)
         )
-        make = partial(EstimationError, self.blocks, uncertainty, self.target, corrected)
-        return self._remember("error", of_difference, make)
+        return EstimationError(self.blocks, uncertainty, self.target, corrected)
 
     def _filter_is_sound(self, information_set: str) -> bool:
         """Whether the Kalman engine is chosen, and its output agrees with the blocks'."""
