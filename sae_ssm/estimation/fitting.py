@@ -63,11 +63,9 @@ def _estimate_under_family(
     def refit(rows: Array, current: System) -> Array:
         if method == "moments":
             found = estimate(current.gaussian, method, fixed)
-        else:
-            # Unchecked single steps are quick, but can circle for ever on a flat ridge.
-            effort = (2, 0.3) if peak.iterations.max() < 25 else (50, 1e-9)
-            found = likelihood.refine(current.gaussian, method, fixed, peak.params[rows], *effort)
-        peak.params[rows] = found.params
+        else:  # a step or two will do, since the working data move on
+            found = likelihood.refine(current.gaussian, method, fixed, peak.params[rows], 2, 0.3)
+        peak.params[rows], peak.converged[rows] = found.params, found.converged
         peak.iterations[rows] += 1
         return found.params
 
@@ -81,7 +79,8 @@ def _estimate_under_family(
     tolerance = (
         1e-6 if not working.is_costly(system) else 1e-4 if system.loadings.size < 1000 else 2e-3
     )
-    _, peak.point, peak.converged = working.sweep(system, refit, tolerance, point, most=maxiter)
+    _, peak.point, settled = working.sweep(system, refit, tolerance, point, most=maxiter)
+    peak.converged &= settled
     return peak
 
 
@@ -145,4 +144,4 @@ def _at_reml_values(engine: BlockEngine, free: Array) -> Uncertainty:
 
 
 def default_method(system: System) -> str:
-    return "reml" if system.structure.moment_order is None else "moments"
+    return "moments" if moments.has_equations(system) else "reml"

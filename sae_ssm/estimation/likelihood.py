@@ -251,22 +251,50 @@ def _unidentified(system: System, fixed: Array) -> Array:
     return lost
 
 
-def check_identified(system: System, fixed: Array, names: list[str]) -> None:
+def idle_walks(system: System, fixed: Array) -> Array:
+    """True for the coefficients' walks that add nothing to the other parameters, and so stay at 0.
+
+    A dummy of one period has no step to take, and one that starts in the second period takes the
+    same steps as the intercept. Only a covariate that is the same in all of a period's areas, or
+    is 0 in some period, can be like that.
+    """
+    idle, seen = np.zeros(system.n_params, bool), system.observed[0]
+    doubtful = idle.copy()
+    for i, column in zip(np.flatnonzero(system.structure.walks), system.path.moving, strict=True):
+        x = np.where(seen, system.exog[0, ..., column], np.nan)
+        own = system.coefficient_series[column] == np.arange(len(system.steps)) // system.n_periods
+        x = x[:, own & seen.any(axis=0)]
+        low, high = np.nanmin(x, axis=0), np.nanmax(x, axis=0)
+        steady = low == high
+        doubtful[i] = low.min() < high.max() and (steady.all() or np.any(steady & (high == 0)))
+    while (doubtful & ~idle & np.isnan(fixed)).any():
+        if not (lost := doubtful & _lost(system, np.where(idle, 0.0, fixed))).any():
+            break
+        idle[np.flatnonzero(lost)[-1]] = True
+    return idle
+
+
+def _lost(system: System, fixed: Array) -> Array:
+    """`_unidentified`, by the cheapest means that will tell."""
+    lost, kept = np.zeros(len(fixed), bool), np.ones(len(fixed), bool)
     if system.structure.is_own.all() and len(system.steps) == system.n_params == 1:
         if system.observed[0].sum() > system.fixed.size:  # one residual determines one variance
-            return
+            return lost
     if system.structure.effects.spaces and system.loadings.size > 400:
         # A graph that large determines its own parameters, and would be costly to check.
-        effects = system.structure.effects
-        plain = [part for part in effects.components if not part.neighbours]
-        system = system.with_effects(replace(effects, components=plain, spaces={}))
-        kept = [name in system.structure.names or name.startswith("sigma2.coef.") for name in names]
-        fixed, names = fixed[kept], list(np.array(names)[kept])
-        if not names:
-            return
-    if (pilot := _pilot(system)) is not None and not _unidentified(pilot, fixed).any():
-        return
-    if (lost := _unidentified(system, fixed)).any():
+        whole = system.structure
+        plain = [part for part in whole.effects.components if not part.neighbours]
+        system = system.with_effects(replace(whole.effects, components=plain, spaces={}))
+        kept[: len(whole.names)] = np.isin(whole.names, system.structure.names)
+        if not kept.any():
+            return lost
+    if (pilot := _pilot(system)) is None or _unidentified(pilot, fixed[kept]).any():
+        lost[kept] = _unidentified(system, fixed[kept])
+    return lost
+
+
+def check_identified(system: System, fixed: Array, names: list[str]) -> None:
+    if (lost := _lost(system, fixed)).any():
         raise moments.unidentified([names[i] for i in np.flatnonzero(lost)], system)
 
 

@@ -253,6 +253,18 @@ class _Equations:
         return np.stack(roots, axis=1)
 
 
+def has_equations(system: System) -> bool:
+    """Moving coefficients need two periods that each determine them all, which a covariate that
+    is the same in every area prevents."""
+    if system.structure.moment_order is None:
+        return False
+    width, census = system.exog.shape[-1], system.coefficients.census is not None
+    if width == 1 or not system.structure.walks.any():
+        return True
+    rank = CrossSections(system).rank[0]
+    return bool(np.sum(rank == width) + census >= 2 or np.sum(rank > 0) + census < 2)
+
+
 def solve(system: System, fixed: Array, rough: bool = False) -> Array:
     """The moment estimates, (R, n). NaN in `fixed` marks a parameter to estimate.
 
@@ -266,6 +278,11 @@ def solve(system: System, fixed: Array, rough: bool = False) -> Array:
     first_pairs = second, partial(equations.pairs, exact=False)
     order: list[tuple[list[int] | slice, Callable[[Array], Array]]] = [levels]
     if n_effect == 2:
+        # A period with no estimate to spare has residuals of 0, so a pair with it is only a level.
+        spare = system.observed.sum(axis=1) > equations.sections.rank
+        recurs = np.any((system.observed & spare[:, None]).sum(axis=2) > 1, axis=1)
+        if not rough and free[equations.order].all() and spare.any() and not recurs.all():
+            raise unidentified([system.structure.names[i] for i in equations.order], system)
         order += [first_pairs, levels] + [pairs, levels] * (not rough)
     for which, equation in [*order, (slice(n_effect, None), equations.walks)]:
         if free[which].any():

@@ -9,8 +9,8 @@ the variance of the predictor's first-order change with them. For an area's own 
 
 which takes gamma as known. The shared ones add U (sum_ij V_ij D_i Z'PZ D_j) U' to the covariance C
 of gamma, where U = I - C gram. One g3 is the error that the estimates cause, and the other is what
-g1 + g2 loses on average by being evaluated at them. The bias is corrected only as far as leaves a
-valid covariance, which keeps every MSE non-negative.
+g1 + g2 loses on average by being evaluated at them. The bias is corrected only as far as leaves
+valid parameters, which keeps every MSE non-negative, whatever other periods are predicted with it.
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
@@ -30,7 +31,6 @@ from sae_ssm.linalg import (
     SharedMatrix,
     diagonal,
     inverse_root,
-    nearest_semidefinite,
     row_dot,
     semidefinite_factor,
     total_dot,
@@ -110,6 +110,13 @@ def replaced(covariance: Array, variances: Array) -> Array:
     return np.asarray(np.any(rivals & (variances > variances[:, None]), axis=1))
 
 
+def _less_bias(structure: Structure, params: Array, bias: Array) -> Array:
+    """A variance goes as far as 0, and another parameter half way to the edge of its range."""
+    lower, upper = structure.valid
+    least = np.where(structure.is_variance, 0, (params + lower) / 2)
+    return np.clip(params - bias, least, (params + upper) / 2)
+
+
 class Shift:
     """A combination of the derivatives of the areas' own covariance."""
 
@@ -156,20 +163,23 @@ class EstimationError:
         #: Independent directions in which the own parameters err.
         self.directions = [Shift.along(column, changes) for column in self._root.T if column.any()]
         self._outside: list[Shift] = []
-        self._outside_bias = None
+        others = None
         if part is not None and changes:
             others = [p for p in structure.own if p.course.component.name not in part.names]
             outside = structure.own_gradient(params, others)
             self._outside = [Shift.along(c, outside) for c in self._root.T if c.any()]
-            self._outside_bias = Shift.along(uncertainty.bias[:, own].T, outside)
         #: The own covariance at the parameters less their bias, less that at the parameters.
-        self.correction = None
-        if (bias := uncertainty.bias[:, own]).any():
-            covariance = structure.own_covariance(params)
-            terms = [b[:, None, None] * c.matrix for b, c in zip(bias.T, changes, strict=True)]
-            shift = sum(terms[: len(terms) - (structure.power is not None)])  # not the power's
-            change = nearest_semidefinite(covariance - shift) - covariance
-            self.correction = Shift([(structure.own_scale(params) * corrected, change)])
+        self.correction = self._outside_correction = None
+        if uncertainty.bias[:, own].any():
+            unbiased = _less_bias(structure, params, uncertainty.bias)
+            scale = structure.own_scale(params) * corrected
+
+            def change(parts: Any) -> Shift:
+                new, old = (structure.own_covariance(at, parts) for at in (unbiased, params))
+                return Shift([(scale, new - old)])
+
+            self.correction = change(None)
+            self._outside_correction = None if others is None else change(others)
         self._last: tuple[Posterior, Array | None] | None = None
 
     @cached_property
@@ -218,9 +228,9 @@ class EstimationError:
             total += 2 * row_dot(moved, moved)
         if self.correction is not None:
             total += row_dot(self.correction.after(remainder, areas), remainder)
-            if self._outside_bias is not None:
-                total += row_dot(
-                    self._outside_bias.after(remainder + gain, areas), remainder - gain
+            if self._outside_correction is not None:
+                total -= row_dot(
+                    self._outside_correction.after(remainder + gain, areas), remainder - gain
                 )
         return total
 
@@ -250,7 +260,9 @@ class EstimationError:
             if bias[:, i].any():
                 prior[:, change.at, change.at] -= bias[:, i, None, None] * change.dense()
         unexplained = posterior.unexplained()
-        return unexplained @ prior @ transpose(unexplained)
+        added = unexplained @ prior @ transpose(unexplained)
+        # Its readers use one triangle, and a steep derivative leaves the two far apart in rounding.
+        return (added + transpose(added)) / 2
 
     def of(self, predictor: Predictor) -> Array:
         """What to add to the naive MSE of each of a predictor's targets, (R, K, T)."""

@@ -16,6 +16,8 @@ from sae_ssm.progress import tick
 Objective = Callable[[Array, Array], tuple[Array, Callable[[], Derivatives]]]
 
 TOLERANCE = 1e-8
+#: A rise or fall of the log-likelihood that rounding, or differences, can cause at the peak.
+_NEGLIGIBLE = 1e-7
 #: A climb is followed up unless it stays this far below the best peak so far.
 HOPELESS = 25.0
 
@@ -78,15 +80,18 @@ def climb(
             if count > 1 or np.isinf(peak.value[0]):
                 raise
             value = np.array([-np.inf])
-        risen = value >= peak.value[active] - 1e-14 * np.abs(value) - 1e-11
-        risen &= np.isfinite(value)
-        moved = active[risen]
-        length[active] /= 2
-        if len(moved):
-            peak.params[moved], peak.value[moved], length[moved] = trial[risen], value[risen], 1
+        # A whole step that promises little is the last, if it holds. It needs no derivatives.
+        last = (gain[active] < tolerance) & (length[active] == 1)
+        slack = 1e-14 * np.abs(value) + np.where(last, _NEGLIGIBLE, 1e-11)
+        risen = np.isfinite(value) & (value >= peak.value[active] - slack)
+        done = last & (risen | (gain[active] < _NEGLIGIBLE))
+        peak.params[active[risen]], peak.value[active[risen]] = trial[risen], value[risen]
+        length[active] = np.where(risen, 1, length[active] / 2)
+        if (going := risen & ~done).any():
+            moved = active[going]
             peak.iterations[moved] += 1
-            slopes = Derivatives(*(array[risen] for array in differentiate()))
-            target[moved], gain[moved] = _propose(trial[risen], slopes, free, bounds)
+            slopes = Derivatives(*(array[going] for array in differentiate()))
+            target[moved], gain[moved] = _propose(trial[going], slopes, free, bounds)
             if rival is not None:
                 gap, which = target[moved] - rival.params[rows[moved]], rows[moved]
                 same = rival.converged[which] & (row_dot(gap, apply(slopes.expected, gap)) < 0.01)
@@ -94,22 +99,18 @@ def climb(
                     peak.value[moved] + gain[moved] < rival.value[which] + 0.01
                 )
                 same &= (peak.value[moved] < rival.value[which]) & np.all(free | (gap == 0), axis=1)
-                joined, which = moved[same], which[same]
-                target[joined], peak.value[joined], gain[joined] = (
-                    rival.params[which],
-                    rival.value[which],
-                    0,
-                )
+                peak.params[moved[same]] = rival.params[which[same]]
+                peak.value[moved[same]], done[going] = rival.value[which[same]], same
         differentiate = None  # type: ignore[assignment]  # frees the factors before the next are made
-        done = gain[active] < tolerance
-        peak.params[active[done]] = target[active[done]]
         stuck = length[active] < 1e-6
         # With no step left that rounding can tell from zero, a small promise is a peak too.
         peak.converged[active] = done | (stuck & (gain[active] < 1e-4))
-        done |= stuck | (peak.iterations[active] > maxiter)
+        ending = (gain[active] < tolerance) & (length[active] == 1)
+        done |= stuck | (risen & ~ending & (peak.iterations[active] > maxiter))
         if rival is not None:
             reach = peak.value[active] + 20 * gain[active]
-            done |= (peak.iterations[active] > 1) & (reach < rival.value[rows[active]] - HOPELESS)
+            hopeless = reach < rival.value[rows[active]] - HOPELESS
+            done |= (peak.iterations[active] > 1) & hopeless
         active = active[~done]
     return peak
 

@@ -34,6 +34,12 @@ class Totals:
     terms: dict[int, Array] | None = None
     is_difference: bool = False
 
+    @property
+    def members(self) -> Array:
+        """For each cell, how many are in its sum."""
+        sums = self.group * self.group.shape[1] + np.arange(self.group.shape[1])
+        return np.bincount(sums.ravel(), (self.weight != 0).ravel())[sums]
+
     def by_area(self, system: System) -> Totals:
         """With a row for each area's block, from a row for each of its series."""
         terms = self.terms and {j: system.by_area(values) for j, values in self.terms.items()}
