@@ -15,7 +15,7 @@ from sae_ssm.cli.main import main
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
-RELEASES = ["5a6f332"]
+RELEASES = ["5a6f332", "643b3dc"]
 
 
 def text(page):
@@ -83,15 +83,19 @@ def test_the_options_for_each_kind_of_data_make_a_model():
     data = sae_ssm.datasets.load_rates().query("rate > 1")
     data = data.eval("variance = se ** 2\ncv = se / rate\nmoe = se\nlower = rate / 2\nupper = 30")
     quarters = {year: f"{2020 + i // 4}Q{i % 4 + 1}" for i, year in enumerate(range(2015, 2025))}
-    data = data.assign(time=data["time"].map(quarters)).eval("log_population = log(population)")
+    data = data.assign(time=data["time"].map(quarters)).query("rate < n")
     scope = {"sae_ssm": sae_ssm, "edges": [("001", "002"), ("002", "003")]}
     cells = " ".join(row[-1] for row in rows("which-call.md"))
     given = [eval(f"dict({code})", scope) for code in re.findall(r"`(\w+=[^`]+)`", cells)]
     assert len(given) > 15
     for options in given:
-        errors = {} if options.keys() & {"se", "variance", "cv", "moe", "lower"} else {"se": "se"}
+        stated = options.keys() & {"se", "variance", "cv", "moe", "lower", "trials"}
+        family, errors = (
+            "poisson" if "exposure" in options else "binomial",
+            {} if stated else {"se": "se"},
+        )
         table = pd.concat({"a": data, "b": data}, names=["kind"]) if "series" in options else data
-        sae_ssm.EBLUP3.from_formula("rate ~ 1", table, **{"family": "binomial"} | errors | options)
+        sae_ssm.EBLUP3.from_formula("rate ~ 1", table, **{"family": family} | errors | options)
 
 
 def test_the_readme_gives_the_scoreboards_ranges():

@@ -18,7 +18,8 @@ _RENAMED: dict[str, Any] = {
         + " ".join(f"{r:.4g}" for r in sae_ssm.multiyear_acf(int(found[1]), int(found[2] or 1)))
     ),
     r"error_acf=\[0\]": "--error-acf 0",
-    r"percent=True": "--percent",
+    r"percent=False": "--no-percent",
+    r"mean=False": "a sum, without --mean,",
     r"dayfirst=True(?=,)": "--day-first",
     r"dayfirst=False(?=,)": "--month-first",
     r"exog='(last|forecast)'": r"--future \1",
@@ -49,7 +50,7 @@ _RENAMED: dict[str, Any] = {
 }
 #: A quoted word, or a part of one, may be the user's own label.
 _START = r"""(?<![\w'".-])"""
-_ARGUMENT = re.compile(_START + r"(\w+)=(?!=)(?:'([^']*)')?")
+_ARGUMENT = re.compile(_START + r"(\w+)=(?!=)(?:'([^']*)'|True)?")
 
 
 def in_flags(message: str, options: Collection[str]) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from contextlib import suppress
 from typing import Any
 
 import pandas as pd
@@ -10,6 +11,7 @@ import pandas as pd
 import sae_ssm
 from sae_ssm.cli.common import read
 from sae_ssm.data import columns
+from sae_ssm.data.specification import CONSTANT
 from sae_ssm.exceptions import SpecificationError
 
 MODELS: dict[str, tuple[type[sae_ssm.TimeSeriesEBLUP], dict[str, Any]]] = {
@@ -23,9 +25,10 @@ MODELS: dict[str, tuple[type[sae_ssm.TimeSeriesEBLUP], dict[str, Any]]] = {
     "general": (sae_ssm.TimeSeriesEBLUP, {}),
 }
 _PASSED_ON = (
-    "area time variance se cv moe lower upper moe_level n offset family coefficients effects "
-    "census_time census_coef known_coef effect_scale error_acf transform percent freq missing "
-    "engine moving region size neighbours trend seasonal names series series_corr error_corr"
+    "area time variance se cv moe lower upper moe_level n trials exposure offset family "
+    "coefficients effects census_time census_coef known_coef effect_scale error_acf transform "
+    "percent freq missing engine moving region size neighbours trend seasonal names series "
+    "series_corr error_corr"
 ).split()
 
 
@@ -56,6 +59,9 @@ def choose(data: pd.DataFrame, args: argparse.Namespace) -> sae_ssm.EBLUPResults
 
 def _options(data: pd.DataFrame, args: argparse.Namespace) -> dict[str, Any]:
     options = {key: value for key in _PASSED_ON if (value := getattr(args, key)) is not None}
+    for name in (name for name in CONSTANT if name in options and options[name] not in data):
+        with suppress(ValueError):  # a misspelt column, which the model will name
+            options[name] = float(options[name])
     if args.error_cov is not None:
         options["error_cov"] = read_by_label(args.error_cov, args, [args.area, args.time or "time"])
     if args.smooth_variances is not None:

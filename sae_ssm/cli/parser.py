@@ -20,8 +20,9 @@ _DIRECT_EXAMPLES = """examples:
   sae-ssm direct records.csv --y income --weight w --stratum stratum --psu psu --out direct.csv
   sae-ssm direct records.csv --y unemployed --x active --estimator ratio --family binomial \\
       --area PUMA --weight PWGTP --replicate-weights "PWGTP#" --replicate-type sdr --out direct.csv
-then:
-  sae-ssm fit direct.csv --formula "estimate ~ 1" --se se --model fay-herriot"""
+and after that one:
+  sae-ssm fit direct.csv --formula "estimate ~ 1" --area PUMA --family binomial --n n_effective \\
+      --model auto"""
 _FIT_EXAMPLES = """examples:
   sae-ssm fit panel.csv --formula "estimate ~ register" --se se --out estimates.xlsx
   sae-ssm fit panel.csv --formula "estimate ~ register" --se se --model rao-yu --error-acf 0.6 0.3
@@ -254,7 +255,9 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
     add("--lower", metavar="COLUMN", help="lower confidence limits, with --upper")
     add("--upper", metavar="COLUMN", help="upper confidence limits")
     add("--moe-level", type=_finite, metavar="LEVEL", help="of margins or limits, such as 0.90")
-    add("--n", metavar="COLUMN", help="sample sizes, for --family; alone, the effective sizes")
+    add("--n", metavar="COLUMN", help="sample sizes, or one, for --family; alone, effective sizes")
+    add("--trials", metavar="COLUMN", help="or a number: the formula counts events among so many")
+    add("--exposure", metavar="COLUMN", help="the population in which the formula counts events")
     add("--smooth-variances", metavar="TERMS", help="smooth --se or --variance on, say, 'log(n)'")
     add("--freq", type=_frequency, help="the step between periods, or Y, H, Q, M, W or D")
     add("--missing", choices=choices.MISSING, help="for an estimate with no variance or covariate")

@@ -20,8 +20,8 @@ def left_out(panel: Panel, cells: Array, first_new: int) -> None:
     rows = cells[panel.row_area, panel.row_time] & (np.arange(len(panel.table)) >= first_new)
     if rows.any():
         lacking = cells & ~panel.has_covariates
-        names = [*panel.covariates.columns, *filter(None, [panel.spec.offset])]
-        empty = [n for n in names if panel.table[n][rows].isna().any()]
+        names = [*panel.covariates.columns, *panel.spec.offset_columns]
+        empty = [n for n in names if panel.table[n][rows].isna().any()] or names[-1:]
         reasons = [f"a covariate ({first_few(empty)})"] * int(lacking.any())
         precision = "a sampling variance" + " or size" * (panel.spec.n is not None)
         reasons += [precision] * int((cells & panel.has_covariates).any())
@@ -40,14 +40,9 @@ def left_out(panel: Panel, cells: Array, first_new: int) -> None:
             )
 
 
-def sampling(panel: Panel) -> None:
-    """Add a caution if the sampling errors look wrongly described."""
+def overlapping_periods(panel: Panel) -> None:
+    """Add a caution if the labels say that the samples overlap, and the options do not."""
     spec, seen = panel.spec, panel.observed
-    if spec.cv is not None and np.median((panel.direct_variance > panel.direct**2)[seen]):
-        panel.cautions.append(
-            f"Most of {spec.cv!r} is above 1. cv= takes fractions: if these are percentages, "
-            "divide them by 100."
-        )
     sampled, years = panel.grid.step * np.flatnonzero(seen.any(axis=0)), panel.grid.span
     if spec.error_acf is spec.error_cov is None and np.any(
         np.diff(sampled) < years - (panel.grid.kind != "window")

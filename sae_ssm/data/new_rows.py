@@ -67,6 +67,8 @@ def as_table(
     if panel.names is not None and spec.names not in table.columns:
         areas = columns.column(table, spec.area, "the new rows")
         table[spec.names] = panel.names.reindex(areas).array
+    for name, value in (spec.constants or {}).items():
+        table[name] = table[name].fillna(value) if name in table.columns else value
     needed = [*spec.keys, spec.estimate, *spec.error_corr_columns]
     needed += [column for name, column in spec.row_columns.items() if name not in PER_AREA]
     for name in needed + panel.covariates.columns:
@@ -130,7 +132,10 @@ def _future_rows(panel: Panel, steps: int, exog: Any, offset: Any) -> pd.DataFra
     """What the user gave of the future, as a long table."""
     spec, periods = panel.spec, len(panel.times)
     if offset is not None and spec.offset is None:
-        raise SpecificationError("The model has no offset=, so a forecast takes none.")
+        raise SpecificationError(
+            "The model has no offset=, so a forecast takes none."
+            + f" Give the future {spec.exposure!r} in a table, exog=." * (spec.exposure is not None)
+        )
     if not _is_long(panel, exog):
         covariates = {} if exog is None else wide.split_exog(exog, False, panel.covariates.names)
         times = panel.grid.labels(periods + steps)[periods:]
@@ -186,6 +191,21 @@ def _with_every_row(
     return joined(longer, rows) if len(rows) else table
 
 
+def _warn_of_retired(panel: Panel, rows: pd.DataFrame, alive: Array) -> None:
+    """Areas that left the data as others came in have likely been redrawn as those."""
+    present = panel.to_cells(np.ones(len(panel.table), bool), False)
+    first, last = present.argmax(axis=1), present.shape[1] - 1 - present[:, ::-1].argmax(axis=1)
+    retired = ~alive & panel.areas.isin(panel.areas_in(rows)) & present.any(axis=1)
+    retired &= last < first[alive].max()
+    if retired.any():
+        warn(
+            f"The future covariates have {listed(panel, panel.areas[retired])}, which left the "
+            "data before other areas came in. If those took their place, drop the old ones' future "
+            "rows: totals would count the same ground twice.",
+            SAEWarning,
+        )
+
+
 def with_future(
     panel: Panel, steps: int, exog: Any, offset: Any = None, fill: str | None = None
 ) -> Panel:
@@ -198,9 +218,13 @@ def with_future(
         exog, fill = None, exog
     spec, periods = panel.spec, len(panel.times)
     needed = [name for name in panel.covariates.columns if name not in spec.keys]
-    needed += [spec.offset] * (spec.offset is not None and spec.offset not in needed)
+    needed += [name for name in spec.offset_columns if name not in needed]
     current, alive = panel.has_covariates[:, -1], panel.to_cells(panel.row_time, -1)[:, -1] >= 0
     rows = _future_rows(panel, steps, exog, offset)
+    if exog is None:  # an area that has left the data stays out
+        rows = rows[alive[panel.areas.get_indexer(panel.areas_in(rows))]]
+    else:
+        _warn_of_retired(panel, rows, alive)
 
     table = joined(panel, rows.drop(columns=[spec.estimate], errors="ignore"))
     grid = panel.grid
@@ -213,8 +237,6 @@ def with_future(
         table = _with_every_row(panel, table, grid, alive, steps)
     position = grid.positions(table[spec.time], spec.time)
     wanted = position >= periods
-    if exog is None and needed != ["Intercept"]:  # an area that has left the data stays out
-        wanted &= alive[panel.areas.get_indexer(panel.areas_in(table))]
     projected = future.complete(panel, table, position, wanted, needed, fill)
     unknown = [n for n in needed if n not in rows and table[n][wanted].isna().all()]
     if unknown and exog is None and fill is None:

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.stats import norm
 
 from sae_ssm.components.sums import parameter_names
-from sae_ssm.data import checks, columns, overlap, series
+from sae_ssm.data import checks, columns, overlap, readings, series
 from sae_ssm.data.formula import Formula, PlainColumns
 from sae_ssm.data.matching import Targets
 from sae_ssm.data.names import by_area
@@ -70,9 +70,9 @@ class Panel:
         #: What has been said of these data in warnings, other than of rows left out.
         self.cautions: list[str] = []
         matrix = covariates.matrix(table)
-        offset = self._cells_of("offset", 0.0)
+        offset = self.offset_of(table)
         self.has_covariates = self.to_cells(np.all(np.isfinite(matrix), axis=1), False)
-        self.has_covariates &= ~np.isnan(offset)
+        self.has_covariates &= np.isfinite(offset := self.to_cells(offset))
         self.exog = np.where(self.has_covariates[..., None], self.to_cells(matrix, 0.0), 0.0)
         if self.series is not None and spec.series_terms is None:
             self.spec = replace(spec, series_terms=series.terms(self, self.exog))
@@ -80,6 +80,8 @@ class Panel:
             self.exog = series.widened(self, self.exog)
         self.offset = np.where(self.has_covariates, offset, 0.0)
         self.direct = self.to_cells(columns.numbers(table, spec.estimate, "the direct estimates"))
+        if spec.trials is not None:
+            self.direct = self._rates(self.direct)
         self.is_census = (np.arange(len(self.times)) == 0) & (spec.census_time is not None)
 
         surveyed = ~np.isnan(self.direct) & ~self.is_census
@@ -94,7 +96,7 @@ class Panel:
         self.observed = usable & ~np.isnan(self.direct_variance)
         stated = self.observed
         self.sizes: Sizes | None = None
-        if self.family is None and spec.n is None:
+        if self.family is None and spec.n is spec.trials is None:
             self.transform = self._choose_transform(stated, closed=False)
             direct = np.where(stated, self.direct, np.nan)
             self.y = self.transform.forward(direct)
@@ -110,32 +112,70 @@ class Panel:
         self.spec = settled(self.spec, self)
         self.sharing = Sharing.of(self)
         self.regions = self.sharing.regions
+        checks.overlapping_periods(self)
+        if not self.cautions:  # each of those so far would upset the scatter too
+            found = (readings.contradiction(self, *one) for one in self.named_series)
+            self.cautions += filter(None, found)
         self.cautions += self.sharing.graph.cautions if self.sharing.graph else []
-        checks.sampling(self)
         checks.spellings(self)
         for message in self.cautions * (first_new < len(table)):
             warn(message, SAEWarning)
 
-    def _cells_of(self, option: str, default: float = np.nan) -> Array:
+    def _cells_of(self, option: str) -> Array:
         """The numbers of one of `PER_ROW`."""
         if (name := getattr(self.spec, option)) is None:
-            return np.full((len(self.areas), len(self.times)), default)
+            return np.full((len(self.areas), len(self.times)), np.nan)
         values = columns.numbers(self.table, name, f"{option}=")
         columns.refuse(
             self.table,
-            (values < 0) & (option not in ("offset", "lower", "upper")),
+            (values < 0) & (option not in ("lower", "upper")),
             f"Column {name!r} ({option}=) is negative",
             "Correct it, or make it missing if it is a code for no value.",
         )
         return self.to_cells(values)
+
+    def offset_of(self, rows: pd.DataFrame) -> Array:
+        """The known term of each of some rows. It is not finite where one lacks a part of it."""
+        spec, offset = self.spec, np.zeros(len(rows))
+        if spec.offset is not None:
+            offset += columns.numbers(rows, spec.offset, "offset=")
+        if spec.exposure is not None:
+            exposure = columns.numbers(rows, spec.exposure, "exposure=")
+            columns.refuse(
+                rows,
+                (exposure < 0)
+                | ((exposure == 0) & (rows[spec.estimate].fillna(0) != 0).to_numpy()),
+                f"Column {spec.exposure!r} (exposure=) is negative, or 0 where there are events,",
+                "It is a population or a time at risk; give a logarithm as offset=.",
+            )
+            offset += np.log(np.where(exposure > 0, exposure, np.nan))
+        return offset
+
+    def _rates(self, events: Array) -> Array:
+        """Events over their trials. With no trial there is no estimate."""
+        spec, trials = self.spec, self._cells_of("trials")
+        self.refuse(
+            (events < 0) | (events > trials) | ((events > 0) & np.isnan(trials)),
+            f"{spec.estimate!r} is not a count between 0 and {spec.trials!r} (trials=)",
+            "Correct it. If it is a rate, give the sample sizes as n= in place of trials=.",
+        )
+        self.spec = replace(spec, percent=bool(spec.percent))
+        return events / np.where(trials > 0, trials, np.nan) * (100 if spec.percent else 1)
+
+    def _sample_sizes(self) -> Array:
+        spec = self.spec
+        if spec.n is spec.trials is spec.precision is spec.error_cov is None:
+            return np.ones(self.direct.shape)  # plain counts, with exposure=
+        return self._cells_of("n" if spec.trials is None else "trials")
 
     def _use_sizes(self, usable: Array) -> None:
         """Set the variances from effective sample sizes."""
         family, whole = self.family or Binomial(), self.transform.whole
         y = np.where(usable, self.direct / whole, np.nan)
         predictors = np.concatenate([self.exog, self.offset[..., None]], axis=-1)
-        given, parts = (y, self.direct_variance / whole**2, self._cells_of("n"), predictors), []
-        alone, percent = self.spec.precision is self.spec.error_cov is None, bool(self.spec.percent)
+        given, parts = (y, self.direct_variance / whole**2, self._sample_sizes(), predictors), []
+        spec = self.spec
+        alone = spec.n is not None and spec.precision is spec.error_cov is None
         for rows, which in self.named_series:
             stated = given[1][rows][usable[rows]]
             if which and len(stated) and np.all(stated == 0):
@@ -146,7 +186,7 @@ class Panel:
                 )
             parts.append(effective_sizes(family, *(values[rows] for values in given)))
             if self.family is not None:
-                found = doubts(family, y[rows], parts[-1], alone, percent)
+                found = doubts(family, y[rows], parts[-1], alone, bool(spec.percent))
                 self.cautions += [f"In the rows{which}: " * bool(which) + text for text in found]
         self.sizes = Sizes.interleaved(parts)
         n = self.sizes.n
@@ -279,6 +319,12 @@ class Panel:
                 getattr(other, name)[areas[area], times[time]] = getattr(vintage, name)[area, time]
         for name in names[:4]:
             setattr(other, name, np.where(other.observed, getattr(other, name), np.nan))
+        return other
+
+    def with_estimates(self, y: Array) -> Panel:
+        """This panel with other estimates of its cells, on the scale of `y`."""
+        other, scale = copy.copy(self), self.transform
+        other.y, other.direct = y, scale.inverse(y) if self.family is None else y * scale.whole
         return other
 
     def to_cells(self, values: Array, fill: Any = np.nan) -> Array:
@@ -424,7 +470,9 @@ class Panel:
             cells & ((self.direct < low) | (self.direct > high)),
             f"{option} needs {spec.estimate!r} {within}, which it is not",
             "Correct it, or make it missing if it is a code for no value."
-            + " For percentages pass percent=True." * (high == 1),
+            + " For percentages pass percent=True." * (high == 1)
+            + " For counts of events, give trials= in place of n=."
+            * (high < np.inf and spec.n is not None and spec.precision is None),
         )
         family = "family='binomial'" if high < np.inf else "family='poisson' or family='gamma'"
         self.refuse(

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sae_ssm.data import columns, wide
+from sae_ssm.data import columns, row_labels, wide
 from sae_ssm.data.formula import Formula, PlainColumns, response_column
 from sae_ssm.data.panel import Panel
-from sae_ssm.data.specification import PER_ROW, Specification
+from sae_ssm.data.specification import CONSTANT, PER_ROW, Specification
 from sae_ssm.exceptions import DataError, SpecificationError
 
 #: The options that name a column, or give its values.
@@ -37,12 +38,17 @@ class LongTable:
         columns.adopt_spelling(table, [*named, options.get("series")])
         if cross_section:
             _check_one_period(table, time)
-            time = None
-            if area is None and "area" not in table.columns:
-                table["area"] = index
-        elif time is None:
-            time = "time"
-        area = "area" if area is None else area
+            area, time = "area" if area is None and "area" in table.columns else area, None
+            row_labels.check_one_period(table, index, area)
+            if area is None:
+                table[area := "area"] = index
+        else:
+            area, time = row_labels.area_and_time(table, index, area, time)
+            area, time = "area" if area is None else area, "time" if time is None else time
+        for name in (n for n in CONSTANT if _is_number(options.get(n), table)):
+            values = pd.Series(float(options[name]), table.index)
+            options[name] = _add_column(table, values, f"given_{name}")
+            options["constants"] = {**options.get("constants", {}), options[name]: values[0].item()}
         if isinstance(region := options.get("region"), Mapping | pd.Series):
             values = columns.along_rows(region, columns.rows_of(table, index, area, time), "region")
             options["region"] = _add_column(table, values, "region")
@@ -77,6 +83,11 @@ def wide_panel(endog: Any, exog: Any, options: dict[str, Any], cross_section: bo
         **{**options, **names, "time": None if cross_section else "time"}
     )
     return Panel(table, spec, PlainColumns(list(covariates)))
+
+
+def _is_number(value: Any, table: pd.DataFrame) -> bool:
+    """Whether an option is one number for every row. A column may be headed by a number too."""
+    return isinstance(value, Real) and not isinstance(value, bool) and value not in table.columns
 
 
 def _add_column(table: pd.DataFrame, values: pd.Series, argument: str) -> str:

@@ -21,7 +21,9 @@ from sae_ssm.families import FAMILIES
 
 PRECISIONS = ("variance", "se", "cv", "moe", "lower")
 #: The options that give a value for each row.
-PER_ROW = (*PRECISIONS, "upper", "n", "offset", "effect_scale", "size")
+PER_ROW = (*PRECISIONS, "upper", "n", "trials", "exposure", "offset", "effect_scale", "size")
+#: Those that may be one number for all the rows.
+CONSTANT = ("n", "trials")
 #: Those that an area needs only once.
 PER_AREA = ("effect_scale", "size")
 
@@ -73,6 +75,10 @@ class Specification:
     error_corr: Any = None
     #: The series, and the covariates that each has a coefficient for.
     series_terms: Any = None
+    trials: Any = None
+    exposure: Any = None
+    #: The columns that stand for a number given as an option, which later rows need not have.
+    constants: Any = None
 
     @classmethod
     def from_options(cls, **options: Any) -> Specification:
@@ -88,6 +94,9 @@ class Specification:
             link = type(getattr(family, "link", None)).__name__.lower()
             if family is None or link == getattr(FAMILIES.get(name), "link", "identity"):
                 options["family"] = name
+        for name, implied in (("trials", "binomial"), ("exposure", "poisson")):
+            if options.get(name) is not None and options.get("transform") is None:
+                options.setdefault("family", implied)
         if not isinstance(options.get("effects", ""), str):
             parts = as_sum(options["effects"])
             for graph in (p.neighbours for p in parts if not isinstance(p.neighbours, bool)):
@@ -122,7 +131,23 @@ class Specification:
         given = [name for name in PRECISIONS if getattr(self, name) is not None]
         census, level = self.census_time is not None, self.moe_level
         sized = self.family != "gaussian" or self.transform == "arcsin"
+        counted = self.trials is not None or (
+            self.exposure is not None and self.family == "poisson"
+        )
         faults = {
+            "trials= is for family='binomial', where the left of the formula counts the events. "
+            "For events in a population, or in a time at risk, give exposure=.": (
+                self.trials is not None and (not sized or self.scale not in ("logit", "arcsin"))
+            ),
+            "Counts of events in trials= have their own sampling error. For a survey's rates, give "
+            "the sample sizes as n= in its place, with any standard errors.": (
+                self.trials is not None
+                and bool(given or self.n is not None or self.error_cov is not None)
+            ),
+            "exposure= multiplies a mean, so it is for family='poisson' or 'gamma', or for "
+            "transform='log'. For events among a number of trials, give trials=.": (
+                self.exposure is not None and self.scale != "log"
+            ),
             "lower= and upper= go together.": (self.lower is None) != (self.upper is None),
             "n= is for a family ('binomial', 'poisson' or 'gamma') or for transform='arcsin'. "
             "To smooth variances on the sample size, use smooth_variances.": (
@@ -130,7 +155,8 @@ class Specification:
             ),
             f"Give one of variance=, se=, cv= and moe=; got {' and '.join(given) or 'none'}. The "
             f"limits lower= and upper={', or sample sizes n=,' * sized} will do too.": (
-                len(given) > 1 or (not given and self.error_cov is None and self.n is None)
+                len(given) > 1
+                or not (given or counted or self.error_cov is not None or self.n is not None)
             ),
             "moe= and moe_level= go together, as do lower=, upper= and moe_level=. The level is "
             "0.90 for the ACS, and often 0.95.": (
@@ -222,6 +248,11 @@ class Specification:
     def row_columns(self) -> dict[str, Any]:
         """The column of each of `PER_ROW` that was given."""
         return {name: column for name in PER_ROW if (column := getattr(self, name)) is not None}
+
+    @property
+    def offset_columns(self) -> list[Any]:
+        """The columns of the known term, which a forecast needs as it does the covariates."""
+        return [name for name in (self.offset, self.exposure) if name is not None]
 
     @property
     def error_corr_columns(self) -> list[str]:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import numpy as np
 
 from sae_ssm.engines import statespace
 from sae_ssm.engines.conditioned import Conditioned
-from sae_ssm.engines.prediction import Prediction
+from sae_ssm.engines.prediction import Part, Prediction
 from sae_ssm.engines.system import System
 from sae_ssm.linalg import Array, row_dot, transpose
 
@@ -35,6 +36,13 @@ class KalmanEngine:
         self.intercept = self.run.matrices["obs_intercept"]
         width = system.exog.shape[3]
         self.to_beta = np.eye(width, states) * ~system.path.given[:, None, None]
+
+    def of_part(self, part: Part, params: Array) -> KalmanEngine:
+        """This run, with theta standing for a part of it."""
+        other = copy.copy(self)
+        keep = statespace.part_of_state(self.system, params, part.names, part.regression)
+        other.to_theta, other.intercept = self.to_theta @ keep, self.intercept * part.regression
+        return other
 
     def loglike(self, restricted: bool = True) -> Array:
         return np.array([self.run.loglike(restricted)])

@@ -9,7 +9,7 @@ second ones. A free beta has G = 0 and an infinite Q.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
@@ -116,16 +116,38 @@ def _repeated(law: Law, loading: Array, spread: Array, periods: int) -> StateBlo
     return StateBlock(design, transition, noise, initial, np.zeros(len(noise), bool))
 
 
+def _summing(design: Array) -> Array:
+    """The change of an area's own states that makes the first of them the whole effect."""
+    change = np.eye(len(design))
+    if design[0] != 0:
+        change[0] = design
+    return change
+
+
+def part_of_state(system: System, params: Array, names: Collection[str], beta: bool) -> Array:
+    """The matrix that keeps only the named components of a state, and with `beta` that too."""
+    areas, width = system.exog.shape[1], system.exog.shape[3]
+
+    def kept(part: Part) -> Array:
+        return np.full(part.course.n_states, float(part.course.component.name in names))
+
+    blocks = [np.eye(width) * beta]
+    if own := _own_parts(system):
+        change = _summing(np.concatenate([p.course.law(params[p.at]).design for p in own]))
+        keeping = change * np.concatenate([*map(kept, own)]) @ np.linalg.inv(change)
+        blocks.append(np.kron(keeping, np.eye(areas)))
+    blocks += [np.diag(kept(p).repeat(_loading(system, p)[0])) for p in _shared_parts(system)]
+    return np.asarray(block_diag(*blocks, np.zeros((count_shocks(system),) * 2)))
+
+
 def _own_block(system: System, params: Array) -> StateBlock:
     laws = [course.law(params[at]) for course, at, _ in _own_parts(system)]
     transition, noise, initial = (
         block_diag(*(getattr(law, name) for law in laws))
         for name in ("transition", "noise", "initial")
     )
-    design, change = np.concatenate([law.design for law in laws]), np.eye(len(noise))
-    if design[0] != 0:  # make the first state the whole effect
-        change[0] = design
-    back = np.linalg.inv(change)
+    design = np.concatenate([law.design for law in laws])
+    back = np.linalg.inv(change := _summing(design))
     noise, initial = change @ noise @ change.T, change @ initial @ change.T
     law = Law(change @ transition @ back, noise, initial, design @ back)
     scale = system.structure.own_scale(params[None])[0]

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import copy
-import functools
 import inspect
 import pickle
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
+from functools import partial, wraps
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -63,7 +63,7 @@ def _same(one: Any, other: Any) -> bool:
 def _tracked(update: Callable[..., Any]) -> Callable[..., Any]:
     """Tell what an `update` writes, which lasts until the next, from what else is written."""
 
-    @functools.wraps(update)
+    @wraps(update)
     def tracked(self: TimeSeriesEBLUP, *args: Any, **kwargs: Any) -> Any:
         if self._updating:
             return update(self, *args, **kwargs)
@@ -101,10 +101,16 @@ class TimeSeriesEBLUP(MLEModel):
         For rates, totals of people or events, and positive amounts, whose sampling variance
         follows the true value: mu (1 - mu) / n, mu / n or mu ** 2 / n. The model is then for the
         logit or the logarithm of mu, and an estimate of 0 is data.
-    n : DataFrame or array, optional
+    n : DataFrame, array or float, optional
         Sample sizes, for a family or transform="arcsin". Alone they are the effective sizes; beside
         the sampling errors they give a smoothed design effect. Without them each row's effective
         size comes from its own standard error.
+    trials : DataFrame, array or float, optional
+        `endog` counts the events in so many trials. The family is then binomial, and the results
+        are rates: proportions, or percentages with `percent`.
+    exposure : DataFrame or array, optional
+        A population or a time at risk, whose logarithm is an offset. The family is then Poisson
+        unless given, and with no sampling errors `endog` is a plain count of events.
     offset : DataFrame or array, optional
         A known term on the model's scale, such as the logarithm of a population.
     coefficients : {"common", "random_walk", "free"}
@@ -281,12 +287,14 @@ class TimeSeriesEBLUP(MLEModel):
         subset : optional
             The rows to use, as ``data.loc`` takes them.
         area, time : str
-            The columns or index levels that label the rows; by default "area" and "time".
+            The columns or index levels that label the rows; by default "area" and "time", or the
+            two levels of an index such as (county, year).
         eval_env : dict, optional
             Where the formula finds names that are not columns; by default, the caller's scope.
         **options
-            Those of the constructor. The sampling errors, ``n``, ``offset`` and ``effect_scale``
-            name a column, or are a Series on the index of `data`, by area or by (area, time).
+            Those of the constructor. Each that has a value for every row names a column, or is a
+            Series on the index of `data`, by area or by (area, time). ``n`` and ``trials`` may be
+            one number.
         """
         data = columns.as_pandas(data)
         if subset is not None:
@@ -579,6 +587,8 @@ class TimeSeriesEBLUP(MLEModel):
         """This model at a fit's parameters."""
         self._set_params(fit.params)
         if not self._has_own_matrices():
+            if fit.free.any() and self._overrides("loglike", "transform_params"):
+                fit = replace(fit, own_search=partial(fitting.own_search, copy.copy(self)))
             return solve(self._panel, self._system, fit)
         statespace.check_available(self._system)
         if self._panel.family is not None:

@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 
 from sae_ssm.choices import ADJUSTED, METHODS
+from sae_ssm.data.panel import Panel
+from sae_ssm.engines.system import System
 from sae_ssm.estimation import adjusted, fitting, likelihood
+from sae_ssm.estimation.newton import Peak
 from sae_ssm.exceptions import SpecificationError, UnsupportedError, check_choice
 from sae_ssm.linalg import Array
 from sae_ssm.models.optimisers import OPTIMISERS, Objective
@@ -64,6 +67,19 @@ def fit(
     return replace(found, cov_type=cov_type)
 
 
+def own_search(model: Any, first: Fit, panel: Panel, system: System) -> Peak:
+    """`fit` for each replicate, on a model made anew, since its likelihood may read the data."""
+    held = {model.param_names[i]: first.params[i] for i in np.flatnonzero(~first.free)}
+    estimates = system.y if system.responses is None else system.responses.y
+    peak = Peak.at(np.tile(first.params, (len(system), 1)))
+    for i, y in enumerate(system.by_series(np.where(system.observed, estimates, np.nan))):
+        other = model._on(panel.with_estimates(y))
+        with other.fix_params(held):
+            found = fit(other, first.method, None, None, None, False, {})
+        peak.params[i], peak.converged[i] = found.params, found.retvals["converged"]
+    return peak
+
+
 def _start(model: Any) -> Array:
     start, names = np.array(model.start_params, float, ndmin=1), list(model.param_names)
     if len(start) != len(names):
@@ -83,24 +99,29 @@ def _maximise(
     settings: dict[str, Any],
 ) -> Fit:
     system, fixed = model._system, model._fixed_values()
-    free, retvals, optimiser = np.isnan(fixed), dict[str, Any](), method in OPTIMISERS
+    retvals, optimiser = dict[str, Any](), method in OPTIMISERS
+    if not model._has_own_matrices():
+        idle = likelihood.idle_walks(system.gaussian, fixed)
+        if idle.any():
+            fixed, retvals["idle"] = np.where(idle, 0.0, fixed), np.flatnonzero(idle).tolist()
     if not adapted:
         likelihood.check_identified(system.gaussian, fixed, model.param_names)
+    free = np.isnan(fixed)
     if start is None and (adapted or optimiser or model._overrides("start_params")):
         start = _start(model)
     if not free.any():
-        return Fit(
-            fixed, "reml" if optimiser else method, free, {"converged": True, "iterations": 0}
-        )
+        retvals |= {"converged": True, "iterations": 0}
+        return Fit(fixed, "reml" if optimiser else method, free, retvals)
     if adapted or optimiser:
         assert start is not None
         loglike = model._loglike_of_all if method != "ml" else partial(_full_loglike, model)
-        score = None if adapted else partial(model.score, transformed=False)
+        score = None if adapted or retvals else partial(model.score, transformed=False)
         objective = Objective(model, loglike, start, fixed, score)
         end = objective.start
     if optimiser:
         end, converged = objective.run(method, maxiter or 500, settings)
-        start, retvals = objective.params(end), {"optimizer": method, "converged": converged}
+        start = objective.params(end)
+        retvals |= {"optimizer": method, "converged": converged}
         if maxiter is not None and not converged:
             return Fit(start, "reml", free, retvals)
         method, maxiter = "reml", None

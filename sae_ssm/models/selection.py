@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ from sae_ssm.components import (
     Trend,
 )
 from sae_ssm.components.sums import as_sum
-from sae_ssm.data import columns
+from sae_ssm.data import columns, row_labels
 from sae_ssm.data.panel import Panel
 from sae_ssm.data.specification import Specification
 from sae_ssm.engines.blocks import BlockEngine
@@ -81,8 +82,9 @@ def select(
         caller = sys._getframe(1)
         eval_env = {**caller.f_globals, **caller.f_locals}
     table = columns.own_copy(data := columns.as_pandas(data))
-    columns.adopt_spelling(table, [time := options.get("time") or "time"])
-    one_period = table[time].nunique() == 1 if time in table.columns else "time" not in options
+    columns.adopt_spelling(table, [options.get(name) or name for name in ("area", "time")])
+    _, time = row_labels.area_and_time(table, data.index, options.get("area"), options.get("time"))
+    one_period = table[time].nunique() == 1 if time in table.columns else time is None
     kind = FayHerriot if one_period and "effects" not in options else TimeSeriesEBLUP
     given = set(options)
     if kind is TimeSeriesEBLUP:
@@ -215,6 +217,11 @@ class _Search:
         )
         panel = self.offered.with_spec(replace(spec, effects=plain, region=None, size=None))
         system = panel.system()
+        idle = likelihood.idle_walks(system.gaussian, np.full(system.n_params, np.nan))
+        if idle.any():
+            moving = list(compress(panel.moving, ~idle[system.structure.walks]))
+            panel = panel.with_spec(replace(panel.spec, moving=moving))
+            system = panel.system()
         fixed = np.full(system.n_params, np.nan)
         likelihood.check_identified(system.gaussian, fixed, panel.param_names)
         self._accept(panel, system, fitting.estimate(system, "reml", fixed).params)
@@ -254,11 +261,7 @@ class _Search:
         known = self.best.params.reindex(panel.param_names).to_numpy()
         start = np.where(np.isnan(known), usual, known)[None]
         peak = likelihood.refine(gaussian, "reml", fixed, start, 25, tolerance=0.03)
-        found = self._scored(panel, system, peak.params)
-        if found.loglikes[1] < peak.value[0] - 0.1:  # the last step is unchecked, and went wrong
-            peak = likelihood.refine(gaussian, "reml", fixed, start, 50, tolerance=1e-6)
-            found = self._scored(panel, system, peak.params)
-        return found
+        return self._scored(panel, system, peak.params)
 
     def finish(self, kind: type[TimeSeriesEBLUP]) -> EBLUPResults:
         best, spec = self.best, self.best.panel.spec

@@ -85,6 +85,7 @@ def combination(
         )
     used = (whole[:, None] & (multiplier != 0)[:, None]).reshape(-1, periods)
     cells = replace(cells, among=used)
+    weights = 1 if mean and weights is None else weights
     groups = combine.Groups.of(cells, by, weights, False, quiet=by_area or bool(partly.any()))
     groups.check_independent(cells)
     if panel.moving and not panel.observed[:, used.any(axis=0)].any():
@@ -106,6 +107,7 @@ def combination(
     mse = summed(_with_sum(cells, region, weight, lag))[:, 0]
     kept = summed(1.0 * whole)[:, 0] > 0
     if lag:
+        combine.check_gaps(panel, kept, np.arange(periods) >= first, lag)
         estimate, kept = estimate - np.roll(estimate, lag, 1), kept & np.roll(kept, lag, 1)
     kept[:, : max(lag, first)] = False
 

@@ -9,17 +9,15 @@ is unbiased for the squared error of f against the true value.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sae_ssm.components import Seasonal, Trend
 from sae_ssm.data.panel import Panel
-from sae_ssm.engines.blocks import EVERY, BlockEngine
-from sae_ssm.engines.prediction import Predictor
-from sae_ssm.engines.system import System
-from sae_ssm.estimation import fitting, working
-from sae_ssm.estimation.mse import EstimationError, Uncertainty
+from sae_ssm.engines.blocks import EVERY
 from sae_ssm.exceptions import (
     EstimationWarning,
     IdentificationError,
@@ -32,7 +30,7 @@ from sae_ssm.exceptions import (
 from sae_ssm.linalg import Array, row_dot
 from sae_ssm.progress import bar
 from sae_ssm.results.cells import critical_value
-from sae_ssm.results.solution import Solution
+from sae_ssm.results.solution import Solution, solve
 
 
 @dataclass(frozen=True)
@@ -94,8 +92,7 @@ class Origin:
     """The model with no estimates from period `hidden` on."""
 
     hidden: int
-    predictor: Predictor
-    uncertainty: Uncertainty
+    solution: Solution
 
 
 def trials(solution: Solution, periods: int, refit: bool) -> list[Trial]:
@@ -136,51 +133,57 @@ def rolling(
         for hidden in cuts:
             targets = [t for t in scored if t + 1 - hidden in horizons]
             try:
-                origin = _from_origin(solution, hidden, targets[-1], refit)
+                origin = _from_origin(solution, hidden, refit)
             except (IdentificationError, NumericalError) as failure:
                 raise IdentificationError(
                     f"The backtest cannot fit the data before {panel.times[hidden]}. Ask for "
                     f"fewer periods, or pass refit=False. {failure}"
                 ) from None
-            predictor = origin.predictor
-            extra = EstimationError(predictor.engine, origin.uncertainty).of(predictor)[0]
-            extra = predictor.engine.system.by_series(extra)
             for t in targets:
-                yield origin, _trial(panel, predictor, extra, t)
+                yield origin, _trial(panel, origin.solution, t)
             shown.update()
 
 
-def _history(solution: Solution, hidden: int, last: int, beta: Array | None = None) -> System:
-    """The system up to period `last`, with no estimates from period `hidden` on."""
-    y, system = solution.panel.y[:, : last + 1].copy(), solution.system
-    y[:, hidden:] = np.nan
-    y = solution.panel.by_place(y)[None]
-    return system.part(EVERY, last + 1, y=y, coefficients=replace(system.coefficients, future=beta))
+def _from_origin(solution: Solution, hidden: int, refit: bool) -> Origin:
+    """A fit and a forecast as a user would have made them then."""
+    panel, fit = solution.panel, solution.carried_fit()
+    history, steps = panel.keeping(np.arange(len(panel.times)) < hidden), len(panel.times) - hidden
+    if free := solution.system.coefficients.kind == "free":
+        history.future_coef = np.zeros((steps, len(panel.coef_names)))
+    system, converged = history.system(), True
+    if refit and fit.free.any():
+        peak = fit.search(history, system)
+        fit = replace(fit, params=peak.params[0], carried=None, point=peak.point)
+        converged = bool(peak.converged.all())
+    past = solve(history, system, fit)
+    if not (past.settled and converged):
+        warn(
+            f"The backtest's fit before {panel.times[hidden]} did not converge.", EstimationWarning
+        )
+    if free:
+        ahead = copy.copy(history)
+        ahead.future_coef = _carried_beta(past, hidden)
+        past = solve(ahead, ahead.system(), past.carried_fit())
+    return Origin(hidden, past)
 
 
-def _from_origin(solution: Solution, hidden: int, last: int, refit: bool) -> Origin:
-    fit, system = solution.fit, _history(solution, hidden, last)
-    params, refit, converged = fit.params[None], refit and bool(fit.free.any()), True
-    if refit:
-        peak = fitting.estimate(system, fit.method, fit.fixed)
-        params, converged = peak.params, bool(peak.converged.all())
-    system, settled = working.settle(system, params)
-    if not (settled.all() and converged):
-        when = solution.panel.times[hidden]
-        warn(f"The backtest's fit before {when} did not converge.", EstimationWarning)
-    engine = BlockEngine(system, params)
-    uncertainty = (
-        fitting.uncertainty_for_mse(engine, fit.method, fit.free) if refit else solution.uncertainty
-    )
-    if system.coefficients.kind == "free":
-        beta = Predictor(engine).beta.mean[0].T[system.path.defined][-1:]
-        system = _history(solution, hidden, last, beta.repeat(last + 1 - hidden, axis=0))
-        engine = BlockEngine(working.settle(system, params)[0], params)
-    return Origin(hidden, Predictor(engine), uncertainty)
+def _carried_beta(past: Solution, hidden: int) -> Array:
+    """The last free beta, moved on by the mean season and trend of its steps if the model has any.
+
+    A free beta holds all that the areas share, so no component can carry those.
+    """
+    time, components = np.arange(len(past.panel.times)), past.panel.spec.components
+    known = np.flatnonzero(past.system.path.defined[:hidden])
+    beta = past.predictor("smoothed").beta.mean[0].T[known]
+    columns = [np.eye(c.period)[time % c.period] for c in components if isinstance(c, Seasonal)]
+    x = np.column_stack([*columns, time * any(isinstance(c, Trend) for c in components)])
+    pattern = np.linalg.lstsq(np.diff(x[known], axis=0), np.diff(beta, axis=0), rcond=None)[0]
+    return np.asarray(beta[-1] + (x[hidden:] - x[known[-1]]) @ pattern)
 
 
-def _trial(panel: Panel, predictor: Predictor, extra: Array, t: int) -> Trial:
-    seen, scale, system = panel.observed[:, t], panel.transform, predictor.engine.system
+def _trial(panel: Panel, past: Solution, t: int) -> Trial:
+    seen, scale, system = panel.observed[:, t], panel.transform, past.system
+    predictor, extra = past.predictor("smoothed"), past.extra("smoothed")
     theta = predictor.theta.each(system.by_series)
     centre, naive = theta.mean[0, seen, t], theta.variance[0, seen, t]
     variance, direct = np.maximum(naive + extra[seen, t], 0), panel.direct[seen, t]
@@ -196,7 +199,7 @@ def _trial(panel: Panel, predictor: Predictor, extra: Array, t: int) -> Trial:
         0 * centre,
     )
     if panel.correlation is not None:
-        correlation = np.broadcast_to(panel.correlation[:, t], panel.y.shape)[seen, : gain.shape[1]]
+        correlation = np.broadcast_to(panel.correlation[:, t], panel.y.shape)[seen]
         echo = row_dot(gain * earlier_sd, correlation)
     slope = scale.inverse_slope(centre)
     if panel.family is None:
@@ -216,8 +219,7 @@ def _trial(panel: Panel, predictor: Predictor, extra: Array, t: int) -> Trial:
     spread = np.maximum(spread, 1e-300)
     density = np.log(jacobian) - (np.log(spread) + error**2 / spread) / 2
 
-    direct_sd = np.sqrt(np.nan_to_num(panel.unbiased_variance))[seen, : gain.shape[1]]
+    direct_sd = np.sqrt(np.nan_to_num(panel.unbiased_variance))[seen]
     gain = slope[:, None] * gain * earlier_sd / np.where(direct_sd > 0, direct_sd, np.inf)
-    gain = np.pad(gain, [(0, 0), (0, len(panel.times) - gain.shape[1])])
     ratio = np.sqrt(reported / np.where(variance > 0, variance, np.inf))
     return Trial(panel, t, seen, forecast, reported, gain, error / np.sqrt(spread), density, ratio)

@@ -9,9 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sae_ssm.data.matching import index_of
-from sae_ssm.engines.prediction import smooth_vectors
-from sae_ssm.estimation.mse import EstimationError
-from sae_ssm.estimation.totals import Totals, covariance_with_total
+from sae_ssm.estimation.totals import Totals
 from sae_ssm.exceptions import DataError, SpecificationError, check_count
 from sae_ssm.linalg import Array
 from sae_ssm.results.backtest import Origin, Trial, rolling
@@ -70,6 +68,7 @@ def _members(
     """The sum and the weight of each area that has a direct estimate in the trial."""
     t = trial.t
     cells = solution.cells("smoothed", "naive", slice(t, t + 1))
+    weights = 1 if mean and weights is None else weights
     region, weight = (a[trial.seen, t] for a in Groups.of(cells, by, weights, False).on_grid(cells))
     member = np.unique(region, return_inverse=True)[1]
     if not mean:
@@ -102,19 +101,10 @@ def _mse_of_direct(trial: Trial, hidden: int, season: int, member: Array, weight
 def _scores_of_sums(
     origin: Origin, trial: Trial, member: Array, weight: Array, alpha: float
 ) -> dict[str, float]:
-    panel, t, predictor = trial.panel, trial.t, origin.predictor
-    engine, seen = predictor.engine, trial.seen
-    scaled, uncertainty = weight * trial.slope, origin.uncertainty
-    if len(member) > member.max() + 1:  # as for any forecast total
-        structure = engine.system.structure
-        uncertainty = uncertainty.averaged(structure, engine.params[0], structure.is_variance)
-    shape = len(seen), engine.system.n_periods
-    totals = Totals(np.zeros(shape, int), np.zeros(shape))
+    panel, t, seen, scaled = trial.panel, trial.t, trial.seen, weight * trial.slope
+    totals = Totals(np.zeros(panel.y.shape, int), np.zeros(panel.y.shape))
     totals.group[seen], totals.weight[seen, t] = member[:, None], scaled
-    system, second_order = engine.system, EstimationError(engine, uncertainty)
-    with_sum = system.by_series(
-        covariance_with_total(predictor, second_order, totals.by_area(system))
-    )
+    with_sum = origin.solution.with_total("smoothed", "second_order", totals)
     reported = np.maximum(np.bincount(member, scaled * with_sum[seen, t]), 0)
 
     error = np.bincount(member, weight * trial.error)
@@ -135,18 +125,18 @@ def _echo(origin: Origin, trial: Trial, member: Array, scaled: Array, sd: Array)
 
     In a sum, the part that comes through what the areas share is as large as their own.
     """
-    panel, engine, echo = trial.panel, origin.predictor.engine, np.zeros(member.max() + 1)
+    panel, echo = trial.panel, np.zeros(member.max() + 1)
     if panel.correlation is None:
         return echo
-    system, areas = engine.system, np.flatnonzero(trial.seen)
+    system, areas = origin.solution.system, np.flatnonzero(trial.seen)
     earlier_sd = system.by_series(
         np.sqrt(np.where(system.observed[0], system.errors.variance[0], 0))
     )
     correlation = np.broadcast_to(panel.correlation[:, trial.t], panel.y.shape)
-    overlap = (earlier_sd * correlation[:, : earlier_sd.shape[1]])[areas] * sd[:, None]
+    overlap = (earlier_sd * correlation)[areas] * sd[:, None]
     for group in range(len(echo)):
         inside, impulse = member == group, np.zeros((1, *earlier_sd.shape))
         impulse[0, areas[inside]] = overlap[inside]
-        response = system.by_series(smooth_vectors(engine, system.by_area(impulse)))
+        response = origin.solution.response_to(impulse)
         echo[group] = scaled[inside] @ response[0, areas[inside], trial.t]
     return echo

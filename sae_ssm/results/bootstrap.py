@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import partial
 from typing import Any
@@ -11,10 +12,14 @@ import numpy as np
 from sae_ssm.engines.blocks import BlockEngine
 from sae_ssm.engines.prediction import Predictor
 from sae_ssm.engines.system import System
-from sae_ssm.estimation import fitting, working
+from sae_ssm.estimation import working
+from sae_ssm.estimation.newton import Peak
 from sae_ssm.exceptions import EstimationWarning, NumericalError, check_choice, check_count, warn
 from sae_ssm.linalg import Array
 from sae_ssm.parallel import Seed, isolate_failures, run_batches
+
+#: Estimates the parameters of each replicate.
+Search = Callable[[System], Peak]
 
 
 @dataclass(frozen=True)
@@ -33,13 +38,16 @@ class Bootstrap:
         return cls(**options)
 
     def mean_squares(
-        self, engine: BlockEngine, method: str, fixed: Array, information_set: str
+        self, engine: BlockEngine, search: Search | None, information_set: str
     ) -> tuple[Array, int]:
-        """The MSE on the model's scale, and the number of failed refits."""
+        """The MSE on the model's scale, and the number of failed refits.
+
+        With no `search`, the parameters are known.
+        """
         check_count("replicates", self.replicates, 2)
         system = engine.system
         work = partial(
-            _batch, system, engine.params, engine.posterior.mean, method, fixed, information_set
+            _batch, system, engine.params, engine.posterior.mean, search, information_set
         )
         batch = int(np.clip(20_000 // system.response.size, 10, 100))
         squares, reasons = np.zeros(system.response.shape[1:]), []
@@ -80,8 +88,7 @@ def _batch(
     system: System,
     params: Array,
     gamma: Array,
-    method: str,
-    fixed: Array,
+    search: Search | None,
     information_set: str,
     count: int,
     rng: np.random.Generator,
@@ -92,8 +99,8 @@ def _batch(
     def squared_errors(rows: Array) -> Array:
         sample = system.with_estimates(y[rows])
         refitted = np.repeat(params, len(rows), axis=0)
-        if np.isnan(fixed).any():
-            peak = fitting.estimate(sample, method, fixed)
+        if search is not None:
+            peak = search(sample)
             _require(peak.converged)
             refitted = peak.params
         return (_predictions(sample, refitted, information_set) - theta[rows]) ** 2

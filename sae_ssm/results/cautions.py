@@ -123,7 +123,7 @@ def _remedy(panel: Panel, direct: Array) -> str:
         informative = f"If these are percentages under 1, pass percent=True. {informative}"
     if spec.census_time is not None:
         informative = f"Check that census_coef is right. {informative}"
-    if panel.family is not None and spec.n is None:
+    if panel.family is not None and spec.n is None and spec.precision is not None:
         return (
             "If the standard errors are noisy or were smoothed, give the sample sizes as n= too. "
             + informative

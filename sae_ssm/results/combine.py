@@ -108,6 +108,14 @@ class Groups:
             if np.any(sums == 0):
                 raise DataError(f"The weights of {first_few(index[sums == 0])} add up to 0.")
             weight = weight / sums[member]
+        is_rate = panel.transform.limits[1] < np.inf
+        if is_rate and weights is None and not mean and len(index) < len(member):
+            warn(
+                f"These sums add up the areas' rates in {panel.spec.estimate!r}, which gives no "
+                "rate. For that of a region or the nation, give the areas' populations as "
+                "weights=, and mean=True.",
+                SAEWarning,
+            )
         by_series = shown.reshape(-1, count, shown.shape[1])
         absent = (~by_series & by_series.any(axis=0)).reshape(shown.shape)
         if absent.any() and not quiet:
@@ -195,6 +203,25 @@ def within(table: pd.DataFrame, low: Any, high: Any) -> pd.DataFrame:
     return table.assign(**limits)
 
 
+def check_gaps(panel: Panel, present: Array, wanted: Array, lag: int) -> None:
+    """Warn of changes that are lost because the period `lag` before lies in a gap.
+
+    `present` says, by period, where each area or sum has a value.
+    """
+    lost = present & wanted & np.roll(~present & np.maximum.accumulate(present, axis=1), lag, 1)
+    if len(periods := np.flatnonzero(lost[:, lag:].any(axis=0)) + lag):
+        row, t = lost[:, periods[-1]].argmax(), periods[-1]
+        reach = t - np.flatnonzero(present[row, : t - lag])[-1]
+        warn(
+            f"{lost[:, lag:].sum():,} change(s) to {first_few(panel.times[periods])} are not in "
+            f"the table, because there is no row, or no covariate, for "
+            f"{first_few(panel.times[periods - lag])}. Use lag={reach} for the change from "
+            f"{panel.times[t - reach]} to {panel.times[t]}, or add rows with no estimate, which "
+            "are predicted.",
+            MissingDataWarning,
+        )
+
+
 def change(cells: Cells, variance: Array, lag: int, alpha: float) -> pd.DataFrame:
     """`variance` is that of each change on the model's scale."""
 
@@ -203,6 +230,7 @@ def change(cells: Cells, variance: Array, lag: int, alpha: float) -> pd.DataFram
 
     both = cells.shown & earlier(cells.panel.has_covariates)
     both[:, :lag] = False
+    check_gaps(cells.panel, cells.panel.has_covariates, cells.shown, lag)
     twice_covariance = cells.spread**2 + earlier(cells.spread) ** 2 - variance
     shared = cells.slope * earlier(cells.slope) * twice_covariance
     mse = np.maximum(cells.mse + earlier(cells.mse) - shared, 0)[both]
@@ -233,6 +261,7 @@ def change_of_sums(
     totals = Totals(own * ones.astype(int), ones, terms, True)
     parts = cells.covariances_with(totals), weight * np.nan_to_num(cells.estimate), 1.0 * shown
     mse, level, count = (sum_by(own[:, 0], own.max() + 1, part[None])[0] for part in parts)
+    check_gaps(cells.panel, count > 0, np.arange(count.shape[1]) >= first, lag)
     of_region, t = np.nonzero(count)  # in the order of the groups' index
     kept = (t >= max(lag, first)) & (count[of_region, t - lag] > 0)
     now, before = (of_region[kept], t[kept]), (of_region[kept], t[kept] - lag)

@@ -201,7 +201,7 @@ def diagnose(
         for name, (codes, _) in panel.regions.items()
     }
     if by is not None:
-        groups = Groups.of(cells, by, None, False)
+        groups = Groups.of(cells, by, 1, False)
         regions = {groups.index.names[0]: groups.on_grid(cells)[0].max(axis=1)}
     for name, codes in regions.items():
         tests.loc[f"correlation within {name}"] = dependence.within_regions(

@@ -10,7 +10,7 @@ import numpy as np
 
 from sae_ssm.data.panel import Panel
 from sae_ssm.engines.kalman import KalmanEngine
-from sae_ssm.engines.prediction import Prediction
+from sae_ssm.engines.prediction import Part, Prediction
 from sae_ssm.engines.sampling import SamplingErrors
 from sae_ssm.engines.system import System
 from sae_ssm.estimation.mse import Uncertainty
@@ -47,7 +47,14 @@ class MatrixSolution(Solution):
         ssm = self._model.ssm
         if self._hidden is not None:
             ssm.endog[:, self._hidden :] = np.nan
-        return KalmanEngine(self.system, ssm)
+        engine = KalmanEngine(self.system, ssm)
+        return engine if self.target is None else engine.of_part(self.target, params)
+
+    def _apart(self, names: tuple[str, ...]) -> Solution:
+        return MatrixSolution(self.panel, self.system, self.fit, self._model, self._hidden)
+
+    def part(self, part: Part) -> Prediction:
+        return self.filter.of_part(part, self.fit.params).theta("smoothed")
 
     @cached_property
     def filter(self) -> KalmanEngine:

@@ -72,9 +72,9 @@ def _slope(panel: Panel, part: Projected, sd: Array, beta: Array) -> Array:
     values, reach, ends = columns.numbers(rows, part.name, "exog"), sd[area, step], []
     for sign in (1, -1):
         moved = rows.copy()
-        moved[part.name] = shifted = part.walk.moved(values, sign * reach)
+        moved[part.name] = part.walk.moved(values, sign * reach)
         regression = np.sum(panel.covariates.matrix(moved) * beta[step], axis=1)
-        ends.append(regression + shifted * (part.name == panel.spec.offset))
+        ends.append(regression + panel.offset_of(moved))
     slope = np.zeros(sd.shape)
     slope[area, step] = (ends[0] - ends[1]) / np.where(reach > 0, 2 * reach, np.inf)
     return slope

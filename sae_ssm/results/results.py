@@ -94,10 +94,13 @@ class EBLUPResults(MLEResults):
         self.mle_settings = {"optimizer": fit.retvals.get("optimizer", fit.method)}
         self.converged = bool(fit.retvals.get("converged", True)) and solution.settled
         held = ~fit.free & (fit.method != "given")
-        self.fixed_params = [name for name, h in zip(model.param_names, held, strict=True) if h]
         self.param_names = [
-            f"{name} (fixed)" if name in self.fixed_params else name for name in model.param_names
+            f"{name} (fixed)" if h else name
+            for name, h in zip(model.param_names, held, strict=True)
         ]
+        # A walk that these data leave idle was not fixed by the user, and a refit tries it again.
+        idle = fit.retvals.get("idle", ())
+        self.fixed_params = [model.param_names[i] for i in np.flatnonzero(held) if i not in idle]
         self.cov_type = fit.cov_type or {"moments": "sandwich", "given": "none"}.get(
             fit.method, "information"
         )
@@ -452,7 +455,8 @@ class EBLUPResults(MLEResults):
     ) -> pd.DataFrame:
         """Forecast each of the last periods from those before it, and score the forecasts.
 
-        The covariates are taken as known, and a free beta is carried forward from the origin.
+        The covariates are taken as known, and a free beta is carried forward from the origin, with
+        its mean season and trend if the model has those.
 
         Parameters
         ----------
@@ -492,7 +496,8 @@ class EBLUPResults(MLEResults):
             if fit_kwargs:
                 raise SpecificationError("fit_kwargs has no effect without refit=True.")
             return model._results(self._solution.carried_fit(), first)
-        method = {} if self.method == "given" else {"method": self.method}
+        method = {"method": self.method, "cov_type": self._solution.fit.cov_type}
+        method = {} if self.method == "given" else method
         held = self.params[self.fixed_params].to_dict()
         with model.fix_params(model._panel.regridded(held, self._solution.panel)):
             return model.fit(**{**method, **(fit_kwargs or {})})

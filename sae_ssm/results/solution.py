@@ -20,6 +20,7 @@ from sae_ssm.engines.sampling import SamplingErrors
 from sae_ssm.engines.system import System
 from sae_ssm.estimation import adjusted, fitting, likelihood, scores, working
 from sae_ssm.estimation.mse import EstimationError, Uncertainty, replaced
+from sae_ssm.estimation.newton import Peak
 from sae_ssm.estimation.totals import Totals, covariance_with_total
 from sae_ssm.exceptions import (
     EstimationWarning,
@@ -53,6 +54,8 @@ class Fit:
     cov_type: str | None = None  # if the user chose one
     selection: Any = None  # what `select` tried
     point: Array | None = None  # where a family's working data ended, on the fit's own panel
+    #: How a subclass that changes the likelihood or the parameters is fitted to other estimates.
+    own_search: Callable[[Fit, Panel, System], Peak] | None = None
 
     @property
     def restricted(self) -> bool:
@@ -62,6 +65,12 @@ class Fit:
     @property
     def fixed(self) -> Array:
         return np.where(self.free, np.nan, self.params)
+
+    def search(self, panel: Panel, system: System) -> Peak:
+        """This fit's method on other estimates of the panel's cells, one replicate or many."""
+        if self.own_search is not None:
+            return self.own_search(self, panel, system)
+        return fitting.estimate(system, self.method, self.fixed)
 
 
 def choose_engine(request: str, system: System) -> str:
@@ -258,12 +267,16 @@ class Solution:
 
     def with_total(self, information_set: str, mse: str, totals: Totals) -> Array:
         """Each cell's error covariance with its own sum."""
-        system, used = self.system, totals.weight != 0
-        ahead = not np.any(system.by_series(system.observed[0]) & used.any(axis=0))
-        summed = np.bincount(totals.group[used], minlength=1).max() > used.any(axis=0).sum()
-        error = self._estimation_error(mse, totals.is_difference or bool(ahead and summed))
-        predictor = self.predictor(information_set)
-        return system.by_series(covariance_with_total(predictor, error, totals.by_area(system)))
+        system, predictor = self.system, self.predictor(information_set)
+        sampled = system.by_series(system.observed[0]).any(axis=0)
+        ahead = ~sampled | (information_set == "predicted")
+        lifted = totals.is_difference | (ahead & (totals.members > 1))
+        result = np.zeros(lifted.shape)
+        for kind in np.unique(lifted[totals.weight != 0]).tolist():
+            some = replace(totals, weight=totals.weight * (lifted == kind)).by_area(system)
+            found = covariance_with_total(predictor, self._estimation_error(mse, kind), some)
+            np.copyto(result, system.by_series(found), where=lifted == kind)
+        return result
 
     def change_variance(self, lag: int, mse: str) -> Array:
         """The MSE of each smoothed theta less that `lag` periods before."""
@@ -295,11 +308,15 @@ class Solution:
                 "The regression holds the areas' common season, so it cannot be taken out. Drop "
                 "the seasonal dummies from the formula, and do not use free coefficients."
             )
-        system = self.system.gaussian.with_effects(structure.effects, tuple(seasons))
-        other = Solution(self.panel, system, self.carried_fit())
         kept = tuple(str(c.name) for c in spec.components if c.name not in seasons)
+        other = self._apart(tuple(seasons))
         other.target, other._memo["residuals", 0] = Part(kept, True), self.plain_residuals()
         return other
+
+    def _apart(self, names: tuple[str, ...]) -> Solution:
+        """This solution anew, able to tell the named components from the rest."""
+        system = self.system.gaussian.with_effects(self.system.structure.effects, names)
+        return Solution(self.panel, system, self.carried_fit())
 
     def state_covariance(self, information_set: str) -> Array:
         """The naive covariance of beta and each area's whole effect, (T, p + K, p + K)."""
@@ -370,10 +387,8 @@ class Solution:
         )[0]
 
     def bootstrap(self, settings: Bootstrap, information_set: str) -> Array:
-        fit = self.fit
-        squares, self.failed_refits = settings.mean_squares(
-            self.blocks, fit.method, fit.fixed, information_set
-        )
+        search = partial(self.fit.search, self.panel) if self.fit.free.any() else None
+        squares, self.failed_refits = settings.mean_squares(self.blocks, search, information_set)
         return self.system.by_series(squares)
 
     def cells(

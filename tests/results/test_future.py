@@ -148,7 +148,7 @@ def test_a_backtest_of_totals_is_a_refit_and_a_forecast(options):
     expected = [3, error.mean(), (error**2).mean() - 0.2, sums["mse"].mean()]
     assert_allclose(table.loc[3, 2008].iloc[:4], expected, rtol=1e-6)
     assert table.loc[(3, 2008), "mse_last"] == pytest.approx((naive**2).mean() - 0.2)
-    assert_frame_equal(results.backtest(2, horizon=2).loc[1], results.backtest(2), rtol=0.01)
+    assert_frame_equal(results.backtest(2, horizon=2).loc[1], results.backtest(2), rtol=1e-9)
     with pytest.raises(SpecificationError, match="shorter horizon"):
         results.backtest(2, horizon=8)
 
