@@ -14,7 +14,7 @@ BENCHMARK_METHODS = ("ratio", "mse")
 
 # Survey designs
 SINGLE_PSU = ("raise", "certainty", "centre", "average")
-REPLICATE_TYPES = ("jk1", "jkn", "brr", "fay", "bootstrap", "sdr")
+REPLICATE_TYPES = ("jk1", "jk2", "jkn", "brr", "fay", "bootstrap", "sdr")
 REPLICATE_CENTRES = ("full", "mean")
 
 # Files

@@ -53,7 +53,7 @@ def run(args: argparse.Namespace) -> None:
     if args.family:
         table["n_effective"] = survey.effective_size(sample, args.estimator, args.family)
     written = sae_ssm.write_tables(args.out, {"direct": table}) if args.out else []
-    if args.replicate_weights:
-        print(f"Variances are from {len(options['replicate_weights'])} replicate weights.")
+    if sample.replicates is not None:
+        print(f"Variances are from {len(sample.replicates.weights)} replicate weights.")
     common.show("Direct estimates", table, rows=5 if args.out else 12)
     print(f"\nWrote {written[0]}" if written else "\nAdd --out FILE to keep the table.")

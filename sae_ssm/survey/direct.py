@@ -117,7 +117,7 @@ def ratio(sample: Source) -> pd.DataFrame:
         variance = np.where(undefined, np.nan, design.variance(influence) * several)
         cautions.of_means(sample, variance, weight=records.weight * np.abs(records.x))
         table = sample.table(estimate=estimate, variance=variance)
-    table["n"] = sample.column(areas.of(records.x != 0).astype(int), "n")
+    table["n"] = sample.column(areas.of(records.weight * records.x != 0).astype(int), "n")
     return table
 
 

@@ -47,8 +47,8 @@ class Sums:
     w2 = cached_property(lambda self: self.of(self._weight**2))
     wy = cached_property(lambda self: self.of(self._weight * self._y))
     wx = cached_property(lambda self: self.of(self._weight * self._auxiliary))
-    y = cached_property(lambda self: self.of(self._y))
-    x = cached_property(lambda self: self.of(self._auxiliary))
+    y = cached_property(lambda self: self.of(self._y * (self._weight != 0)))
+    x = cached_property(lambda self: self.of(self._auxiliary * (self._weight != 0)))
 
     @cached_property
     def mean(self) -> Array:
@@ -70,7 +70,10 @@ class Sums:
 
 @dataclass(frozen=True)
 class Records:
-    """A record that counts only towards the design has y, x and a weight of 0, in any area."""
+    """A record that counts only towards the design has y, x and a weight of 0, in any area.
+
+    One that counts only in some replicates has its y and x, and a weight of 0.
+    """
 
     shape: tuple[int, int, int, int]  # samples, areas, groups, strata
     sample: Array

@@ -1,13 +1,12 @@
-"""Replicate weights, checked, and the variance that they give.
+"""The scales of replicate weights, and the variance that they give.
 
     variance = sum over replicates r of scale_r (estimate_r - centre)^2
 
-The centre is the full sample's estimate or the replicates' mean.
+The centre is the full sample's estimate or the mean of the replicates whose scale is not 0.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,11 +14,15 @@ import numpy as np
 import pandas as pd
 
 from sae_ssm.choices import REPLICATE_CENTRES, REPLICATE_TYPES
-from sae_ssm.data import columns
-from sae_ssm.exceptions import DataError, SpecificationError, check_choice, first_few
+from sae_ssm.exceptions import DataError, EstimationWarning, SpecificationError, check_choice, warn
 from sae_ssm.linalg import Array
-from sae_ssm.memory import require_memory
 from sae_ssm.survey.records import divide
+from sae_ssm.survey.replicate_columns import Columns, some
+
+#: The factor by which variances may seem wrong before the scale is doubted. Mistakes give 2 or 4.
+_SLACK = 1.8
+#: The American Community Survey's calibration spreads its factors well beyond their design.
+_WIDE_SLACK = 3
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,8 @@ class Scheme:
         """From `draws`, which lead with the replicates. An undefined one adds nothing."""
         count, centre = np.sum(~np.isnan(draws), axis=0), estimate
         if self.centre == "mean":
-            centre = divide(np.nansum(draws, axis=0), count)
+            counted = draws[np.array(self.scales) > 0]
+            centre = divide(np.nansum(counted, axis=0), np.sum(~np.isnan(counted), axis=0))
         variance = np.tensordot(self.scales, np.nan_to_num(draws - centre) ** 2, 1)
         variance = np.where(variance <= 1e-26 * estimate**2, 0.0, variance)
         return np.where((count == 0) | np.isnan(estimate), np.nan, variance)
@@ -46,11 +50,9 @@ class Replicates:
     scheme: Scheme
 
     @classmethod
-    def read(
+    def of(
         cls,
-        table: pd.DataFrame,
-        names: Sequence[str],
-        weight: Array,
+        given: Columns,
         used: Array,
         strata: Array | None,
         *,
@@ -59,45 +61,44 @@ class Replicates:
         rho: float | None,
         centre: str,
     ) -> Replicates:
-        """Take the named columns. A record that is not `used` gets 0 in every replicate."""
+        """Give the columns their scales. A record that is not `used` gets 0 in every replicate."""
         check_choice("replicate_centre", centre, REPLICATE_CENTRES)
-        names = list(names) if np.iterable(names) and not isinstance(names, str) else []
-        if len(names) < 2:
-            raise SpecificationError("replicate_weights= must list two or more columns.")
-        if len(twice := pd.Index(names)[pd.Index(names).duplicated()]):
-            raise SpecificationError(
-                f"replicate_weights= repeats {first_few(twice)}. List it once."
-            )
-        require_memory(len(names) * len(table), "The replicate weights", "Use fewer periods.")
-        weights = np.empty((len(names), len(table)))
-        for row, name in zip(weights, names, strict=True):
-            row[:] = columns.numbers(table, name, "replicate_weights=")
-            problem = f"The replicate weight {name!r} is missing"
-            advice = "Fill it in, with 0 if the replicate leaves the record out."
-            columns.refuse(table, np.isnan(row) & used, problem, advice)
-            row[np.isnan(row)] = 0
-        totals = weights.sum(axis=1)
-        if not 0.7 < (level := np.mean(totals) / weight.sum()) < 1.4:
-            raise DataError(
-                f"The replicate weights ({first_few(names)}) add up to {level:.3g} times the full "
-                "weights. If they are factors, multiply them by the weight; if they are in other "
-                "units, convert them."
-            )
-        scales = _scales(weights, weight, names, strata, kind, scale, rho)
-        weights[:, ~used] = 0
-        return cls(weights, Scheme(tuple(scales), centre, tuple(totals)))
+        if scale is None:
+            given = given.without_copy(kind)
+        totals = tuple(given.weights.sum(axis=1))
+        scheme = Scheme(tuple(_scales(given, strata, kind, scale, rho)), centre, totals)
+        _check_scale(given, scheme, kind if scale is None else None)
+        given.weights[:, ~used] = 0
+        return cls(given.weights, scheme)
+
+
+def _check_scale(given: Columns, scheme: Scheme, kind: str | None) -> None:
+    """Under every method, a record's factors have a variance of about 1 if the scale is right.
+
+    A finite population correction lowers it, so a scale of the user's own may give less.
+    """
+    records = some(given.full > 0)
+    factors = given.weights[:, records] / given.full[records]
+    variance = scheme.variance(np.ones(len(records)), factors)
+    # Records that were certain to be drawn hardly move.
+    typical = np.median(variance[variance >= 0.1 * np.quantile(variance, 0.9)])
+    highest = _WIDE_SLACK if kind in (None, "sdr") else _SLACK
+    if typical > highest or (kind is not None and 0 < typical < 1 / _SLACK):
+        stated = "replicate_scale=" if kind is None else f"replicate_type={kind!r}"
+        warn(
+            f"The replicate weights do not vary as {stated} implies: the variances may be "
+            f"{typical:.2g} times what they should be. Check the method in the survey's "
+            "documentation, and that the replicates belong to this weight."
+            + " If they hold a finite population correction, give replicate_scale="
+            f"{max(scheme.scales):.6g}." * bool(typical < 1 and kind != "jkn"),
+            EstimationWarning,
+        )
 
 
 def _scales(
-    weights: Array,
-    weight: Array,
-    names: list[str],
-    strata: Array | None,
-    kind: str | None,
-    scale: Any,
-    rho: float | None,
+    given: Columns, strata: Array | None, kind: str | None, scale: Any, rho: float | None
 ) -> Array:
-    count = len(weights)
+    count = len(given.names)
     if kind is not None:
         check_choice("replicate_type", kind, REPLICATE_TYPES)
     if rho is not None and (kind != "fay" or scale is not None):
@@ -105,44 +106,56 @@ def _scales(
             "replicate_rho= belongs to replicate_type='fay' with no replicate_scale=. Leave it out."
         )
     if scale is not None:
-        given = np.asarray(pd.to_numeric(np.ravel(scale), errors="coerce"), float)
-        sound = np.all(np.isfinite(given) & (given >= 0)) and given.any()
-        if len(given) not in (1, count) or not sound:
+        scales = np.asarray(pd.to_numeric(np.ravel(scale), errors="coerce"), float)
+        sound = np.all(np.isfinite(scales) & (scales >= 0)) and scales.any()
+        if len(scales) not in (1, count) or not sound:
             raise SpecificationError(
                 f"replicate_scale= must be a positive number, or one for each of the {count} "
                 "replicates."
             )
-        return np.broadcast_to(given, count)
+        return np.broadcast_to(scales, count)
     if kind is None:
         raise SpecificationError(
             f"replicate_weights= needs replicate_type= ({', '.join(REPLICATE_TYPES)}) or "
             "replicate_scale=. The survey's documentation says which."
         )
     if kind == "jkn":
-        return _stratified_scales(weights, weight, names, strata)
+        return _stratified_scales(given, strata)
     if kind == "fay" and (rho is None or not 0 <= rho < 1):
         raise SpecificationError(
             "replicate_type='fay' needs replicate_rho=, at least 0 and below 1. It is 0.5 if the "
             "replicates multiply the weights by 0.5 and 1.5."
         )
     half = 1 / (count * (1 - (rho or 0)) ** 2)
-    common = {"jk1": 1 - 1 / count, "bootstrap": 1 / (count - 1), "sdr": 4 / count}
+    common = {"jk1": 1 - 1 / count, "jk2": 1.0, "bootstrap": 1 / (count - 1), "sdr": 4 / count}
     return np.full(count, common.get(kind, half))
 
 
-def _stratified_scales(
-    weights: Array, weight: Array, names: list[str], strata: Array | None
-) -> Array:
-    """(m - 1) / m, where m replicates each drop a PSU of the same stratum."""
-    advice = "Give replicate_scale=, with (m - 1) / m for each replicate of a stratum of m PSUs"
+def _stratified_scales(given: Columns, strata: Array | None) -> Array:
+    """(m - 1) / m, where m replicates each drop a PSU of the same stratum; 1 for a lone pair."""
+    advice = (
+        "For one replicate per pair of PSUs, give replicate_type='jk2' (replicate_scale=1). For "
+        "one per PSU, give replicate_scale= with (m - 1) / m for each replicate of a stratum of m"
+    )
     if strata is None:
-        raise SpecificationError(f"replicate_type='jkn' needs the strata. {advice}, or stratum=.")
-    homes = []
-    for row, name in zip(weights, names, strict=True):
-        if len(home := np.unique(strata[(row == 0) & (weight > 0)])) != 1:
-            raise DataError(f"{name!r} drops records of {len(home)} strata, not of one. {advice}.")
-        homes.append(home[0])
+        raise SpecificationError(f"replicate_type='jkn' needs the strata, as stratum=. {advice}.")
+    active = np.flatnonzero(~given.copies)  # the others are of strata that have no records here
+    homes = np.zeros(len(active), int)
+    for i, r in enumerate(active):
+        dropped = (given.weights[r] == 0) & (given.full > 0)
+        if not dropped.any():  # its PSU is not among these records, but its stratum is
+            dropped = ~np.isclose(given.weights[r], given.full)
+        if len(home := np.unique(strata[dropped])) != 1:
+            raise DataError(f"{given.names[r]!r} changes {len(home)} strata, not of one. {advice}.")
+        homes[i] = home[0]
     psus = np.bincount(homes)[homes]
-    if (alone := np.array(names)[psus == 1]).size:
-        raise DataError(f"No other replicate shares a stratum with {first_few(alone)}. {advice}.")
-    return np.asarray(1 - 1 / psus)
+    for r, home in zip(active[psus == 1], homes[psus == 1], strict=True):
+        kept = (strata == home) & (given.weights[r] != 0)
+        if not 1.75 * given.full[kept].sum() < given.weights[r, kept].sum():
+            raise DataError(
+                f"No other replicate shares a stratum with {given.names[r]!r}, and it does not "
+                "double the rest as one of a pair would. List all the replicates."
+            )
+    scales = np.zeros(len(given.names))
+    scales[active] = np.where(psus == 1, 1, 1 - 1 / psus)
+    return scales

@@ -24,6 +24,7 @@ from sae_ssm.linalg import Array
 from sae_ssm.memory import require_memory
 from sae_ssm.survey.linearisation import Linearisation
 from sae_ssm.survey.records import Frame, Records
+from sae_ssm.survey.replicate_columns import read_columns
 from sae_ssm.survey.replicates import Replicates
 from sae_ssm.survey.source import Source
 
@@ -76,11 +77,12 @@ class Sample(Source):
         A stratum with one PSU has no variance estimate. Refuse it; let it add nothing; take its
         PSU's deviation from 0, which is conservative; or give it the other strata's average.
     replicate_weights : list of str, optional
-        Columns of replicate weights, in place of `psu` and `fpc`. They are whole weights, not
-        factors, and may be negative. A variance is then the sum over the R replicates of a scale
-        times the squared deviation of the replicate's estimate.
-    replicate_type : {"jk1", "jkn", "brr", "fay", "bootstrap", "sdr"}, optional
-        The scale is (R - 1) / R; (m - 1) / m in a `stratum` of m replicates; 1 / R;
+        Columns of replicate weights, in place of `psu` and `fpc`. They may be negative, and count
+        even where the full weight is 0. A variance is then the sum over the R replicates of a
+        scale times the squared deviation of the replicate's estimate. A flag, an identifier or the
+        full weight among them is left out, with a warning.
+    replicate_type : {"jk1", "jk2", "jkn", "brr", "fay", "bootstrap", "sdr"}, optional
+        The scale is (R - 1) / R; 1; (m - 1) / m in a `stratum` of m replicates; 1 / R;
         1 / (R (1 - rho)^2); 1 / (R - 1); or 4 / R.
     replicate_scale : float or list of float, optional
         The scale itself, or one per replicate. It replaces that of the type.
@@ -88,6 +90,8 @@ class Sample(Source):
         Fay's coefficient, which "fay" needs.
     replicate_centre : {"full", "mean"}
         Take deviations from the full sample's estimate, or from the replicates' mean.
+    replicate_factors : bool
+        The columns are not whole weights, but factors by which to multiply `weight`.
     """
 
     areas: pd.Index
@@ -113,9 +117,10 @@ class Sample(Source):
         replicate_scale: float | Sequence[float] | None = None,
         replicate_rho: float | None = None,
         replicate_centre: str = "full",
+        replicate_factors: bool = False,
     ) -> None:
         check_choice("single_psu", single_psu, SINGLE_PSU)
-        scheme = (replicate_type, replicate_scale, replicate_rho)
+        scheme = (replicate_type, replicate_scale, replicate_rho, replicate_factors or None)
         if replicate_weights is None:
             if replicate_centre != "full" or any(value is not None for value in scheme):
                 raise SpecificationError(
@@ -141,9 +146,16 @@ class Sample(Source):
             "Correct it. A weight of 0 keeps a record in the design and out of every estimate.",
         )
         weighted, placed = weights > 0, columns.column(table, area, "area=").notna().to_numpy()
-        inside = weighted & placed
-        if not inside.any():
+        if not (weighted & placed).any():
             raise DataError(f"No record has both {area!r} and a {weight!r} above 0. Fill them in.")
+        further = None
+        if replicate_weights is not None:
+            needed = weighted & placed & ~np.isnan(values)
+            further = read_columns(
+                table, replicate_weights, weight, weights, needed, replicate_factors
+            )
+            weighted = weighted | further.weights.any(axis=0)
+        inside = weighted & placed
         codes, cell_codes, self._labels = self._code(table, cells, inside)
         self.times, self.areas = self._labels["time"], self._labels["area"]
         periods, areas, groups, strata = (len(labels) for labels in self._labels.values())
@@ -179,15 +191,9 @@ class Sample(Source):
             single_psu,
             self.areas,
         )
-        if replicate_weights is not None:
-            if np.iterable(replicate_weights) and weight in list(replicate_weights):
-                raise SpecificationError(
-                    f"replicate_weights= includes the full weight {weight!r}. Leave it out."
-                )
-            self.replicates = Replicates.read(
-                table,
-                replicate_weights,
-                weights,
+        if further is not None:
+            self.replicates = Replicates.of(
+                further,
                 answered,
                 None if stratum is None else codes["stratum"],
                 kind=replicate_type,

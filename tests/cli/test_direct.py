@@ -1,5 +1,7 @@
 """``sae-ssm direct``"""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 from numpy.testing import assert_allclose
@@ -29,3 +31,20 @@ def test_records_go_through_to_a_fit(tmp_path, monkeypatch, capsys):
     fit = ["fit", "direct.csv", "--formula", "estimate ~ 1"]
     assert main([*fit, "--family", "binomial", "--se", "se", "--n", "n"]) == 0
     assert main([*fit, "--family", "binomial", "--n", "n_effective"]) == 0
+
+
+def test_a_pattern_that_picks_up_a_flag_gives_the_right_errors(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    row = np.arange(400)
+    data = pd.DataFrame({"area": row % 2, "y": np.sin(row), "w": 10, "REP": 1})
+    for pair in range(20):
+        data[f"REP{pair}"] = np.where(row // 20 == pair, 20 * (row // 10 % 2), 10)
+    data.to_csv("records.csv", index=False)
+    command = "direct records.csv --y y --weight w --estimator expansion --out direct.csv"
+    with warnings.catch_warnings():
+        warnings.simplefilter("always")
+        assert main(f"{command} --replicate-weights REP* --replicate-type jk2".split()) == 0
+    printed = capsys.readouterr()
+    assert "'REP' is a flag" in printed.err and "from 20 replicate" in printed.out
+    psus = (10 * data["y"]).groupby([row % 2, row // 10]).sum().to_numpy().reshape(2, 20, 2)
+    assert_allclose(pd.read_csv("direct.csv")["se"] ** 2, np.sum(np.diff(psus) ** 2, axis=(1, 2)))

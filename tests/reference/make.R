@@ -118,3 +118,54 @@ freeze(list(
   clustered = domains(ids = ~psu),
   stratified_clusters = domains(ids = ~psu, strata = ~stratum, fpc = ~psus)
 ), "svyby", "survey")
+
+# Replicate weights for those records, stored as a factor for each PSU.
+set.seed(5)
+records$pair <- (records$psu + 1) %/% 2
+records$x <- records$weight + records$stratum
+factors <- function(type, strata = NULL, ...) {
+  design <- svydesign(ids = ~psu, strata = strata, weights = ~weight, data = records)
+  weights(as.svrepdesign(design, type = type, ...), "replication")[!duplicated(records$psu), ]
+}
+signs <- 2 * hadamard(27)[-1, ] - 1
+sets <- list(
+  jk1 = factors("JK1"), jkn = factors("JKn", ~stratum), brr = factors("BRR", ~pair),
+  fay = factors("Fay", ~pair, fay.rho = 0.3), bootstrap = factors("subbootstrap", ~stratum, replicates = 20),
+  jk2 = 1 + outer(1:24, 1:12, function(psu, pair) ((psu + 1) %/% 2 == pair) * (-1)^psu),
+  sdr = 1 + (signs[1:24, ] - signs[c(2:24, 1), ]) / 2^1.5)
+sets$negative <- sets$sdr + rnorm(length(sets$sdr), 0, 0.2)
+for (set in names(sets)) colnames(sets[[set]]) <- paste0(set, "_", seq_len(ncol(sets[[set]])))
+by_psu <- stored(data.frame(psu = 1:24, round(do.call(cbind, unname(sets)), 4)), "factors")
+# `zeroed` records lose their full weight, and keep their replicate weights.
+replicated <- function(set, type, ..., zeroed = integer(0), combined.weights = TRUE) {
+  columns <- as.matrix(by_psu[records$psu, startsWith(names(by_psu), paste0(set, "_"))])
+  if (combined.weights) columns <- columns * records$weight
+  records$weight[zeroed] <- 0
+  lapply(c(full = TRUE, mean = FALSE), function(mse) {
+    design <- suppressWarnings(svrepdesign(data = records, repweights = columns, weights = ~weight, type = type,
+                                           combined.weights = combined.weights, mse = mse, ...))
+    each <- function(statistic, ...) {
+      found <- svyby(~y, ~area, design, statistic, ...)
+      list(estimate = unname(coef(found)), variance = unname(SE(found))^2)
+    }
+    list(expansion = each(svytotal), hajek = each(svymean), ratio = each(svyratio, denominator = ~x))
+  })
+}
+in_stratum <- rep(c(5 / 6, 7 / 8, 9 / 10), c(6, 8, 10))
+freeze(list(
+  jk1 = replicated("jk1", "JK1"),
+  jk2 = replicated("jk2", "JK2"),
+  jkn = replicated("jkn", "JKn", rscales = in_stratum),
+  brr = replicated("brr", "BRR"),
+  fay = replicated("fay", "Fay", rho = 0.3),
+  bootstrap = replicated("bootstrap", "bootstrap"),
+  sdr = replicated("sdr", "successive-difference"),
+  acs = replicated("sdr", "ACS"),
+  negative = replicated("negative", "ACS"),
+  zeroed = replicated("sdr", "ACS", zeroed = c(3, 40, 77)),
+  factors = replicated("fay", "Fay", rho = 0.3, combined.weights = FALSE),
+  scale = replicated("jk1", "JK1", scale = 0.7),
+  rscales = replicated("jk2", "other", scale = 0.5, rscales = 0:11 / 6),
+  fpc = replicated("jkn", "JKn", rscales = in_stratum, fpc = rep(1:3 / 10, c(6, 8, 10)), fpctype = "fraction"),
+  average = replicated("fay", "bootstrap", bootstrap.average = 2)
+), "svrepdesign", "survey")

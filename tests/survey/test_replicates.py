@@ -118,7 +118,7 @@ def test_a_changed_table_gives_no_variance():
         ({"replicate_type": "jkn"}, "needs the strata"),
         ({"replicate_scale": [1, 2]}, "each of the 8"),
         ({"replicate_weights": ["x", "y"]}, "If they are factors"),
-        ({"replicate_weights": ["weight", "w1"]}, "the full weight"),
+        ({"replicate_weights": ["weight", "w1"]}, "two or more.*the full weight"),
         ({"psu": "g"}, "Leave out psu"),
     ],
 )
