@@ -10,22 +10,46 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from sae_ssm.data import boundaries, columns
+from sae_ssm.data import boundaries, columns, graphs, keys
+from sae_ssm.data.contiguity import GIVE_THE_GAP, contiguity
 from sae_ssm.exceptions import DataError, FileFormatError, SpecificationError, first_few
 from sae_ssm.files.read import read_table
 
 COLUMNS = ["area", "neighbour", "weight"]
+_REMARKS = "remarks on the neighbours"
+_FORMS = (
+    "Give an edge list, a dict of lists, a square table with the areas as its rows and columns, a "
+    "GAL or INLA file, a libpysal object, or boundaries."
+)
 
 
 def as_edges(source: Any, areas: pd.Index) -> pd.DataFrame:
-    """A table of `COLUMNS`. An area that is known to have no neighbour is its own."""
+    """A table of `COLUMNS`. An area that is known to have no neighbour is its own.
+
+    `areas` are in the data's order. What the user should know of the reading is in ``attrs``.
+    """
     if boundaries.is_boundaries(source):
-        return boundaries.contiguity(boundaries.read_boundaries(source, areas))
+        shapes = boundaries.Boundaries(source)
+        geometries, doubts = shapes._match(areas)
+        edges, notes, cautions = contiguity(geometries, shapes.gap)
+        cautions += doubts
+    elif graphs.is_graph(source):
+        nodes = source if isinstance(source, graphs.Nodes) else graphs.read_graph(source)
+        nodes, notes, cautions = nodes.match(areas)
+        edges = _listed(nodes.lists, areas)
+    else:
+        edges = _listed(source, areas)
+        notes, cautions = getattr(source, "attrs", {}).get(_REMARKS, ([], []))
+    edges.attrs = {_REMARKS: (notes, cautions)}
+    return edges
+
+
+def _listed(source: Any, areas: pd.Index) -> pd.DataFrame:
     if isinstance(source, str | os.PathLike):
-        source = _read(source, areas.inferred_type == "string")
-    if hasattr(source, "neighbors") and hasattr(source, "weights"):  # libpysal
-        weights = source.weights
-        source = {k: dict(zip(v, weights[k], strict=True)) for k, v in source.neighbors.items()}
+        try:
+            source = _read(source, areas.inferred_type == "string")
+        except FileFormatError as error:
+            raise FileFormatError(f"{error} It was taken for a table. {_FORMS}") from None
     if not isinstance(source, Mapping):
         source = columns.as_pandas(source)
     if isinstance(source, Mapping | pd.Series):
@@ -43,10 +67,7 @@ def as_edges(source: Any, areas: pd.Index) -> pd.DataFrame:
     ):
         source = pd.DataFrame(list(source))
     if not isinstance(source, pd.DataFrame) or source.shape[1] < 2:
-        raise SpecificationError(
-            "neighbours= is matched by label. Give an edge list, a dict of lists, a square table "
-            "with the areas as its rows and columns, a libpysal object, or boundaries."
-        )
+        raise SpecificationError(f"neighbours= is matched by label. {_FORMS}")
     return _from_table(source)
 
 
@@ -121,7 +142,18 @@ def graph_of(edges: pd.DataFrame, areas: pd.Index) -> Graph:
         f"Only in the data, and taken as islands: {islands}. "
         f"Only in neighbours=, and left out: {extra}."
     )
+    starts = {keys.counts_from(side, in_order=False) for side in (labels, areas)}
+    if starts == {0, 1} and len(labels) == len(areas):
+        raise DataError(
+            "Of neighbours= and the data, one numbers the areas from 0 and the other from 1, which "
+            f"would shift the whole map. {sides} Give the same labels on both sides."
+        )
     kept = (one >= 0) & (other >= 0) & (one != other) & (edges["weight"].to_numpy() > 0)
+    if not kept.any() and not len(absent):
+        raise DataError(
+            "neighbours= links none of the areas. If it is boundaries that do not touch, give the "
+            f"widest gap to close with {GIVE_THE_GAP}."
+        )
     if not kept.any() or (len(unused) and len(absent) > len(areas) / 2):
         raise DataError(
             f"neighbours= links few or none of the areas. {sides} Give the same labels, of the "
@@ -131,7 +163,7 @@ def graph_of(edges: pd.DataFrame, areas: pd.Index) -> Graph:
     given = sparse.csr_array((edges["weight"].to_numpy()[kept], (one[kept], other[kept])), shape)
     lacking = sparse.csr_array(given.T - given.T.multiply(given > 0))
     lacking.eliminate_zeros()
-    notes, cautions = [], []
+    notes, cautions = map(list, edges.attrs.get(_REMARKS, ([], [])))
     if len(absent) and len(unused):
         cautions.append(f"Some labels do not match. {sides}")
     elif len(absent) or len(unused):
@@ -143,4 +175,10 @@ def graph_of(edges: pd.DataFrame, areas: pd.Index) -> Graph:
             f"{lacking.nnz:,} one-way edge(s) in neighbours= were made two-way: "
             f"{first_few(pairs, 3)}."
         )
-    return Graph(given + lacking, notes, cautions)
+    adjacency = given + lacking
+    if len(alone := areas[adjacency.sum(axis=1) == 0]):
+        notes.append(
+            f"{len(alone):,} of the {len(areas):,} areas are islands, with no neighbour in the "
+            f"data: {first_few(alone)}."
+        )
+    return Graph(adjacency, notes, cautions)

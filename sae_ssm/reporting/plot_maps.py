@@ -43,8 +43,9 @@ def plot_map(
     Parameters
     ----------
     results : EBLUPResults
-    boundaries : path, dict or GeoDataFrame
-        Polygons, as GeoJSON. They are matched by label, and an area that has none is warned of.
+    boundaries : path, dict, GeoDataFrame or Boundaries
+        Polygons, in any form that `sae_ssm.Boundaries` reads. They are matched by label, and an
+        area that has none is warned of.
     what : {"estimate", "cv", "change"}
         The smoothed estimates, their CVs in per cent, or their change over `lag` periods.
     time : label, optional
