@@ -70,6 +70,9 @@ def contiguity(
 
 def _shape(shapely: Any, area: Any, geometry: Any) -> Any:
     try:
-        return shapely.geometry.shape(geometry)
+        shape = shapely.geometry.shape(geometry)
+        if not np.isfinite(shapely.get_coordinates(shape)).all():
+            raise ValueError("a coordinate is not finite")
+        return shape
     except Exception as error:  # shapely lets many kinds through for a malformed geometry
         raise DataError(f"The boundary of {area!r} is damaged ({error}). Redraw it.") from None

@@ -21,7 +21,7 @@ POSITION = "feature id"
 #: A property that names this share of the areas that the best one does is its rival.
 RIVAL = 0.8
 _ROW_NUMBERS = re.compile(
-    r"(object_?id|(ogc_|ogr_)?fid|oid|gid|cartodb_id|row_?(id|num\w*)?|index|level)[_\d]*"
+    r"(object_?id|(ogc_|ogr_)?fid|oid|gid|cartodb_id|poly_id|row_?(id|num\w*)?|index|level)[_\d]*"
     f"|{POSITION}",
     re.IGNORECASE,
 )

@@ -152,7 +152,7 @@ def _check_levels(found: Columns, weight: str, factors: bool) -> None:
             f"The replicate weights ({first_few(found.names)}) {problem} the full weights. "
             f"{advice}; if they are in other units, convert them."
         )
-    if abs(level - 1) > max(0.01, (1.5 + 4 / len(totals) ** 0.5) * totals.std()):
+    if abs(level - 1) > max(0.01, (1 + 4 / len(totals) ** 0.5) * totals.std()):
         warn(
             f"The replicate weights all add up to about {level:.3g} times {weight!r}, and that "
             "difference counts as variance. Give the full weight that they were made for, and "

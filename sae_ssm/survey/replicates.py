@@ -23,6 +23,8 @@ from sae_ssm.survey.replicate_columns import Columns, some
 _SLACK = 1.8
 #: The American Community Survey's calibration spreads its factors well beyond their design.
 _WIDE_SLACK = 3
+#: Among fewer records, one large weight can set the spread of the rest.
+_ENOUGH = 100
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,8 @@ def _check_scale(given: Columns, scheme: Scheme, kind: str | None) -> None:
 
     A finite population correction lowers it, so a scale of the user's own may give less.
     """
-    records = some(given.full > 0)
+    if len(records := some(given.full > 0)) < _ENOUGH:
+        return
     factors = given.weights[:, records] / given.full[records]
     variance = scheme.variance(np.ones(len(records)), factors)
     # Records that were certain to be drawn hardly move.

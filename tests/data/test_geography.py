@@ -210,6 +210,13 @@ def test_damaged_boundary_files_are_named(tmp_path):
             graph(path)
 
 
+def test_a_damaged_boundary_is_named():
+    source = shapes(code=CODES)
+    source["features"][0]["geometry"]["coordinates"][0][1] = (np.inf, 0)
+    with pytest.raises(DataError, match=f"boundary of {CODES[0]} is damaged"):
+        graph(source)
+
+
 def graph_file(path, labels, header="36", encoding="utf-8"):
     gap = "\n" if path.suffix == ".gal" else " "
     rows = [
