@@ -116,11 +116,11 @@ def is_graph(source: Any) -> bool:
     if path.suffix.lower() in (".csv", ".tsv"):
         return False
     with path.open("rb") as file:
-        lines = _lines(file.read(4096))
+        lines = lines_of(file.read(4096))
     return bool(lines) and len(lines[0]) == 1 and lines[0][0].isdecimal()
 
 
-def _lines(data: bytes) -> list[list[str]]:
+def lines_of(data: bytes) -> list[list[str]]:
     """The words of each line that is neither blank nor a comment."""
     encoding = json.detect_encoding(data)
     try:
@@ -141,7 +141,7 @@ def _from_file(path: Path) -> Nodes:
             "an edge list."
         )
 
-    first, *lines = _lines(path.read_bytes()) or [[]]
+    first, *lines = lines_of(path.read_bytes()) or [[]]
     if not (header := _HEADER.fullmatch(" ".join(first))):
         raise fault("Its first line is not the number of nodes")
     words, at = [word for line in lines for word in line], 0
