@@ -10,6 +10,7 @@ __all__ = [
     "EBLUP1",
     "EBLUP2",
     "EBLUP3",
+    "Boundaries",
     "EBLUPResults",
     "FayHerriot",
     "PredictionResults",
@@ -22,6 +23,7 @@ __all__ = [
     "load",
     "multiyear_acf",
     "plots",
+    "read_graph",
     "read_table",
     "rotation_acf",
     "select",
@@ -35,6 +37,8 @@ __all__ = [
 if TYPE_CHECKING:
     from sae_ssm import components, datasets, exceptions, plots, simulation, survey
     from sae_ssm.comparison import compare
+    from sae_ssm.data.boundaries import Boundaries
+    from sae_ssm.data.graphs import read_graph
     from sae_ssm.data.overlap import multiyear_acf, rotation_acf
     from sae_ssm.data.variance_function import smooth_variances
     from sae_ssm.files.read import read_table
@@ -49,6 +53,8 @@ else:
     _lazy.install(
         homes={
             "compare": "comparison",
+            "Boundaries": "data.boundaries",
+            "read_graph": "data.graphs",
             "multiyear_acf": "data.overlap",
             "rotation_acf": "data.overlap",
             "smooth_variances": "data.variance_function",

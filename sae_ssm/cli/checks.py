@@ -111,6 +111,7 @@ def requests(args: argparse.Namespace) -> list[str]:
             args.benchmark,
             args.error_cov,
             args.neighbours,
+            args.graph_ids,
         ],
     )
     return names

@@ -18,6 +18,7 @@ from sae_ssm.survey.direct import DIRECT
 _FOR_SAMPLE = (
     *("y", "x", "area", "time", "weight", "stratum", "psu", "fpc", "single_psu"),
     *("replicate_type", "replicate_scale", "replicate_rho", "replicate_centre"),
+    "replicate_factors",
 )
 
 

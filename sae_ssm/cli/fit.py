@@ -8,7 +8,7 @@ from typing import Any
 
 import sae_ssm
 from sae_ssm.choices import AUTO
-from sae_ssm.cli import checks, common, models
+from sae_ssm.cli import checks, common, geography, models
 from sae_ssm.cli.extras import Extras
 from sae_ssm.data.names import chosen
 from sae_ssm.files.write import replacing
@@ -19,6 +19,7 @@ from sae_ssm.reporting.canvas import layout
 def run(args: argparse.Namespace) -> None:
     names = checks.requests(args)
     previous = sae_ssm.load(args.previous) if args.previous else None
+    boundaries = geography.boundaries(args.boundaries, args) if args.boundaries else None
     labels = [args.area, args.names, args.series, args.by, *(args.region or ())]
     data = common.read(args.file, args, labels)
     if args.model == AUTO:
@@ -53,10 +54,10 @@ def run(args: argparse.Namespace) -> None:
         details = release.details(results, args.information_set, alpha) if args.details else {}
         written = sae_ssm.write_tables(args.out, tables | details)
     if args.report:
-        options = {
-            name: getattr(args, name) for name in ("boundaries", "by", "weights", "cv_threshold")
-        }
-        results.report(args.report, previous=previous, alpha=alpha, **options)
+        options = {name: getattr(args, name) for name in ("by", "weights", "cv_threshold")}
+        results.report(
+            args.report, previous=previous, boundaries=boundaries, alpha=alpha, **options
+        )
     if args.save:
         results.save(args.save)
     if args.plot:

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 import sae_ssm
+from sae_ssm.cli import geography
 from sae_ssm.cli.common import read
 from sae_ssm.data import columns
 from sae_ssm.data.specification import CONSTANT
@@ -81,4 +82,6 @@ def _options(data: pd.DataFrame, args: argparse.Namespace) -> dict[str, Any]:
             ]
         smooth = [sae_ssm.smooth_variances(formula, rows, kind=kind) for rows in parts]
         options["variance"] = pd.concat(smooth).loc[data.index]
+    if (neighbours := geography.neighbours(data, args)) is not None:
+        options["neighbours"] = neighbours
     return options

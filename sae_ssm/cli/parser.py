@@ -115,6 +115,7 @@ def _add_direct(commands: Any) -> None:
     )
     add("--replicate-type", choices=choices.REPLICATE_TYPES)
     add("--replicate-scale", nargs="+", type=_finite, metavar="C", help="one, or one each")
+    add("--replicate-factors", action="store_true", help="the columns multiply --weight")
     add("--replicate-rho", type=_finite, metavar="RHO", help="Fay's coefficient")
     add(
         "--replicate-centre",
@@ -141,7 +142,7 @@ def _add_fit(commands: Any) -> None:
     add("--cv-threshold", type=_finite, default=0.2, metavar="CV", help="flag any higher")
     add("--report", metavar="FILE", help=".html, for whoever approves the release")
     add("--previous", metavar="FILE", help="a saved fit, for the report's revisions")
-    add("--boundaries", metavar="FILE", help="GeoJSON, for the report's map")
+    add("--boundaries", metavar="FILE", help="for the report's map")
     add("--save", metavar="FILE", help="keep the fitted model, for sae_ssm.load")
     add("--plot", metavar="FILE", help="a chart: .png, .pdf or .svg")
     add(
@@ -278,7 +279,11 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--effects", choices=choices.EFFECT_NAMES, help="with --model general")
     add("--region", nargs="+", action="extend", metavar="COLUMN", help="regions; levels may nest")
-    add("--neighbours", "--neighbors", metavar="FILE", help="an edge list, or GeoJSON boundaries")
+    add("--neighbours", "--neighbors", metavar="FILE", help="edges, GAL, INLA or boundaries")
+    add("--graph-ids", metavar="FILE", help="a table or map with the areas in the graph's order")
+    add("--boundary-key", metavar="PROPERTY", help="the one that holds the areas' codes")
+    add("--boundary-layer", metavar="NAME", help="in a file of several")
+    add("--boundary-gap", type=_finite, metavar="DISTANCE", help="the widest between neighbours")
     add("--size", metavar="COLUMN", help="the areas' variances go as an estimated power of it")
     add("--trend", action="store_const", const=True, help="a slope, shared and each area's own")
     add(

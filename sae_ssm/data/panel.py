@@ -327,6 +327,11 @@ class Panel:
         other.y, other.direct = y, scale.inverse(y) if self.family is None else y * scale.whole
         return other
 
+    @property
+    def places_as_given(self) -> pd.Index:
+        """In the order of their first rows."""
+        return self.places[pd.unique(self.row_area // len(self.each_series))]
+
     def to_cells(self, values: Array, fill: Any = np.nan) -> Array:
         """Spread a value per row over the grid."""
         cells = np.full((len(self.areas), len(self.times), *values.shape[1:]), fill)

@@ -28,7 +28,7 @@ def settled(spec: Specification, panel: Panel) -> Specification:
     """The options, with what depends on the first data fixed for all later ones."""
     changes: dict[str, Any] = {}
     if spec.neighbours is not None:
-        changes["neighbours"] = neighbours.as_edges(spec.neighbours, panel.places)
+        changes["neighbours"] = neighbours.as_edges(spec.neighbours, panel.places_as_given)
         if spec.spatial_rank is None:
             rank = max(_SMOOTH_CELLS // len(panel.times), 12)
             changes["spatial_rank"] = rank * (

@@ -135,8 +135,8 @@ class TimeSeriesEBLUP(MLEModel):
         A column of regions, or several that nest. Each adds a constant and a random walk that its
         areas share. In the constructor, a Series by area.
     neighbours : optional
-        An edge list, a dict of lists, a labelled matrix, a libpysal object, or boundaries as
-        GeoJSON or a GeoDataFrame. It makes the effect of `FayHerriot`, or the constant effect of
+        An edge list, a dict of lists, a labelled matrix, a GAL or INLA file, a libpysal object, or
+        any source of `Boundaries`. It makes the effect of `FayHerriot`, or the constant effect of
         `RaoYu`, spatial; any other model gains a spatial random walk.
     size : optional
         Each area's size, such as its population. The variances of its own effects go as an

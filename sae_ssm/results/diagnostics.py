@@ -209,7 +209,7 @@ def diagnose(
         )
     graph = panel.sharing.graph
     if neighbours is not None:
-        graph = graph_of(as_edges(neighbours, panel.places), panel.places)
+        graph = graph_of(as_edges(neighbours, panel.places_as_given), panel.places)
         for message in graph.cautions:
             warn(message, SAEWarning)
     if graph is not None:

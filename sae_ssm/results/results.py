@@ -616,7 +616,7 @@ class EBLUPResults(MLEResults):
         title : str, optional
         previous : EBLUPResults, optional
             An earlier fit, against which revisions are shown.
-        boundaries : GeoJSON or GeoDataFrame, optional
+        boundaries : path, dict, GeoDataFrame or Boundaries, optional
             For a map.
         by : optional
             Regions within which to check for correlation, as in `diagnostics`.
