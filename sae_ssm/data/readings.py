@@ -174,8 +174,10 @@ def _error_factors(
         yield "is in per cent, and cv= takes fractions: divide it by 100", 1e-4
     if kind in ("se", "moe", "variance"):
         by = "10,000" if kind == "variance" else "100"
-        yield f"is for percentages, and the estimates are proportions: divide it by {by}", 1e-4
-        yield f"is for proportions, and the estimates are percentages: multiply it by {by}", 1e4
+        if np.abs(y).max() <= 1:
+            yield f"is for percentages, and the estimates are proportions: divide it by {by}", 1e-4
+        elif np.abs(y).max() <= 100:
+            yield f"is for proportions, and the estimates are percentages: multiply it by {by}", 1e4
     if kind == "variance":
         yield "holds standard errors: give it as se=", variance
     if kind == "se":

@@ -110,11 +110,21 @@ def replaced(covariance: Array, variances: Array) -> Array:
     return np.asarray(np.any(rivals & (variances > variances[:, None]), axis=1))
 
 
-def _less_bias(structure: Structure, params: Array, bias: Array) -> Array:
-    """A variance goes as far as 0, and another parameter half way to the edge of its range."""
-    lower, upper = structure.valid
+def _unbiased_covariance(structure: Structure, params: Array, bias: Array, parts: Any) -> Array:
+    """The own covariance at the parameters less their bias.
+
+    A variance goes as far as 0, and another parameter half way to the edge of its range.
+    """
+    (lower, upper), correlations = structure.valid, structure.is_correlation
     least = np.where(structure.is_variance, 0, (params + lower) / 2)
-    return np.clip(params - bias, least, (params + upper) / 2)
+    moved = np.clip(params - bias, least, (params + upper) / 2)
+    point = np.where(correlations, params, moved)
+    covariance = structure.own_covariance(point, parts)
+    if correlations.any():  # it is linear in the ordinary ones, whatever the order of the series
+        steps = (moved - point)[:, structure.is_own].T
+        for step, change in zip(steps, structure.own_gradient(point, parts), strict=True):
+            covariance = covariance + step[:, None, None] * change.matrix
+    return covariance
 
 
 class Shift:
@@ -171,12 +181,11 @@ class EstimationError:
         #: The own covariance at the parameters less their bias, less that at the parameters.
         self.correction = self._outside_correction = None
         if uncertainty.bias[:, own].any():
-            unbiased = _less_bias(structure, params, uncertainty.bias)
             scale = structure.own_scale(params) * corrected
 
             def change(parts: Any) -> Shift:
-                new, old = (structure.own_covariance(at, parts) for at in (unbiased, params))
-                return Shift([(scale, new - old)])
+                unbiased = _unbiased_covariance(structure, params, uncertainty.bias, parts)
+                return Shift([(scale, unbiased - structure.own_covariance(params, parts))])
 
             self.correction = change(None)
             self._outside_correction = None if others is None else change(others)

@@ -33,14 +33,18 @@ def messages():
 def test_every_flag_that_a_message_names_exists_and_takes_the_value_shown():
     actions = {f: a for p in COMMANDS.values() for a in p._actions for f in a.option_strings}
     options, faults, count = {action.dest for action in actions.values()}, [], 0
-    for text in (in_flags(text, options) for text in messages() if " " in text):
+    for text in (
+        in_flags(text.replace("first=X", "first=True"), options)
+        for text in messages()
+        if " " in text
+    ):
         for flag, value in re.findall(
             r"(?<![\w-])(--[a-z][a-z-]*[a-z])\b(?![-X])( [^ ,.;:)]+)?", text
         ):
             count += 1
-            is_python = re.match(r" (True|False|None|[\[({]|\w+\()", value)
+            is_python = re.match(r" (True|False|None|[\[{]|\w+\()", value)
             if flag not in actions or is_python:
-                faults.append(f"{flag}{value}")
+                faults.append(f"{flag}{value}: {text}")
     assert count > 200 and faults == []
 
 
@@ -58,6 +62,7 @@ def test_the_examples_of_direct_run_one_after_the_other(tmp_path, monkeypatch):
     assert len(lines) == 3 and [main(shlex.split(line)) for line in lines] == [0, 0, 0]
 
 
+@pytest.mark.filterwarnings("always")
 @pytest.mark.parametrize(
     "wrong, advice, right",
     [

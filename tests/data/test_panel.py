@@ -202,7 +202,7 @@ def test_four_ways_to_give_the_sampling_error():
         assert_frame_equal(
             EBLUP3.from_formula("estimate ~ x", data, **options).fit().estimates(), expected
         )
-    with pytest.warns(SAEWarning, match="percentages"):
+    with pytest.warns(SAEWarning, match="'c' is in per cent"):
         EBLUP3.from_formula("estimate ~ x", data.assign(c=100 * data.c), cv="c")
 
 

@@ -106,6 +106,7 @@ def test_negative_rho_and_its_boundary():
     assert res.conf_int().loc["ar.effect", 0] >= -1
 
 
+@pytest.mark.filterwarnings("ignore:The estimates in .* vary only")  # as they are meant to
 def test_rho_that_is_not_identified_leaves_the_mse_sensible():
     data = panel(20).assign(estimate=lambda d: d["x"] + 3 * d["size"])
     res = model(data, "common", "rao_yu").fit()
@@ -143,6 +144,7 @@ def test_parameters_that_the_data_cannot_identify(method):
         model(panel(periods=2), "common", "rao_yu").fit()
 
 
+@pytest.mark.filterwarnings("ignore:The estimates in .* vary only")  # as they are meant to
 def test_ml_with_an_exact_value_warns_at_the_pole():
     data = panel(12, 1).assign(estimate=lambda d: d["x"] + 0.1 * np.sin(d.index))
     data.loc[0, "se"] = 0.0

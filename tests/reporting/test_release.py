@@ -103,7 +103,8 @@ def test_the_verdict_covers_what_no_test_does(tmp_path):
     res = model(data).fit(method="reml")
     other = model(data.assign(estimate=100 * data["estimate"], se=100 * data["se"])).fit()
     assert "in the same units" in text_of(res, path, previous=other)
-    assert "vary less than" in text_of(model(data.assign(se=6.0)).fit(method="reml"), path)
+    with pytest.warns(sae_ssm.exceptions.SAEWarning, match="vary only"):
+        assert "vary less than" in text_of(model(data.assign(se=6.0)).fit(method="reml"), path)
     data.astype({"estimate": object}).assign(
         estimate=lambda d: d["estimate"].mask(d.index == 7, "20+")
     ).to_csv(tmp_path / "data.csv", index=False)
