@@ -9,7 +9,7 @@ from typing import Any
 
 from sae_ssm.exceptions import FileFormatError, first_few
 from sae_ssm.files.bounded import parse_json
-from sae_ssm.files.grid import Grid, filled_rows
+from sae_ssm.files.grid import Grid, filled_rows, require_cells
 
 _ABOUT = re.compile(r"meta_?data|notes|read_?me|licen[cs]e|\.(pdf|html?|docx?)$", re.IGNORECASE)
 _JSON = re.compile(rb'(\xef\xbb\xbf)?\s*(\[\s*[\[{]|\{)[\s\[]*"')
@@ -45,6 +45,7 @@ def from_json(data: bytes | str) -> Grid:
     rows = parse_json(data, "It", parse_float=str, parse_int=str, parse_constant=str)
     if isinstance(rows, list) and rows and all(isinstance(row, dict) for row in rows):
         names = list(dict.fromkeys(name for row in rows for name in row))
+        require_cells(len(names) * len(rows))
         rows = [names, *([row.get(name) for name in names] for row in rows)]
     if not isinstance(rows, list) or not all(
         isinstance(row, list) and not any(isinstance(cell, list | dict) for cell in row)

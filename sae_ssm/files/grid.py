@@ -8,12 +8,16 @@ import io
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
 from sae_ssm.exceptions import FileFormatError, SpecificationError
+from sae_ssm.memory import require_memory
 
+_CELL_SIZE = 14  # in doubles
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -41,9 +45,21 @@ def _trimmed(cell: Any) -> Any:
     return cell.strip()
 
 
-def filled_rows(rows: Any) -> dict[int, list[Any]]:
-    trimmed = ((number, [_trimmed(cell) for cell in row]) for number, row in rows)
-    return {number: row for number, row in trimmed if row.count("") < len(row)}
+def _trimmed_row(row: list[Any]) -> list[Any]:
+    with suppress(TypeError):  # a worksheet's numbers
+        if (text := "".join(row)).isascii():
+            return row if text.isprintable() and " " not in text else list(map(str.strip, row))
+    return [_trimmed(cell) for cell in row]
+
+
+def filled_rows(rows: Iterable[tuple[int, list[Any]]]) -> dict[int, list[Any]]:
+    trimmed = ((number, _trimmed_row(row)) for number, row in rows)
+    return {number: row for number, row in trimmed if row and (row[0] != "" or set(row) != {""})}
+
+
+def require_cells(count: int) -> None:
+    """Refuse a table with more cells than the memory holds while they are text."""
+    require_memory(_CELL_SIZE * count, f"A table of {count:,} cells", "Save fewer rows or columns.")
 
 
 def _decode(data: bytes, encoding: str | None, notices: list[str]) -> str:
@@ -66,7 +82,7 @@ def _decode(data: bytes, encoding: str | None, notices: list[str]) -> str:
                 "is. Name its code page with encoding= (--encoding), such as 'cp1251'."
             ) from None
         text = data.decode("cp1252")
-        word = re.search(r"\w*[^\x00-\x7f]\w*", text)
+        word = re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text)
         notices.append(
             f"It is not UTF-8, and was read as Windows-1252: if {word and word[0]!r} on line "
             f"{line} is garbled, pass encoding= (--encoding)."
@@ -107,19 +123,28 @@ def from_text(data: bytes, encoding: str | None, delimiter: str | None) -> Grid:
     delimiter = {"tab": "\t", "\\t": "\t"}.get(delimiter or "", delimiter) or _find_delimiter(text)
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise SpecificationError(f"delimiter={delimiter!r} must be one character, or 'tab'.")
+    require_cells(text.count(delimiter) + 2 * max(text.count("\n"), text.count("\r")))
+    return Grid(filled_rows(_numbered_rows(text, delimiter)), delimiter, notices)
+
+
+def _numbered_rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     # Titles and footnotes are often quoted loosely, so only an unclosed quote is an error.
-    reader, rows, line = _reader(text + "\n\x01", delimiter, False), [], 1
+    reader, line, pending = _reader(text + "\n\x01", delimiter, False), 1, (0, list[str]())
     try:
         for row in reader:
-            rows.append((line, row))
-            line = reader.line_num + 1
+            yield pending
+            number, cells = pending
+            if line > number + 1 and any(
+                "\n" in cell and cell.count(delimiter) >= len(cells) > 1 for cell in cells
+            ):
+                raise FileFormatError(
+                    f"A quotation mark on line {number} swallows later rows. Close it."
+                )
+            pending, line = (line, row), reader.line_num + 1
     except csv.Error:
-        rows.append((line, []))
-    if rows[-1][1] != ["\x01"]:
-        raise FileFormatError(f"A quotation mark on line {rows[-1][0]} is never closed. Close it.")
-    for number, row in rows:
-        if any("\n" in cell and cell.count(delimiter) >= len(row) > 1 for cell in row):
-            raise FileFormatError(
-                f"A quotation mark on line {number} swallows later rows. Close it."
-            )
-    return Grid(filled_rows(rows[:-1]), delimiter, notices)
+        raise FileFormatError(
+            f"A quotation mark on line {line} is never closed, or a field there has over "
+            f"{csv.field_size_limit():,} characters. Close it, or shorten the field."
+        ) from None
+    if pending[1] != ["\x01"]:
+        raise FileFormatError(f"A quotation mark on line {pending[0]} is never closed. Close it.")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from dataclasses import dataclass
-from itertools import count
+from itertools import chain, count, islice
 from typing import Any
 
 from sae_ssm.exceptions import FileFormatError, first_few
@@ -16,6 +16,7 @@ _TOTAL = re.compile(
     r"((grand|sub)[ -]?)?totals?|sum|all|all areas|(column|row) total|insgesamt|gesamt|summe",
     re.IGNORECASE,
 )
+_BATCH = 256  # rows, few enough to stay in the processor's cache
 _CHOOSE = "choose its rows with header= and last_row= (--header, --last-row)"
 
 
@@ -27,7 +28,7 @@ class Layout:
 
 
 def _filled(row: list[Any]) -> set[int]:
-    return {i for i, cell in enumerate(row) if cell != ""}
+    return {i for i, cell in enumerate(row) if cell != ""} if "" in row else set(range(len(row)))
 
 
 def _text(row: list[Any]) -> str:
@@ -41,9 +42,10 @@ def is_total(cell: Any) -> bool:
 def distinct_names(names: list[str], notices: list[str]) -> list[str]:
     """Number every use of a repeated name, so that the bare name picks none of them."""
     counts, taken, distinct = Counter(names), set(names), list(names)
+    numbers = {name: count(1) for name, times in counts.items() if name and times > 1}
     for i, name in enumerate(names):
-        if name and counts[name] > 1:
-            distinct[i] = next(f"{name}_{k}" for k in count(1) if f"{name}_{k}" not in taken)
+        if name in numbers:
+            distinct[i] = next(f"{name}_{k}" for k in numbers[name] if f"{name}_{k}" not in taken)
             taken.add(distinct[i])
     if renamed := [new for new, old in zip(distinct, names, strict=True) if new != old]:
         notices.append(f"Repeated headings are numbered from the left: {first_few(renamed)}.")
@@ -56,15 +58,27 @@ def _is_datum(cell: Any) -> bool:
     return bool(re.fullmatch(r"[-+]?[\d.,]*\d", text)) and not re.fullmatch(r"(19|20)\d\d", text)
 
 
+def _is_data(row: list[Any], later: list[list[Any]]) -> bool:
+    """Whether a row has a number, or shares a value with a later row that does not repeat it."""
+    others = (other for other in later if other != row)
+    shared = (a == b != "" for other in others for a, b in zip(row, other, strict=False))
+    return any(map(_is_datum, row)) or any(shared)
+
+
 def _find_header(rows: dict[int, list[Any]]) -> int:
     """The first row that names every column in common use; the first may be an unnamed index."""
-    wide = {n: _filled(row) for n, row in list(rows.items())[:2000] if len(_filled(row)) > 1}
+    wide, cells = {}, 0
+    for n, row in islice(rows.items(), 2000):
+        if len(filled := _filled(row)) > 1:
+            wide[n], cells = filled, cells + len(filled)
+        if len(wide) >= 200 and cells > 30_000:
+            break
     if not wide:
         raise FileFormatError(
             "It holds no table of two or more columns. If the fields are separated in an unusual "
             "way, pass delimiter= (--delimiter)."
         )
-    use = Counter(i for filled in wide.values() for i in filled)
+    use = Counter(chain.from_iterable(wide.values()))
     common = {i for i, times in use.items() if times > len(wide) / 2} or set(use)
     needed = common - {min(common)}
     header = next((n for n, filled in wide.items() if needed <= filled), next(iter(wide)))
@@ -73,6 +87,12 @@ def _find_header(rows: dict[int, list[Any]]) -> int:
     if wide[header] < wide[after] and not any(map(_is_datum, rows[after])):
         if len(rows[header]) < len(rows[after]):
             header = after
+    # Where some headings are blank, the row that was found is one of the data.
+    earlier = [n for n in wide if n < header and not any(map(_is_datum, rows[n]))][-1:]
+    for n in earlier:
+        names_most = len(wide[n] & common) > len(common) / 2 and len(rows[n]) > max(common)
+        if names_most and _is_data(rows[header], [rows[later] for later in wide if later > header]):
+            header = n
     above = rows.get(header - 1, [])
     spanning = bool(above) and min(_filled(above)) > min(wide[header])
     if spanning or any(map(_is_datum, rows[header])):
@@ -117,15 +137,38 @@ def find_table(grid: Grid, header: int | None, last_row: int | None) -> Layout:
         notes.append(_text(body.pop(first)))  # data.census.gov describes its columns in row 2
     if not body:
         raise FileFormatError(f"It has a header in row {header}, and no rows below it.")
-    _check_rows(body, rows[header], named, header)
+    blank = _under_blank_headings(body, names, min(named))
+    _check_rows(body, rows[header], named | set(blank), header)
 
-    if unnamed := [i for i in range(min(named)) if any(row[i] != "" for row in body.values())]:
-        for i in unnamed:
-            names[i] = f"column{i + 1}"
-        named |= set(unnamed)
-    names = distinct_names(names, grid.notices)
-    columns = {names[i]: [row[i] for row in body.values()] for i in sorted(named)}
-    return Layout(columns, list(body), notes)
+    index = [i for i in range(min(named)) if any(row[i] != "" for row in body.values())]
+    for i in (*index, *blank):
+        names[i] = f"column{i + 1}"
+    if blank:
+        grid.notices.append(
+            f"Row {header} has blank headings, which are read as "
+            f"{first_few(names[i] for i in blank)}. Check that the other headings are over their "
+            "own columns."
+        )
+    names, kept = distinct_names(names, grid.notices), sorted({*named, *index, *blank})
+    cells = _columns(list(body.values()), kept)
+    return Layout({names[i]: cells[i] for i in kept}, list(body), notes)
+
+
+def _columns(rows: list[list[Any]], kept: list[int]) -> dict[int, list[Any]]:
+    columns: dict[int, list[Any]] = {i: [] for i in kept}
+    for start in range(0, len(rows), _BATCH):
+        batch = list(zip(*rows[start : start + _BATCH], strict=False))
+        for i, cells in columns.items():
+            cells += batch[i]
+    return columns
+
+
+def _under_blank_headings(body: dict[int, list[Any]], names: list[str], first: int) -> list[int]:
+    """The unnamed columns that most rows fill. A few values there more likely have slipped."""
+    if all(names[first:]):
+        return []
+    use = Counter(chain.from_iterable(map(_filled, body.values())))
+    return [i for i in range(first, len(names)) if not names[i] and use[i] > len(body) / 2]
 
 
 def _check_rows(body: dict[int, list[Any]], names: list[Any], named: set[int], header: int) -> None:
@@ -137,6 +180,8 @@ def _check_rows(body: dict[int, list[Any]], names: list[Any], named: set[int], h
         )
     gaps = [i for i in range(min(named), last) if i not in named]
     for number, row in body.items():
+        if len(row) == last + 1 and not gaps:
+            continue
         if len(row) <= last and is_total(row[min(_filled(row))]):
             raise FileFormatError(
                 f"Row {number} is a total row, with fewer fields than the header. Delete it, or "

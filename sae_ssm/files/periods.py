@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
+from collections.abc import Iterable
 from typing import Any
 
 from sae_ssm.exceptions import FileFormatError
@@ -18,8 +18,14 @@ _YEAR_FIRST = re.compile(r"(?:1[89]|20)\d\d[.,](\d\d?)")
 _YEAR_LAST = re.compile(r"(0?[1-9]|1[0-2])\.(?:19|20)\d\d")
 
 
-def dotted_periods(name: str, cells: Collection[Any]) -> dict[Any, str]:
+def dotted_periods(name: str, column: Iterable[Any]) -> dict[Any, str]:
     """The label of each distinct cell, if they are periods such as 2019.1 and 2019.10."""
+    cells = set()
+    for cell in column:
+        if cell not in cells:
+            if not any(form.fullmatch(str(cell)) for form in (_YEAR, _YEAR_FIRST, _YEAR_LAST)):
+                return {}
+            cells.add(cell)
     years = {cell: str(cell) for cell in cells if _YEAR.fullmatch(str(cell))}
     if years and TIME_NAME.fullmatch(name):  # annual rows among the others
         others = dotted_periods(name, [cell for cell in cells if cell not in years])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Collection
+from itertools import compress
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -108,7 +109,7 @@ def _total_rows(layout: Layout) -> list[str]:
     """Point out the rows called a total, unless "Total" is a class that most rows could have."""
     for i, cells in enumerate(list(layout.columns.values())[:3]):
         totals = {cell for cell in set(cells) if is_total(cell)}
-        rows = [line for line, cell in zip(layout.lines, cells, strict=True) if cell in totals]
+        rows = list(compress(layout.lines, map(totals.__contains__, cells))) if totals else []
         if not rows or len(rows) == len(cells):
             continue
         if rows == layout.lines[-1:]:

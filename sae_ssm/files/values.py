@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from sae_ssm.exceptions import FileFormatError, first_few
+from sae_ssm.files import plain
 from sae_ssm.files.layout import is_total
 from sae_ssm.files.marks import (
     CENSORED,
@@ -24,9 +25,11 @@ from sae_ssm.files.marks import (
     number_codes,
 )
 from sae_ssm.files.periods import TIME_NAME, dotted_periods
-from sae_ssm.files.write import FORMULA_STARTS
+from sae_ssm.files.write import needs_apostrophe
+from sae_ssm.memory import require_memory
 
 _CODE = re.compile(r"0\d+|\d{16,}")
+_LONG = re.compile(r"-?\d{16,}")
 _LABEL_NAME = re.compile(r"area|fips|geo_?id|(.*[_ ])?(code|id)", re.IGNORECASE)
 _DAY = re.compile(r"\d\d?[-/.]\d\d?[-/.]\d{4}")
 _SHORT_DAY = re.compile(r"\d\d?[-/.]\d\d?[-/.]\d\d")
@@ -79,18 +82,30 @@ def add_columns(table: dict[str, Any], columns: Mapping[Any, Any]) -> None:
 def _unwrapped(cell: Any) -> Any:
     """Text without what keeps a spreadsheet from converting it."""
     if isinstance(cell, str) and cell[:1] in ("'", "="):
-        if cell[0] == "'" and (cell[1:].startswith(FORMULA_STARTS) or cell[1:].isdigit()):
+        if cell[0] == "'" and (needs_apostrophe(cell[1:]) or cell[1:].isdigit()):
             return cell[1:]
         if cell.startswith('="') and cell.endswith('"'):
             return cell[2:-1]
     return cell
 
 
+def _are_codes(column: _Column) -> bool:
+    """Whether whole numbers have leading zeros, or more digits than a double holds."""
+    texts = column.numbers
+    if any(map(_CODE.fullmatch, texts)) and all(map(str.isdigit, texts)):
+        return True
+    if any(map(_LONG.fullmatch, texts)) and all(text.lstrip("-").isdigit() for text in texts):
+        return True
+    stored = () if column.bulk else column.cells
+    return any(type(n) is int and (abs(n) >= 2**1023 or float(n) != n) for n in stored)
+
+
 @dataclass
 class _Column:
-    """A column's distinct texts, sorted by what they could be."""
+    """A column's distinct texts, sorted by what they could be. With `bulk`, samples of them."""
 
     cells: list[Any]
+    bulk: plain.Plain | None = None
     numbers: dict[str, str] = field(default_factory=dict)  # text -> the number in it
     marks: dict[Any, float] = field(default_factory=dict)  # cell -> 0 or NaN
     censored: dict[Any, str] = field(default_factory=dict)  # cell -> its bound
@@ -99,7 +114,8 @@ class _Column:
     words: list[Any] = field(default_factory=list)
 
     def sort(self, missing: Collection[str], codes: dict[float, float], flags: bool) -> _Column:
-        for cell in dict.fromkeys(self.cells):
+        texts = [*self.bulk.samples, *sorted(self.bulk.others)] if self.bulk else self.cells
+        for cell in dict.fromkeys(texts):
             if cell == "" or type(cell) in (int, float):
                 if cell in codes:
                     self.marks[cell] = codes[cell]
@@ -124,6 +140,17 @@ class _Column:
                 self.words.append(cell)
         return self
 
+    def values(self, known: dict[Any, float], point: str) -> Any:
+        """Each cell's number, given those of the texts that were sorted."""
+        if self.bulk is None:
+            return np.array([known.get(cell, cell) for cell in self.cells], dtype=float)
+        numbers = self.bulk.values
+        # The mark in 1.234 may have turned out to separate thousands.
+        pending = np.isnan(numbers) | (self.bulk.point not in (None, point))
+        cells = (self.cells[i] for i in np.flatnonzero(pending).tolist())
+        numbers[pending] = [known[c] if c in known else _value(c, point) for c in cells]
+        return numbers
+
     @property
     def evidence(self) -> set[str]:
         return {allowed for allowed in self.allowed.values() if len(allowed) == 1}
@@ -146,6 +173,7 @@ class Converter:
     _counts: dict[str, dict[str, Counter[str]]] = field(default_factory=dict)
     _strays: dict[str, str] = field(default_factory=dict)
     _guesses: list[str] = field(default_factory=list)
+    _characters: int = 0
 
     def is_text(self, name: str) -> bool:
         return name.lower() in {wanted.strip().lower() for wanted in self.text}
@@ -157,15 +185,19 @@ class Converter:
         self.point |= eurostat
         columns, numeric = {}, []
         for name, values in cells.items():
-            values = [_unwrapped(cell) for cell in values]
-            present = {cell for cell in set(values) - {""} if str(cell).lower() not in missing}
+            bulk = None if censoring_codes(name) else plain.numbers(values, missing, codes)
+            if bulk is None:
+                values = [_unwrapped(cell) for cell in values]
+            elif bulk.point and _LABEL_NAME.fullmatch(name):
+                bulk = None  # the spelling of every code matters
+            present = (cell for cell in values if cell != "" and str(cell).lower() not in missing)
             if periods := dotted_periods(name, present):
                 columns[name] = _Column([periods.get(cell, "") for cell in values])
                 continue
             if bounds := censoring_codes(name):
                 spelt = {f"{n}{end}": text for n, text in bounds.items() for end in ("", ".0")}
                 values = [spelt.get(str(cell), cell) for cell in values]
-            columns[name] = _Column(values).sort(missing, codes, flags=True)
+            columns[name] = _Column(values, bulk).sort(missing, codes, flags=True)
             if not eurostat and not self._has_flags(name, columns[name]):
                 columns[name] = _Column(values).sort(missing, codes, flags=False)
             if self._is_numeric(name, columns[name]):
@@ -234,21 +266,20 @@ class Converter:
     def _is_numeric(self, name: str, column: _Column) -> bool:
         if self.is_text(name) or (column.censored and name.endswith("_censored")):
             return False
-        if any(map(_CODE.fullmatch, column.numbers)) and all(map(str.isdigit, column.numbers)):
+        if _are_codes(column):
             return False
         if _LABEL_NAME.fullmatch(name):
             dotted = any("." in text and f"{text}0" in column.numbers for text in column.numbers)
             if column.marks or column.words or dotted:  # the codes 1.1 and 1.10 differ
                 return False
         words, marks = set(column.words), set(column.marks)
-        strays = sum(cell in words for cell in column.cells) if words else 0
+        strays = sum(map(words.__contains__, column.cells)) if words else 0
         if strays and strays < (len(column.cells) - column.cells.count("")) / 2:
             odd = [word for word in column.words if not is_total(word)]
             if odd and len(words) < len(set(column.cells) - {""} - marks):
                 self._strays[name] = self._where(name, column, odd[0])
         flags = {str(mark).upper() for mark in marks} <= set("NXFSCZ")
-        only_marks = set(column.cells) <= {""} | marks
-        return not strays and not (only_marks and marks and flags)
+        return not strays and not (marks and flags and set(column.cells) <= {""} | marks)
 
     def _decimal_mark(self, name: str, column: _Column, of_file: set[str]) -> str:
         own = column.evidence
@@ -279,8 +310,9 @@ class Converter:
         point = self._decimal_mark(name, column, evidence)
         value: dict[Any, float] = {text: _value(n, point) for text, n in column.numbers.items()}
         value[""] = np.nan
-        counts = Counter(column.cells)
         percentages = [text for text in column.numbers if text.endswith("%")]
+        counted = percentages or column.marks or column.flags or column.censored
+        counts = Counter(column.cells if counted else ())
         if percentages and len(percentages) < len(counts.keys() - column.marks.keys() - {""}):
             raise FileFormatError(
                 f"{self._where(name, column, percentages[0])} has a percent sign, and other rows "
@@ -301,7 +333,7 @@ class Converter:
             value[text] = _value(bound, point) if self.censored == "bound" else np.nan
             meaning = "its bound" if self.censored == "bound" else "missing"
             self._count(f"censored, read as {meaning}", text, name, counts[text])
-        numbers = np.array([value.get(cell, cell) for cell in column.cells], dtype=float)
+        numbers = column.values(value, point)
         whole = np.all((numbers == np.round(numbers)) & (np.abs(numbers) < 2**53))
         return numbers.astype(np.int64) if whole else numbers
 
@@ -329,4 +361,8 @@ class Converter:
                     f"{self.dayfirst}. Correct it, or swap dayfirst= (--day-first, --month-first)."
                 )
             return dates
-        return pd.Series([np.nan if cell is None else str(cell) for cell in cells])
+        texts = [np.nan if cell is None else str(cell) for cell in cells]
+        # A workbook stores a repeated text once, and pandas may store it for each row.
+        self._characters += sum([len(cell) for cell in column.cells if type(cell) is str])
+        require_memory(self._characters / 4, f"The text in column {name!r}", "Delete the column.")
+        return pd.Series(texts)

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import csv
+import datetime
 import os
 import re
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from decimal import Decimal
+from numbers import Integral, Number
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +21,12 @@ import pandas as pd
 from sae_ssm.exceptions import DataError, SpecificationError
 from sae_ssm.files.optional import require
 
-FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+#: A spreadsheet may skip spaces and control characters before a formula. Text that has an
+#: apostrophe where `read_table` takes one off gets a second.
+_NEEDS_APOSTROPHE = re.compile(r"'*([\s\x00-\x1f\ufeff]*[-=+@＝＋－＠]|[\t\r])|'+\d+\Z")
+#: What ends a field or a row in some program, and csv.writer may leave unquoted.
+_NEEDS_QUOTES = re.compile(r"[\x00-\x09\x0b-\x1f\x85\u2028\u2029]|[,;]\s*[=@]")
+_NOT_TEXT = re.compile(r"[\x00\ud800-\udfff]")
 _EXCEL_ROWS, _EXCEL_COLUMNS, _EXCEL_TEXT = 1_048_575, 16_384, 32_767
 _WIDEST = 100
 _NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -92,7 +101,8 @@ def write_tables(path: str | os.PathLike[str], tables: Mapping[str, pd.DataFrame
     Notes
     -----
     Text that a spreadsheet would run as a formula is stored as text in a workbook. In a CSV file it
-    gets a leading apostrophe, which `read_table` takes off again.
+    gets a leading apostrophe, which `read_table` takes off again. A workbook also gets as text any
+    column with integers or decimals of over 15 digits, or with dates before March 1900.
     """
     if not isinstance(tables, Mapping) or not tables:
         raise SpecificationError("tables must be a dict of tables, such as {'estimates': table}.")
@@ -106,7 +116,8 @@ def write_tables(path: str | os.PathLike[str], tables: Mapping[str, pd.DataFrame
             except (TypeError, ValueError, OverflowError) as error:
                 raise DataError(f"A workbook cannot hold a value ({error}). Write CSV.") from error
         return paths
-    for target, table in zip(paths, flat.values(), strict=True):
+    quoting = [_quoting(name, table) for name, table in flat.items()]
+    for target, table, quotes in zip(paths, flat.values(), quoting, strict=True):
         for name in table.select_dtypes(exclude=["number", "bool", "datetime"]):
             table[name] = table[name].map(defused)
         tabs = target.suffix.lower() == ".tsv"
@@ -116,8 +127,31 @@ def write_tables(path: str | os.PathLike[str], tables: Mapping[str, pd.DataFrame
                 index=False,
                 sep="\t" if tabs else ",",
                 float_format=_plain if tabs else None,
+                quoting=quotes,
             )
     return paths
+
+
+def _texts(table: pd.DataFrame) -> Iterator[tuple[Any, str]]:
+    """Every heading and label as text, with its column's heading."""
+    for heading, values in table.items():
+        cells = () if pd.api.types.is_numeric_dtype(values) else values.tolist()
+        for text in dict.fromkeys(map(str, (heading, *cells))):
+            yield heading, text
+
+
+def _quoting(name: str, table: pd.DataFrame) -> int:
+    """How to quote a table in CSV, so that no row or formula starts inside a label."""
+    quoting: int = csv.QUOTE_MINIMAL
+    for heading, text in _texts(table):
+        if found := _NOT_TEXT.search(text):
+            raise DataError(
+                f"A text file cannot hold the character {found[0]!r} in {text[:40]!r}, in column "
+                f"{heading!r} of {name}. Remove it."
+            )
+        if _NEEDS_QUOTES.search(text):
+            quoting = csv.QUOTE_ALL
+    return quoting
 
 
 def _plain(number: float) -> str:
@@ -146,8 +180,15 @@ def _flattened(name: str, table: Any) -> pd.DataFrame:
     return flat
 
 
+def needs_apostrophe(text: str) -> bool:
+    return bool(_NEEDS_APOSTROPHE.match(text))
+
+
 def defused(value: Any) -> Any:
-    return f"'{value}" if isinstance(value, str) and value.startswith(FORMULA_STARTS) else value
+    """A value that no spreadsheet takes for a formula."""
+    if isinstance(value, Number | datetime.timedelta) or not needs_apostrophe(str(value)):
+        return value
+    return f"'{value}"
 
 
 def _check_sheets(tables: dict[str, pd.DataFrame]) -> None:
@@ -164,21 +205,39 @@ def _check_sheets(tables: dict[str, pd.DataFrame]) -> None:
                 f"{name} has {len(table):,} rows and {table.shape[1]:,} columns, more than a sheet "
                 "holds. Write CSV."
             )
-        for heading, values in table.items():
-            cells = () if pd.api.types.is_numeric_dtype(values) else values
-            for text in map(str, (heading, *cells)):
-                if _NOT_XML.search(text) or len(text) > _EXCEL_TEXT:
-                    fault = "control character in" if _NOT_XML.search(text) else "long text"
-                    raise DataError(
-                        f"A workbook cannot hold the {fault} {text[:40]!r}, in column {heading!r} "
-                        f"of {name}. Write CSV."
-                    )
+        for heading, text in _texts(table):
+            if _NOT_XML.search(text) or len(text) > _EXCEL_TEXT:
+                fault = "control character in" if _NOT_XML.search(text) else "long text"
+                raise DataError(
+                    f"A workbook cannot hold the {fault} {text[:40]!r}, in column {heading!r} "
+                    f"of {name}. Write CSV."
+                )
+
+
+def _is_altered(value: Any) -> bool:
+    """Whether a spreadsheet, with its 15 digits and its calendar from 1900, would alter a value."""
+    if isinstance(value, Integral):
+        return abs(int(value)) >= 10**15
+    if isinstance(value, Decimal):
+        return value.is_finite() and Decimal(f"{float(value):.15g}") != value
+    if isinstance(value, datetime.date) and value is not pd.NaT:
+        finer = getattr(value, "microsecond", 0) % 1000 or getattr(value, "nanosecond", 0)
+        return bool(finer) or (value.year, value.month) < (1900, 3)
+    return False
+
+
+def _held_exactly(table: pd.DataFrame) -> pd.DataFrame:
+    """With text for the headings and the whole columns that a spreadsheet would alter."""
+    for heading, values in table.items():
+        if not pd.api.types.is_float_dtype(values) and any(map(_is_altered, values.tolist())):
+            table[heading] = values.astype(object).map(str, na_action="ignore")
+    return table.rename(columns=lambda heading: str(heading) if _is_altered(heading) else heading)
 
 
 def _write_workbook(path: Path, tables: dict[str, pd.DataFrame]) -> None:
     styles = require("openpyxl.styles", "Writing Excel files")
     with path.open("wb") as file, pd.ExcelWriter(file, engine="openpyxl") as writer:
-        for name, table in zip(map(str, tables), tables.values(), strict=True):
+        for name, table in zip(map(str, tables), map(_held_exactly, tables.values()), strict=True):
             table.to_excel(writer, sheet_name=name, index=False, freeze_panes=(1, 0))
             sheet = writer.sheets[name]
             for cells, (heading, values) in zip(sheet.columns, table.items(), strict=False):
@@ -188,6 +247,9 @@ def _write_workbook(path: Path, tables: dict[str, pd.DataFrame]) -> None:
                 for cell in cells:
                     if isinstance(cell.value, str):
                         cell.data_type = "s"
+                    elif isinstance(cell.value, float):  # openpyxl would keep 16 digits of 17
+                        cell.value = repr(float(cell.value)).removesuffix(".0")
+                        cell.data_type = "n"
                     if style:
                         cell.number_format = style
                     if width > _WIDEST:
