@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import math
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 from sae_ssm.exceptions import SizeError, SpecificationError
 
 LIMIT_VARIABLE = "SAE_SSM_MEMORY_GB"
+_RATION = ContextVar("ration", default=(math.inf, ""))
 
 
 def memory_limit() -> float:
@@ -26,10 +30,28 @@ def memory_limit() -> float:
     return total / 2
 
 
+@contextmanager
+def rationed(limit: float, reason: str) -> Iterator[None]:
+    """Within the block, refuse a request beyond `limit` bytes too. `reason` follows "which"."""
+    token = _RATION.set((limit, reason))
+    try:
+        yield
+    finally:
+        _RATION.reset(token)
+
+
+def require_in_ration(numbers: float, request: str) -> None:
+    """Raise `SizeError` if that many doubles are beyond any limit that `rationed` has set."""
+    limit, reason = _RATION.get()
+    if 8 * numbers > limit:
+        raise SizeError(f"{request} could take {8 * numbers / 1e9:,.1f} GB, which {reason}")
+
+
 def require_memory(numbers: float, request: str, alternative: str) -> None:
     """Raise `SizeError` unless that many doubles fit."""
     if numbers < 1e5:
         return
+    require_in_ration(numbers, request)
     needed, limit = 8 * numbers, memory_limit()
     if needed > limit:
         raise SizeError(

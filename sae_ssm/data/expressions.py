@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import operator
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import patsy
 
 _OPERATORS = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Pow: "pow", ast.Mod: "mod"}
 _FUNCTIONS = ("power", "pow", "square", "multiply", "prod", "cumprod")
+_METHODS = ("mul", "multiply", "rmul", "pow", "rpow")
 _LONGEST = 10_000  # of a repeated text or list
 
 
@@ -38,7 +40,31 @@ def _exact(function: Any, *operands: Any) -> Any:
         inverse = function in (operator.pow, np.power) and np.any(floats[1] < 0)
         if inverse or not np.all(np.abs(rough) < 2.0**62):
             return rough
+    if function is operator.pow:  # among objects, Python would raise whole numbers without bound
+        values = [_as_floats(value) for value in values]
     return function(*values)
+
+
+def _exact_pow(function: Any, *operands: Any) -> Any:
+    """The name ``pow`` may be the user's own."""
+    return _exact("pow", *operands) if function is pow else function(*operands)
+
+
+def _as_floats(value: Any) -> Any:
+    if isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object):
+        return value.astype(float) if hasattr(value, "astype") else np.array(value, float)
+    return value
+
+
+def _exact_method(name: str, owner: Any, other: Any, **options: Any) -> Any:
+    """A method such as ``owner.mul(other)``, in floats if integers cannot hold the result."""
+    if isinstance(owner, pd.Series):
+        owner, other = widened(owner.infer_objects()), widened(other)
+        if _is_whole(owner):
+            rough = getattr(owner.astype(float), name)(other, **options)
+            is_exact = np.all((np.abs(rough) < 2.0**53) & (rough % 1 == 0))
+            return rough.astype(np.int64) if is_exact and _is_whole(other) else rough
+    return getattr(owner, name)(other, **options)
 
 
 def _numpy_functions() -> list[Any]:
@@ -57,7 +83,9 @@ def _refuse_long_text(name: str, left: Any, right: Any) -> None:
             continue
         items = np.ravel(one) if hasattr(one, "dtype") else [one]
         sizes = [_size(item) for item in items if isinstance(item, str | bytes | list | tuple)]
-        if sizes and (name == "mod" or max(sizes) * np.max(other) > _LONGEST):
+        counts = np.ravel(np.asarray(other, object)) if sizes else ()
+        times = max((int(count) for count in counts if isinstance(count, Integral)), default=0)
+        if sizes and (name == "mod" or max(sizes) * times > _LONGEST):
             raise ValueError("text and lists cannot be formatted with %, or repeated at length")
 
 
@@ -76,6 +104,12 @@ class _Rewriter(ast.NodeTransformer):
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         self.generic_visit(node)
+        if getattr(node.func, "id", None) == "pow" and len(node.args) == 2 and not node.keywords:
+            return ast.Call(ast.Name("_exact_pow"), [node.func, *node.args], [])
+        if isinstance(node.func, ast.Attribute) and node.func.attr in _METHODS:
+            if len(node.args) == 1 and not isinstance(node.args[0], ast.Starred):
+                given = [ast.Constant(node.func.attr), node.func.value, *node.args]
+                return ast.Call(ast.Name("_exact_method"), given, node.keywords)
         if getattr(node.func, "attr", None) not in _FUNCTIONS or node.keywords:
             return node
         if isinstance(node.func, ast.Attribute) and ast.unparse(node.func.value) in ("np", "numpy"):
@@ -86,12 +120,12 @@ class _Rewriter(ast.NodeTransformer):
 class ExactFactor(patsy.EvalFactor):
     """A factor that keeps the name the user wrote. Its scope must include `SCOPE`."""
 
-    def __init__(self, code: str) -> None:
+    def __init__(self, code: str, written: str) -> None:
         super().__init__(ast.unparse(_Rewriter().visit(ast.parse(code, mode="eval"))))
-        self._written = code
+        self._written = written
 
     def name(self) -> str:
         return self._written
 
 
-SCOPE = {"_exact": _exact}
+SCOPE = {"_exact": _exact, "_exact_pow": _exact_pow, "_exact_method": _exact_method}

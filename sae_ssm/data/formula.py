@@ -18,8 +18,8 @@ import patsy
 import patsy.builtins
 from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
-from sae_ssm.data import columns, expressions
-from sae_ssm.exceptions import DataError, SpecificationError, first_few
+from sae_ssm.data import columns, expressions, guards
+from sae_ssm.exceptions import DataError, SAEError, SizeError, SpecificationError, first_few
 from sae_ssm.linalg import Array
 from sae_ssm.memory import require_memory
 
@@ -51,6 +51,7 @@ class Formula:
     training: pd.DataFrame  # the complete rows of the columns that the formula uses
     variables: dict[str, Any] = field(default_factory=dict)  # the caller's, by name
     modules: dict[str, str] = field(default_factory=dict)  # the caller's imports, by name
+    guarded: dict[str, str] = field(default_factory=dict)  # code to run in place of a factor's
 
     @classmethod
     def learn(
@@ -96,12 +97,12 @@ class Formula:
     def _design(self) -> Any:
         modules = {name: importlib.import_module(path) for name, path in self.modules.items()}
         scope = patsy.EvalEnvironment(
-            [{**_ALWAYS, **modules, **self.variables, **expressions.SCOPE}]
+            [{**_ALWAYS, **modules, **self.variables, **expressions.SCOPE, **guards.SCOPE}]
         )
         terms = patsy.ModelDesc(
             [],
             [
-                patsy.Term([expressions.ExactFactor(factor.code) for factor in term.factors])
+                patsy.Term([self._factor(factor.code) for factor in term.factors])
                 for term in describe(self.text).rhs_termlist
             ],
         )
@@ -120,6 +121,9 @@ class Formula:
                 return patsy.incr_dbuilder(terms, lambda: iter([rows]), scope, _keep_missing())
         except patsy.PatsyError as error:
             raise self._failure(error) from None
+
+    def _factor(self, code: str) -> expressions.ExactFactor:
+        return expressions.ExactFactor(self.guarded[code] if self.guarded else code, code)
 
     def matrix(self, table: pd.DataFrame, strict: bool = True) -> Array:
         """The covariates of each row, with NaN where one that they need is missing.
@@ -156,7 +160,11 @@ class Formula:
             )
         return result
 
-    def _failure(self, error: Exception) -> DataError:
+    def _failure(self, error: Exception) -> SAEError:
+        if isinstance(cause := error.__cause__, guards.NotAllowed):
+            return cause.refusal(self.text)
+        if isinstance(cause, SizeError):
+            return cause
         reason = str(error).splitlines()[0]
         advice = " Refit on all the rows to add a category." if "level" in reason else ""
         return DataError(f"The formula {self.text!r} cannot be evaluated: {reason}.{advice}")

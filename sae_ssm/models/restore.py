@@ -8,7 +8,7 @@ from typing import Any
 
 from sae_ssm.exceptions import FileFormatError
 from sae_ssm.models.named import MODELS
-from sae_ssm.results import saved
+from sae_ssm.results import saved, stored
 from sae_ssm.results.results import EBLUPResults
 
 
@@ -27,7 +27,8 @@ def load(
         By name: any function of your own that the formula calls, and any component or model class
         of your own. The file's formula can call any of them, so pass only those it needs.
     trusted : bool
-        Evaluate the formula whatever it holds. It can then run any code, as a script can.
+        Evaluate the formula whatever it holds. It can then run any code, as a script can. Also
+        let the model ask for memory out of proportion to the file, and pass paths to your classes.
 
     Returns
     -------
@@ -37,13 +38,15 @@ def load(
     -----
     Unless the file is `trusted`, its formula may use only columns, arithmetic, the pure functions
     of patsy and NumPy, pandas' date and string accessors, and the names in `eval_env`. Anything
-    else is refused before it runs. Nothing else in the file is code.
+    else is refused before it runs. Nothing else in the file is code, and no option is taken for
+    a path.
     """
-    stored = saved.read(path, eval_env or {}, trusted)
-    if not isinstance(stored.model, str) or stored.model not in MODELS:
-        raise FileFormatError(f"{path} holds a model of the unknown class {stored.model!r}.")
-    kind = MODELS[stored.model]
-    if stored.subclass is not None:
-        kind = saved.users_class(stored.subclass, kind, eval_env or {})
-    model = kind._from_panel(stored.panel, stored.arguments)
-    return model._results(stored.fit, stored.first_period)
+    with saved.reading(path, eval_env or {}, trusted) as found:
+        if found.model not in MODELS:
+            raise FileFormatError(f"{path} holds a model of the unknown class {found.model!r}.")
+        kind = MODELS[found.model]
+        if found.subclass is not None:
+            kind = saved.users_class(found.subclass, kind, eval_env or {})
+        model = kind._from_panel(found.panel, found.arguments)
+        stored.check_fit(found.fit, model.param_names)
+        return model._results(found.fit, found.first_period)

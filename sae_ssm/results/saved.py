@@ -4,22 +4,21 @@ from __future__ import annotations
 
 import gzip
 import json
+import math
 import os
 import re
-import zlib
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from patsy import PatsyError
 
 from sae_ssm import components
 from sae_ssm.choices import ADJUSTED
-from sae_ssm.components import Component, Parameter, Sum
+from sae_ssm.components import Component
 from sae_ssm.data import allowed, time_text
 from sae_ssm.data.columns import column as find_column
 from sae_ssm.data.formula import Formula, PlainColumns
@@ -37,6 +36,9 @@ from sae_ssm.exceptions import (
 )
 from sae_ssm.files.bounded import gunzip, parse_json
 from sae_ssm.files.write import replacing
+from sae_ssm.memory import rationed, require_memory
+from sae_ssm.results import stored
+from sae_ssm.results.encoding import decode, encode
 from sae_ssm.results.solution import Fit
 
 FORMAT, VERSION = "sae_ssm model", 2
@@ -46,6 +48,8 @@ _FIRST_OPTIONS = set(
 )
 #: A file may have its formula import these, and nothing else.
 _SAFE_MODULES = ("numpy", "math", "pandas", "scipy", "scipy.special", "scipy.stats")
+#: The bytes that a model may ask for unless its file is trusted, and for each byte of the file.
+_ALLOWANCE, _ALLOWANCE_PER_BYTE = 250e6, 50_000
 
 
 @dataclass(frozen=True)
@@ -92,14 +96,14 @@ def write(
 ) -> None:
     panel, fit, covariates = saved.panel, saved.fit, saved.panel.covariates
     options = {
-        field.name: _encode(value)
+        field.name: encode(value)
         for field in fields(panel.spec)
         if (value := getattr(panel.spec, field.name)) is not field.default
     }
     newer = {
         "cov_type": fit.cov_type,
-        "selection": None if fit.selection is None else _encode(fit.selection.reset_index()),
-        "subclass": saved.subclass and [saved.subclass, _encode(saved.arguments)],
+        "selection": None if fit.selection is None else encode(fit.selection.reset_index()),
+        "subclass": saved.subclass and [saved.subclass, encode(saved.arguments)],
     }
     is_first = options.keys() <= _FIRST_OPTIONS and isinstance(panel.spec.effects, str)
     is_first &= fit.method not in ADJUSTED
@@ -109,7 +113,7 @@ def write(
         "version": 1 if is_first and not any(newer.values()) else VERSION,
         "model": saved.model,
         "options": options,
-        "data": _encode(_kept(panel, columns)),
+        "data": encode(_kept(panel, columns)),
         "step": panel.grid.step,
         "covariates": covariates.names,
         "formula": _encode_formula(covariates) if isinstance(covariates, Formula) else None,
@@ -127,70 +131,79 @@ def write(
         scratch.write_bytes(gzip.compress(json.dumps(record).encode(), 6, mtime=0))
 
 
-def read(
+@contextmanager
+def reading(
     path: str | os.PathLike[str], scope: Mapping[str, Any], trusted: bool = False
-) -> SavedModel:
+) -> Iterator[SavedModel]:
+    """A file's model. Within the block too, memory is rationed and a failure is the file's."""
     name, data = Path(path).name, Path(path).read_bytes()
-    damaged = f"{name} is damaged, or was not written by save(). Restore it from a copy."
+    allowance = math.inf if trusted else _ALLOWANCE + _ALLOWANCE_PER_BYTE * len(data)
+    reason = (
+        f"is out of proportion to {name}, a file of {len(data):,} bytes. If you trust the file and "
+        "its sender, use load(path, trusted=True)."
+    )
     try:
         record = parse_json(gunzip(data, name), name)
         if record["format"] != FORMAT:
-            raise FileFormatError(damaged)
+            raise ValueError("it is of another format")
         if record["version"] > VERSION:
             raise FileFormatError(
                 f"{name} has format version {record['version']}, newer than this sae_ssm reads "
                 f"({VERSION}). Upgrade sae_ssm."
             )
-        return _restore(record, scope, trusted)
-    except SAEError:
+        with rationed(allowance, reason):
+            yield _restore(record, scope, trusted)
+    except (SAEError, Warning):
         raise
-    except (
-        OSError,
-        EOFError,
-        zlib.error,
-        ValueError,
-        LookupError,
-        TypeError,
-        AttributeError,
-        ArithmeticError,
-        RecursionError,
-        SyntaxError,
-        PatsyError,
-    ) as error:
-        raise FileFormatError(damaged) from error
+    except Exception as error:  # the libraries have errors of their own for nonsense
+        raise FileFormatError(
+            f"{name} is damaged, or was not written by save() ({str(error)[:200]}). Restore it "
+            "from a copy."
+        ) from error
 
 
-def _restore(record: dict[str, Any], scope: Mapping[str, Any], trusted: bool = False) -> SavedModel:
-    step, first = record["step"], record["first_period"]
-    if not (isinstance(step, int) and isinstance(first, int) and step > 0 and first >= 0):
-        raise ValueError("The periods are not counts.")
-    table = _decode(record["data"])
-    options = {name: _decode(value) for name, value in record["options"].items()}
+def _restore(record: dict[str, Any], scope: Mapping[str, Any], trusted: bool) -> SavedModel:
+    stored.check_fields(record)
+    table = decode(record["data"])
+    options = {name: decode(value) for name, value in record["options"].items()}
+    stored.check_options(options)
     if isinstance(options.get("effects"), list):
-        options["effects"] = [_component(scope, *stored) for stored in options["effects"]]
+        options["effects"] = [_component(scope, trusted, *part) for part in options["effects"]]
     spec = Specification.from_options(**options)
     if not record.get("labels_checked"):
         spec = _with_labels_as_saved(spec, table)
     subclass, arguments = record.get("subclass") or (None, {"tuple": [[], {"dict": []}]})
+    stored.check_arguments(arguments := decode(arguments))
+    if not trusted:
+        stored.refuse_paths(arguments, str(subclass))
+    count = len(record["covariates"])
+    require_memory(4 * count * (len(table) + count), f"{count:,} covariates", "Use fewer.")
     covariates: Formula | PlainColumns = PlainColumns(record["covariates"])
     if record["formula"] is not None:
         covariates = _decode_formula(record["formula"], scope)
         if not trusted:
-            _check_formula(covariates, record)
+            passed = covariates.variables.keys() - record["formula"]["constants"].keys()
+            covariates = allowed.guarded(covariates, passed, count, len(table))
     if covariates.names != record["covariates"]:
         raise FileFormatError(
-            f"The formula now gives {covariates.names}, and gave {record['covariates']} when it "
-            "was saved. Pass the same functions in eval_env=."
+            f"The formula now gives {first_few(covariates.names, 20)}, and gave "
+            f"{first_few(record['covariates'], 20)} when it was saved. Pass the same functions in "
+            "eval_env=."
         )
     carried = None
     if record["carried"]:
         covariance, *uncertainty = (np.array(part, float) for part in record["carried"])
         carried = covariance, Uncertainty(*uncertainty)
-    selection = record.get("selection") and _decode(record["selection"]).set_index("step")
+    selection = None
+    if record.get("selection") is not None:
+        selection = decode(record["selection"]).set_index("step")
+    panel = Panel(table, spec, covariates, record["step"], len(table))
+    if record["first_period"] >= len(panel.times):
+        raise ValueError("its results begin after its data")
     params, free = np.array(record["params"], float), np.array(record["free"], bool)
     return SavedModel(
         record["model"],
-        Panel(table, spec, covariates, record["step"], len(table)),
+        panel,
         Fit(
             params,
             record["method"],
@@ -202,7 +215,7 @@ def _restore(record: dict[str, Any], scope: Mapping[str, Any], trusted: bool = F
         ),
         record["first_period"],
         subclass,
-        _decode(arguments),
+        arguments,
     )
 
 
@@ -231,17 +244,6 @@ def _with_labels_as_saved(spec: Specification, table: pd.DataFrame) -> Specifica
     return replace(spec, freq="M")
 
 
-def _check_formula(formula: Formula, record: dict[str, Any]) -> None:
-    passed = formula.variables.keys() - record["formula"]["constants"].keys()
-    try:
-        allowed.check(formula, passed, len(record["covariates"]))
-    except allowed.NotAllowed as part:
-        raise FileFormatError(
-            f"The file's formula {formula.text!r} uses {part}, which load does not run because "
-            "it could do harm. If you trust the file and its sender, use load(path, trusted=True)."
-        ) from None
-
-
 def users_class(name: str, base: type, scope: Mapping[str, Any]) -> Any:
     found = scope.get(name)
     if not (isinstance(found, type) and issubclass(found, base)):
@@ -253,12 +255,12 @@ def users_class(name: str, base: type, scope: Mapping[str, Any]) -> Any:
 
 
 def _component(
-    scope: Mapping[str, Any], name: str, is_ours: bool, attributes: dict[str, Any]
+    scope: Mapping[str, Any], trusted: bool, name: str, is_ours: bool, attributes: dict[str, Any]
 ) -> Component:
     kind = users_class(name, Component, vars(components) if is_ours else scope)
-    for attribute in attributes:
-        if attribute.startswith("__") or (is_ours and callable(getattr(kind, attribute, None))):
-            raise ValueError(f"{attribute} is not a component's data.")
+    stored.check_component(kind, attributes, is_ours)
+    if not (is_ours or trusted):
+        stored.refuse_paths([attributes[own] for own in attributes.keys() - {"by", "name"}], name)
     component = kind.__new__(kind)
     vars(component).update(attributes)
     return component
@@ -271,12 +273,12 @@ def _encode_formula(formula: Formula) -> dict[str, Any]:
     )
     for name, value in formula.variables.items():
         try:
-            constants[name] = _encode(value)
+            constants[name] = encode(value)
         except SpecificationError:
             external.append(name)
     modules = {name: path for name, path in formula.modules.items() if name not in external}
-    stored = {"text": formula.text, "training": _encode(formula.training)}
-    return {**stored, "constants": constants, "modules": modules, "external": external}
+    learnt = {"text": formula.text, "training": encode(formula.training)}
+    return {**learnt, "constants": constants, "modules": modules, "external": external}
 
 
 def _decode_formula(record: dict[str, Any], scope: Mapping[str, Any]) -> Formula:
@@ -287,96 +289,6 @@ def _decode_formula(record: dict[str, Any], scope: Mapping[str, Any]) -> Formula
             f"The formula {record['text']!r} uses {', '.join(lacking)}, and a file stores no code. "
             f"Pass it in: load(path, eval_env={{{lacking[0]!r}: {lacking[0]}}})."
         )
-    variables = {name: _decode(value) for name, value in record["constants"].items()}
+    variables = {name: decode(value) for name, value in record["constants"].items()}
     variables.update({name: scope[name] for name in external})
-    return Formula(record["text"], _decode(record["training"]), variables, modules)
-
-
-def _encode(value: Any) -> Any:
-    """A value as JSON. Anything but a scalar or a list is an object with one key, its type."""
-    if value is pd.NA or value is pd.NaT:
-        return None
-    if isinstance(value, np.datetime64):
-        value = pd.Timestamp(value)
-    elif isinstance(value, np.generic):
-        value = value.item()
-    if value is None or isinstance(value, str | int | float):
-        return value
-    if isinstance(value, list | range):
-        return [_encode(item) for item in value]
-    if isinstance(value, Sum):
-        kinds = [(type(c).__name__, type(c).__module__.startswith("sae_ssm.")) for c in value]
-        return [[*kind, _encode(vars(c))] for kind, c in zip(kinds, value, strict=True)]
-    if isinstance(value, Parameter):
-        return {"parameter": _encode(list(vars(value).values()))}
-    if isinstance(value, tuple):
-        return {"tuple": _encode(list(value))}
-    if isinstance(value, np.ndarray):
-        return {"array": _encode(value.tolist())}
-    if isinstance(value, dict):
-        return {"dict": [[_encode(key), _encode(item)] for key, item in value.items()]}
-    if isinstance(value, pd.Period):
-        return {"period": [value.start_time.isoformat(), value.freqstr]}
-    if hasattr(value, "isoformat") and hasattr(value, "year"):
-        return {"date": pd.Timestamp(value).tz_localize(None).isoformat()}
-    if isinstance(value, pd.DataFrame):
-        columns = [[_encode(name), _encode_column(column, name)] for name, column in value.items()]
-        plain = value.index.equals(pd.RangeIndex(len(value)))
-        return {"table": [columns, None if plain else _encode(list(value.index))]}
-    raise SpecificationError(f"A {type(value).__name__} cannot be saved.")
-
-
-def _encode_column(column: pd.Series, name: Any) -> dict[str, Any]:
-    if pd.api.types.is_numeric_dtype(column) and not column.hasnans:
-        return {"values": column.tolist()}
-    if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column):
-        return {"values": column.to_numpy(float, na_value=np.nan).tolist()}
-    try:
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            codes, labels, ordered = column.cat.codes, column.cat.categories, column.cat.ordered
-        else:
-            (codes, labels), ordered = pd.factorize(column), None
-        if isinstance(labels, pd.IntervalIndex):
-            labels = labels.astype(str)
-        return {"codes": codes.tolist(), "labels": _encode(list(labels)), "ordered": ordered}
-    except (SpecificationError, TypeError):
-        raise SpecificationError(
-            f"Column {name!r} holds objects that a file cannot store. Drop it from the data, or "
-            "convert it to text, and fit again."
-        ) from None
-
-
-def _decode(value: Any) -> Any:
-    if isinstance(value, list):
-        return [_decode(item) for item in value]
-    if not isinstance(value, dict):
-        return value
-    ((kind, content),) = value.items()
-    if kind == "table":
-        columns, index = content
-        table = pd.DataFrame({_decode(name): _decode_column(column) for name, column in columns})
-        if index is not None:
-            table = table.set_axis(pd.Index(_decode(index))) if columns else table.reindex(index)
-        return table
-    if kind == "parameter":
-        return Parameter(*_decode(content))
-    if kind == "period":
-        return pd.Period(pd.Timestamp(content[0]), content[1])
-    makers: dict[str, Any] = {"tuple": tuple, "array": _array, "dict": dict, "date": pd.Timestamp}
-    return makers[kind](_decode(content))
-
-
-def _array(values: Any) -> Any:
-    """Text stays as objects, since NumPy would pad every item to the longest."""
-    items = np.array(values, object)
-    return items if any(isinstance(item, str) for item in items.flat) else np.array(values)
-
-
-def _decode_column(record: dict[str, Any]) -> Any:
-    if "values" in record:
-        return _array(record["values"])
-    labels = pd.Index(_decode(record["labels"]), tupleize_cols=False)
-    column = pd.Categorical.from_codes(record["codes"], labels, ordered=bool(record["ordered"]))
-    if record["ordered"] is not None:
-        return column
-    return pd.Series(column.astype(object)).infer_objects()
+    return Formula(record["text"], decode(record["training"]), variables, modules)

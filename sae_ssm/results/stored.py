@@ -1,0 +1,141 @@
+"""What the fields of a saved record may hold. A file's are data, and never paths.
+
+A check raises ValueError, which `saved` reports as damage. To add a field, list it in `FIELDS`.
+"""
+
+from __future__ import annotations
+
+import inspect
+import os
+import re
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_ssm.choices import ADJUSTED, METHODS
+from sae_ssm.components import Component
+from sae_ssm.data.specification import Specification
+from sae_ssm.exceptions import FileFormatError
+
+Check = Callable[[Any], bool]
+_MOST_COMPONENTS = 100
+_ELSEWHERE = re.compile(r"[/\\~]\S|[A-Za-z]:[/\\]|\w+://")
+
+
+def _of(*kinds: type) -> Check:
+    return lambda value: isinstance(value, kinds)
+
+
+def _list_of(check: Check, most: float = np.inf) -> Check:
+    return lambda value: isinstance(value, list) and len(value) <= most and all(map(check, value))
+
+
+def _optional(check: Check) -> Check:
+    return lambda value: value is None or check(value)
+
+
+def _count(least: int) -> Check:
+    return lambda value: type(value) is int and least <= value < 2**31
+
+
+def _is_edge_list(value: Any) -> bool:
+    return isinstance(value, pd.DataFrame) and {"area", "neighbour"} <= set(value.columns)
+
+
+def _is_terms(value: Any) -> bool:
+    return isinstance(value, dict) and all(map(_list_of(_of(str)), value.values()))
+
+
+#: The record, as JSON. A field that earlier releases did not write is optional.
+FIELDS: dict[str, Check] = {
+    "version": _count(1),
+    "model": _of(str),
+    "options": _of(dict),
+    "step": lambda value: type(value) is int and value > 0,
+    "first_period": _count(0),
+    "covariates": _list_of(lambda name: not isinstance(name, list | dict)),
+    "formula": _optional(lambda value: isinstance(value["text"], str)),
+    "params": _list_of(_of(int, float)),
+    "free": _list_of(_of(bool)),
+    "method": lambda value: value in (*METHODS, *ADJUSTED, "given"),
+    "retvals": _of(dict),
+    "cov_type": _optional(_of(str)),
+    "subclass": _optional(lambda value: len(value) == 2 and isinstance(value[0], str)),
+}
+#: The decoded options that `Specification` would take in more forms than a model ever stores.
+OPTIONS: dict[str, Check] = {
+    "neighbours": _is_edge_list,
+    "effects": lambda value: isinstance(value, str) or _list_of(_of(list), _MOST_COMPONENTS)(value),
+    "region": _list_of(_of(str), _MOST_COMPONENTS),
+    "spatial_rank": _count(0),
+    "size_unit": lambda value: isinstance(value, int | float) and 0 < value < np.inf,
+    "series_terms": _is_terms,
+}
+
+
+def check_fields(record: Mapping[str, Any]) -> None:
+    for name, check in FIELDS.items():
+        if not check(record.get(name)):
+            raise ValueError(f"its {name} cannot be as stored")
+
+
+def check_options(options: Mapping[str, Any]) -> None:
+    for name in OPTIONS.keys() & options.keys():
+        if not _optional(OPTIONS[name])(options[name]):
+            raise ValueError(f"its option {name} cannot be as stored")
+
+
+def check_component(kind: type[Component], attributes: dict[str, Any], is_ours: bool) -> None:
+    """One of the package's must be what its constructor could have made."""
+    for name in attributes:
+        if name.startswith("__") or (is_ours and callable(getattr(kind, name, None))):
+            raise ValueError(f"{name} is not a component's data")
+    if not isinstance(attributes.get("neighbours", False), bool):
+        raise ValueError("a component has a graph of its own")
+    if is_ours:
+        known = {*inspect.signature(kind).parameters, *inspect.signature(Component).parameters}
+        made = vars(kind(**{name: value for name, value in attributes.items() if name in known}))
+        flags = (attributes.get(name) for name in made.keys() - {"by", "name", "rank", "period"})
+        if not all(flag in (None, False, True) for flag in flags):
+            raise ValueError("a component's switch is neither on nor off")
+
+
+def check_arguments(arguments: Any) -> None:
+    """A subclass's own arguments. The model's options are never among them."""
+    extra, named = arguments
+    options = {field.name for field in fields(Specification)} - {"names"}
+    if not isinstance(extra, tuple | list) or named.keys() & options:
+        raise ValueError("its subclass's arguments cannot be as stored")
+
+
+def check_fit(fit: Any, names: list[str]) -> None:
+    count = len(names)
+    shapes = {(count,): [fit.params, fit.free]}
+    if fit.carried:
+        covariance, uncertainty = fit.carried
+        shapes[count, count], shapes[1, count] = [covariance], [uncertainty.bias]
+        shapes[1, count, count] = [uncertainty.covariance]
+    if any(array.shape != shape for shape, arrays in shapes.items() for array in arrays):
+        raise ValueError(f"its parameters are not the model's {count}")
+
+
+def refuse_paths(values: Any, owner: str) -> None:
+    """The user's own class gets these values, and might open one that names a file."""
+    for text in _texts(values):
+        if _ELSEWHERE.match(text) or os.path.isfile(text):
+            raise FileFormatError(
+                f"The file would pass the path {text[:200]!r} to your class {owner}. If you trust "
+                "the file and its sender, use load(path, trusted=True)."
+            )
+
+
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list | tuple | np.ndarray):
+        items = value.values() if isinstance(value, dict) else value
+        for item in items.ravel() if isinstance(items, np.ndarray) else items:
+            yield from _texts(item)
