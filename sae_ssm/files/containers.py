@@ -55,4 +55,8 @@ def from_json(data: bytes | str) -> Grid:
             "It is JSON, but not a plain list of rows or of records. Download the table as CSV."
         )
     cells = (["" if cell is None else str(cell) for cell in row] for row in rows)
-    return Grid(filled_rows(enumerate(cells, 1)), bare=True)
+    grid = Grid(filled_rows(enumerate(cells, 1)), bare=True)
+    for number, row in grid.rows.items():
+        if found := re.search(r"[\ud800-\udfff]", "".join(row)):
+            raise FileFormatError(f"Row {number} has {found[0]!r}, half a character. Correct it.")
+    return grid

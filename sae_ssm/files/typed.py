@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import json
 import re
 import tempfile
 from collections.abc import Mapping
@@ -13,12 +14,13 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype, is_numeric_dtype
 
+from sae_ssm.exceptions import FileFormatError
 from sae_ssm.files.layout import distinct_names
 from sae_ssm.files.marks import CENSORED, EXACT_MARK, censoring_codes, number_codes
 from sae_ssm.files.optional import require
 from sae_ssm.files.periods import TIME_NAME, dotted_periods
 from sae_ssm.files.values import Converter, add_columns
-from sae_ssm.memory import require_memory
+from sae_ssm.memory import memory_limit, require_memory
 
 READSTAT = {
     ".sas7bdat": "read_sas7bdat",
@@ -28,7 +30,7 @@ READSTAT = {
     ".por": "read_por",
 }
 #: Five digits with leading zeros are %05.0f in Stata, N5 in SPSS and Z5. in SAS.
-_ZERO_PADDED = re.compile(r"(?:%0|N|Z)(\d+)(?:\.0?f?)?")
+_ZERO_PADDED = re.compile(r"(?:%0|N|Z)(\d\d?)(?:\.0?f?)?")
 #: The date formats that pyreadstat leaves as counts, with their origins and units in a day.
 _COUNTED_DATES = [
     (re.compile(r"(QYR|MOYR|WKYR)[\d.]*"), "1582-10-14", 86400),
@@ -38,11 +40,31 @@ _COUNTED_DATES = [
 
 def from_parquet(data: bytes) -> pd.DataFrame:
     require("pyarrow", "Reading Parquet files")
-    about = require("pyarrow.parquet", "Reading Parquet files").read_metadata(io.BytesIO(data))
+    parquet = require("pyarrow.parquet", "Reading Parquet files")
+    about = parquet.read_metadata(io.BytesIO(data))
     unpacked = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
     numbers = max(about.num_rows * about.num_columns, unpacked / 8)
     require_memory(numbers, "This Parquet file", "Save fewer rows or columns.")
+    schema = about.schema.to_arrow_schema()
+    if "dateutil/" in json.dumps([schema.pandas_metadata, list(map(str, schema.types))]):
+        raise FileFormatError("It names a file as a time zone. Save it with times in UTC.")
+    texts = [column.path for column in about.schema if column.physical_type == "BYTE_ARRAY"]
+    characters = 0
+    if texts and about.num_rows * unpacked > memory_limit():  # a text may be stored only once
+        coded = parquet.ParquetFile(io.BytesIO(data), read_dictionary=texts).read(texts)
+        characters = sum(_text_size(chunk) for column in coded.columns for chunk in column.chunks)
+    require_memory(characters / 4, "The text in this Parquet file", "Save fewer rows or columns.")
     return pd.read_parquet(io.BytesIO(data))
+
+
+def _text_size(chunk: Any) -> int:
+    """The bytes of a dictionary-coded Arrow array, once every row has its own text."""
+    if not hasattr(chunk, "dictionary"):
+        return int(chunk.nbytes)
+    compute = require("pyarrow.compute", "Reading Parquet files")
+    return int(
+        compute.sum(compute.binary_length(chunk.dictionary).take(chunk.indices)).as_py() or 0
+    )
 
 
 def from_stata(data: bytes) -> pd.DataFrame:

@@ -5,7 +5,9 @@ from __future__ import annotations
 import io
 import re
 import zipfile
+from contextlib import suppress
 from typing import Any
+from xml.parsers import expat
 
 from sae_ssm.exceptions import FileFormatError, first_few, suggestion
 from sae_ssm.files.grid import Grid, filled_rows
@@ -47,8 +49,33 @@ def _clear_uncalculated(page: Any, formulas: list[str], stale: bool) -> list[str
     return [notice] if formulas else []
 
 
+def _cells_in_ranges(openpyxl: Any, archive: zipfile.ZipFile) -> int:
+    """openpyxl makes an object for every cell of a range that is merged, linked or commented."""
+    count = 0
+
+    def note(tag: str, attributes: dict[str, str]) -> None:
+        nonlocal count
+        count += tag.endswith(":c") or tag == "c"
+        if "ref" in attributes and tag.endswith(("mergeCell", "hyperlink", "comment")):
+            left, top, right, bottom = openpyxl.utils.range_boundaries(attributes["ref"])
+            rows, columns = (bottom or 2**20) - (top or 1), (right or 2**14) - (left or 1)
+            count += (abs(rows) + 1) * (abs(columns) + 1)
+
+    for name in archive.namelist():
+        parser = expat.ParserCreate()
+        parser.StartElementHandler = note
+        with suppress(expat.ExpatError):  # a picture, or damage that openpyxl will report
+            parser.Parse(archive.read(name), True)
+    return count
+
+
 def _xlsx_sheets(data: bytes, archive: zipfile.ZipFile) -> dict[str, Grid]:
     openpyxl = require("openpyxl", "Reading Excel files")
+    require_memory(
+        _CELL_SIZE * _cells_in_ranges(openpyxl, archive),
+        "The cells of this workbook, with its merged and linked ranges,",
+        "Export the table as CSV.",
+    )
     book = openpyxl.load_workbook(io.BytesIO(data), data_only=True)
     require_memory(
         _CELL_SIZE * sum(page.max_row * page.max_column for page in book.worksheets),

@@ -36,7 +36,7 @@ from sae_ssm.exceptions import (
 )
 from sae_ssm.files.bounded import gunzip, parse_json
 from sae_ssm.files.write import replacing
-from sae_ssm.memory import rationed, require_memory
+from sae_ssm.memory import rationed, require_in_ration, require_memory
 from sae_ssm.results import stored
 from sae_ssm.results.encoding import decode, encode
 from sae_ssm.results.solution import Fit
@@ -198,6 +198,8 @@ def _restore(record: dict[str, Any], scope: Mapping[str, Any], trusted: bool) ->
     if record.get("selection") is not None:
         selection = decode(record["selection"]).set_index("step")
     panel = Panel(table, spec, covariates, record["step"], len(table))
+    count, block = len(panel.param_names), panel.y.size // len(panel.places)
+    require_in_ration(count * (count + block**2), f"A model of {count:,} parameters")
     if record["first_period"] >= len(panel.times):
         raise ValueError("its results begin after its data")
     params, free = np.array(record["params"], float), np.array(record["free"], bool)

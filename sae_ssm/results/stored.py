@@ -113,7 +113,7 @@ def check_arguments(arguments: Any) -> None:
 
 def check_fit(fit: Any, names: list[str]) -> None:
     count = len(names)
-    shapes = {(count,): [fit.params, fit.free]}
+    shapes: dict[tuple[int, ...], list[Any]] = {(count,): [fit.params, fit.free]}
     if fit.carried:
         covariance, uncertainty = fit.carried
         shapes[count, count], shapes[1, count] = [covariance], [uncertainty.bias]
