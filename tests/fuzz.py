@@ -185,6 +185,8 @@ def mutated_json(record, rng):
             node[key] = copy.deepcopy(other[at])
         elif action < 0.3 and isinstance(node[key], list | str):
             node[key] = node[key] * rng.choice([2, 300])
+        elif action < 0.7 and type(node[key]) in (int, float):
+            node[key] = rng.choice(NUMBERS + FLOATS)
         else:
             node[key] = _any_value(rng)
     return record

@@ -120,6 +120,9 @@ def check_fit(fit: Any, names: list[str]) -> None:
         shapes[1, count, count] = [uncertainty.covariance]
     if any(array.shape != shape for shape, arrays in shapes.items() for array in arrays):
         raise ValueError(f"its parameters are not the model's {count}")
+    used = [fit.params, *(vars(fit.carried[1]).values() if fit.carried else ())]
+    if any(np.any(np.abs(array) > 1e150) for array in used):
+        raise ValueError("its parameters are too large to be squared")
 
 
 def refuse_paths(values: Any, owner: str) -> None:

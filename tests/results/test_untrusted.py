@@ -256,6 +256,7 @@ def test_interactions_are_counted_before_they_are_made(edited):
     "change",
     [
         {"params": [0.5]},
+        {"params": [1e308, 1e308]},
         {"free": [True]},
         {"method": "other"},
         {"first_period": 6},
