@@ -20,7 +20,7 @@ from sae_ssm.files.marks import CENSORED, EXACT_MARK, censoring_codes, number_co
 from sae_ssm.files.optional import require
 from sae_ssm.files.periods import TIME_NAME, dotted_periods
 from sae_ssm.files.values import Converter, add_columns
-from sae_ssm.memory import memory_limit, require_memory
+from sae_ssm.memory import require_memory
 
 READSTAT = {
     ".sas7bdat": "read_sas7bdat",
@@ -49,10 +49,10 @@ def from_parquet(data: bytes) -> pd.DataFrame:
     if "dateutil/" in json.dumps([schema.pandas_metadata, list(map(str, schema.types))]):
         raise FileFormatError("It names a file as a time zone. Save it with times in UTC.")
     texts = [column.path for column in about.schema if column.physical_type == "BYTE_ARRAY"]
-    characters = 0
-    if texts and about.num_rows * unpacked > memory_limit():  # a text may be stored only once
-        coded = parquet.ParquetFile(io.BytesIO(data), read_dictionary=texts).read(texts)
-        characters = sum(_text_size(chunk) for column in coded.columns for chunk in column.chunks)
+    # A text may be stored once for many rows, and nothing else checks that it is UTF-8.
+    coded = parquet.ParquetFile(io.BytesIO(data), read_dictionary=texts).read(texts)
+    coded.validate(full=True)
+    characters = sum(_text_size(chunk) for column in coded.columns for chunk in column.chunks)
     require_memory(characters / 4, "The text in this Parquet file", "Save fewer rows or columns.")
     return pd.read_parquet(io.BytesIO(data))
 

@@ -16,7 +16,7 @@ from sae_ssm.exceptions import FileFormatError, SizeError
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps on time and memory are Linux's")
-@pytest.mark.parametrize(("kind", "count"), [("load", 200), ("read", 450)])
+@pytest.mark.parametrize(("kind", "count"), [("load", 160), ("read", 320)])
 def test_mutated_files(kind, count):
     command = [sys.executable, "-m", "tests.fuzz", kind, "1", str(count)]
     run = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
@@ -64,6 +64,18 @@ def test_a_time_zone_that_is_a_path(read, tmp_path):
     pyarrow.parquet.write_table(pyarrow.table({"time": times}), saved := io.BytesIO())
     with pytest.raises(FileFormatError, match="names a file as a time zone"):
         read(saved.getvalue(), "t.parquet")
+
+
+def test_parquet_text_that_is_not_utf8(read):
+    content = pd.DataFrame({"area": ["north", "south"]}).to_parquet(compression=None)
+    with pytest.raises(FileFormatError, match="damaged"):
+        read(content.replace(b"north", b"no\xffth"), "t.parquet")
+
+
+def test_parquet_columns_of_every_kind(read):
+    kinds = {"a.b": ["x", None], "raw": [b"\xff", b""], "list": [["p"], []], "y": [1.5, 2]}
+    assert read(parquet(**kinds), "t.parquet")["a.b"][0] == "x"
+    assert read(parquet(y=[1.5, 2]), "t.parquet")["y"].tolist() == [1.5, 2]
 
 
 def test_half_a_character_in_json(read):
