@@ -25,7 +25,9 @@ def neighbours(data: pd.DataFrame, args: argparse.Namespace) -> Any:
     files = filter(None, [source, ids, getattr(args, "boundaries", None)])
     chosen = (args.boundary_key, args.boundary_layer, args.boundary_gap) != (None,) * 3
     if chosen and not any(map(is_boundaries, files)):
-        raise SpecificationError("The --boundary options need a file of boundaries. Add one.")
+        raise SpecificationError(
+            "--boundary-key, --boundary-layer and --boundary-gap need a file of boundaries. Add one."
+        )
     if ids is None:
         return boundaries(source, args) if source and is_boundaries(source) else source
     if source is None:

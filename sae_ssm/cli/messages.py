@@ -51,11 +51,19 @@ _RENAMED: dict[str, Any] = {
 #: A quoted word, or a part of one, may be the user's own label.
 _START = r"""(?<![\w'".-])"""
 _ARGUMENT = re.compile(_START + r"(\w+)=(?!=)(?:'([^']*)'|True)?")
+#: No flag can give a sum of components.
+_PYTHON_ONLY = re.compile(r"\b(Independent|Constant|RandomWalk|AR1|Trend|Seasonal)\(")
 
 
 def in_flags(message: str, options: Collection[str]) -> str:
     """Turn ``name=`` and ``name='value'`` into flags, for the command's own `options`."""
+    return "".join(
+        f"(In Python: {part.rstrip()}) " if _PYTHON_ONLY.search(part) else _sentence(part, options)
+        for part in re.split(r"(?<=\. )", message)
+    ).rstrip()
 
+
+def _sentence(message: str, options: Collection[str]) -> str:
     def flag_for(found: re.Match[str]) -> str:
         name, value = found.groups()
         flag = "--" + name.replace("_", "-")

@@ -243,7 +243,8 @@ class Panel:
                 "right."
             )
         require_memory(
-            working_size(len(self.places), count * periods, 0),
+            working_size(len(self.places), count * periods, 0)
+            + 3 * len(self.areas) * periods * count * len(self.covariates.names),
             f"A panel of {len(self.places):,} areas by {periods:,} periods",
             "If that is more periods than you meant, check the time labels or set freq=.",
         )

@@ -82,7 +82,7 @@ class _Report(Summary):
 
     def as_csv(self) -> str:
         rows = [row for table in self.tables for row in [[table.title], *_csv_rows(table)]]
-        csv.writer(text := io.StringIO(), lineterminator="\n").writerows(rows)
+        csv.writer(text := io.StringIO(), lineterminator="\r\n").writerows(rows)
         return text.getvalue()
 
 

@@ -1141,7 +1141,7 @@ class EBLUPResults(MLEResults):
         """Koenker's test for a variance that moves with time: one row of statistic, p-value."""
         if method is not None:
             raise UnsupportedError(
-                f"method={method!r} compares the ends of one long series. Pass method=None for "
+                f"method={method!r} compares the ends of one long series. Leave it out for "
                 "the test that is pooled over areas."
             )
         statistic = diagnostics.unequal_variance(self._residuals(), np.arange(self.model.nobs))

@@ -41,11 +41,12 @@ from sae_ssm.results import stored
 from sae_ssm.results.encoding import decode, encode
 from sae_ssm.results.solution import Fit
 
-FORMAT, VERSION = "sae_ssm model", 2
+FORMAT, VERSION = "sae_ssm model", 3
 _FIRST_OPTIONS = set(
     "estimate area time variance se cv moe moe_level coefficients effects census_time census_coef "
     "known_coef effect_scale error_acf error_cov transform percent freq missing engine".split()
 )
+_THIRD_OPTIONS = {"trials", "exposure", "constants"}
 #: A file may have its formula import these, and nothing else.
 _SAFE_MODULES = ("numpy", "math", "pandas", "scipy", "scipy.special", "scipy.stats")
 #: The bytes that a model may ask for unless its file is trusted, and for each byte of the file.
@@ -107,10 +108,11 @@ def write(
     }
     is_first = options.keys() <= _FIRST_OPTIONS and isinstance(panel.spec.effects, str)
     is_first &= fit.method not in ADJUSTED
+    is_third = bool(options.keys() & _THIRD_OPTIONS or "idle" in fit.retvals)
     record = {
         "format": FORMAT,
         # A model that an earlier release could hold stays open to it.
-        "version": 1 if is_first and not any(newer.values()) else VERSION,
+        "version": 3 if is_third else 1 if is_first and not any(newer.values()) else 2,
         "model": saved.model,
         "options": options,
         "data": encode(_kept(panel, columns)),

@@ -73,6 +73,7 @@ OPTIONS: dict[str, Check] = {
     "spatial_rank": _count(0),
     "size_unit": lambda value: isinstance(value, int | float) and 0 < value < np.inf,
     "series_terms": _is_terms,
+    "constants": lambda value: isinstance(value, dict) and all(map(_of(float), value.values())),
 }
 
 

@@ -34,7 +34,7 @@ def test_every_flag_that_a_message_names_exists_and_takes_the_value_shown():
     actions = {f: a for p in COMMANDS.values() for a in p._actions for f in a.option_strings}
     options, faults, count = {action.dest for action in actions.values()}, [], 0
     for text in (
-        in_flags(text.replace("first=X", "first=True"), options)
+        in_flags(text.replace("first=X", "first=True").replace("(XX)", "(5)"), options)
         for text in messages()
         if " " in text
     ):
@@ -44,7 +44,7 @@ def test_every_flag_that_a_message_names_exists_and_takes_the_value_shown():
             count += 1
             is_python = re.match(r" (True|False|None|[\[{]|\w+\()", value)
             if flag not in actions or is_python:
-                faults.append(f"{flag}{value}: {text}")
+                faults.append(f"{flag}{value}")
     assert count > 200 and faults == []
 
 
