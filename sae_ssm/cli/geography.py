@@ -26,7 +26,7 @@ def neighbours(data: pd.DataFrame, args: argparse.Namespace) -> Any:
     chosen = (args.boundary_key, args.boundary_layer, args.boundary_gap) != (None,) * 3
     if chosen and not any(map(is_boundaries, files)):
         raise SpecificationError(
-            "--boundary-key, --boundary-layer and --boundary-gap need a file of boundaries. Add one."
+            "--boundary-key, --boundary-layer and --boundary-gap need boundaries. Add their file."
         )
     if ids is None:
         return boundaries(source, args) if source and is_boundaries(source) else source
