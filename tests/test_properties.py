@@ -1,7 +1,8 @@
-"""Random models on hostile panels: the oracle's answer or the package's own error."""
+"""Random models on hostile panels: the oracle's answer, unless `refusals.REFUSED` lists them."""
 
 import warnings
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,9 +12,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from sae_ssm.exceptions import NumericalError, SAEError, SAEWarning
+from sae_ssm.exceptions import SAEWarning
 from tests.oracle import Oracle
 from tests.panels import ENGINES, PAIRINGS, assert_matches, model, panel, values_for
+from tests.refusals import Request, answer
 
 seeded = settings(max_examples=120, derandomize=True, deadline=None, database=None)
 
@@ -32,6 +34,19 @@ class Case:
         return model(
             data, self.coefficients, self.effects, self.covariates, **self.options, **options
         )
+
+    def oracle(self, params, data=None):
+        data = self.data if data is None else data
+        return Oracle(
+            data, self.covariates, params, self.coefficients, self.effects, **self.options
+        )
+
+    def request(self, engine="auto", **more):
+        options = {"coefficients": self.coefficients, "effects": self.effects, "engine": engine}
+        # What the data can identify does not depend on their sampling errors.
+        oracle = partial(self.oracle, data=self.data.assign(se=1.0))
+        data = self.data.assign(t=self.data["time"])
+        return Request(data, self.covariates, options | self.options, oracle=oracle, **more)
 
 
 @st.composite
@@ -67,23 +82,22 @@ def cases(draw, hostile=True):
 @seeded
 @given(cases(), st.sampled_from(ENGINES))
 def test_given_parameters_match_the_oracle(case, engine):
-    try:
-        mod = case.model(engine=engine)
-    except SAEError:
+    if (mod := answer("model", case.request(), partial(case.model, engine=engine))) is None:
         return
     params = {name: case.rng.choice([0, 0.05, 0.9]) for name in mod.param_names}
     res = mod.smooth(params)
-    try:
+    if (table := answer("estimates", case.request(engine), res.estimates)) is None:
+        res = case.model(engine="blocks").smooth(params)  # as the refusal advises
         table = res.estimates()
-    except NumericalError:
-        assert engine == "kalman"
-        return
+    assert len(table) == len(case.data)
     assert np.isfinite(table.iloc[:, 2:]).all(axis=None) and (table["mse"] >= 0).all()
-    if res._solution.degenerate:
-        return  # the covariance is singular, so the oracle has no answer
-    oracle = Oracle(
-        case.data, case.covariates, params, case.coefficients, case.effects, **case.options
-    )
+    exact = ((case.data["se"] == 0) & case.data["estimate"].notna()).to_numpy()
+    assert_allclose(table["estimate"][exact], case.data["estimate"][exact])
+    assert (table["mse"][exact] == 0).all()
+    if res._solution.degenerate:  # the covariance may be singular, and the oracle have no answer
+        assert exact.any() and 0 in params.values()
+        return
+    oracle = case.oracle(params)
     uncertain = (table["mse"] > 0).to_numpy()
     assert_allclose(table["estimate"][~uncertain], oracle.mean[~uncertain], atol=1e-6)
     if uncertain.any():
@@ -93,16 +107,18 @@ def test_given_parameters_match_the_oracle(case, engine):
 
 @seeded
 @given(cases(), st.sampled_from(["moments", "reml", "ml"]))
-def test_a_fit_gives_finite_figures_or_the_packages_error(case, method):
+def test_a_fit_gives_finite_figures_unless_it_is_listed_as_refused(case, method):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SAEWarning)
         if method == "ml" and (case.data["se"] == 0).any():  # that likelihood may have no peak
             warnings.simplefilter("ignore", ConvergenceWarning)
-        try:
-            res = case.model().fit(method=method)
-            tables = [res.estimates().iloc[:, 2:], res.aggregate(), res.change().iloc[:, :3]]
-        except SAEError:
+        if (mod := answer("model", case.request(), case.model)) is None:
             return
+        request = case.request(method=method, names=mod.param_names)
+        if (res := answer("fit", request, partial(mod.fit, method=method))) is None:
+            return
+        tables = [res.estimates().iloc[:, 2:], res.aggregate(), res.change().iloc[:, :3]]
+        assert not any(table.empty for table in tables)
         assert np.isfinite(res.llf) and np.isfinite(res.params).all()
         assert all(
             np.isfinite(table).all(axis=None) and (table["mse"] >= 0).all() for table in tables

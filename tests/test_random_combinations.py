@@ -1,12 +1,12 @@
 """A family, components, options and a result method at random.
 
-Each gives dense GLS's answer or one of the package's errors, and the same again after `save`,
-`load` and `append`. SAE_SSM_CASES sets how many cases are drawn.
+Each gives dense GLS's answer, and the same again after `save`, `load` and `append`, unless
+`refusals.REFUSED` lists it. SAE_SSM_CASES sets how many cases are drawn.
 """
 
 import os
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,9 @@ from scipy import special
 
 import sae_ssm
 from sae_ssm.components import AR1, Constant, Independent, RandomWalk, Trend
-from sae_ssm.exceptions import SAEError
 from tests import dense
 from tests.panels import grid
+from tests.refusals import ADJUSTED, Request, answer, listed
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::sae_ssm.exceptions.SAEWarning"),
@@ -109,10 +109,22 @@ class Case:
         data = self.past if data is None else data
         return self.kind.from_formula("estimate ~ x", data, **self.options)
 
-    @cached_property
-    def given(self):
+    def request(self, data=None, **more):
+        return Request(self.past if data is None else data, ("x",), self.options, **more)
+
+    def fitted(self, model):
+        """Results by a random method, and by REML if that method is not for this model."""
+        plain = self.past.assign(se=1.0)
+        oracle = partial(dense.solve, plain, model._panel.spec.components, options=self.options)
+        others = ["moments", "ml", *ADJUSTED * (self.kind is sae_ssm.FayHerriot)]
+        for method in dict.fromkeys([str(self.rng.choice(["reml", *others])), "reml"]):
+            request = self.request(method=method, names=model.param_names, oracle=oracle)
+            if (results := answer("fit", request, partial(model.fit, method=method))) is not None:
+                return results
+        return None
+
+    def given(self, model):
         """Results at random parameters, some of them 0."""
-        model = self.model()
         ranges = {"sigma2": (-0.02, 0.12), "damping": (0.2, 0.9)}
         values = [
             self.rng.uniform(*ranges.get(n.split(".")[0], (-0.8, 0.8))) for n in model.param_names
@@ -129,7 +141,7 @@ class Case:
         lower, upper = (self.link[0](table[end].to_numpy()) for end in ("lower", "upper"))
         return (lower + upper) / 2, ((upper - lower) / (2 * Z)) ** 2
 
-    def oracle(self, results, data, table=None, upto=np.inf):
+    def oracle(self, results, data, table=None):
         """Under a family, for the working data about `table`, which must then be a fixed point."""
         y, se, family = (
             data["estimate"].to_numpy(),
@@ -151,7 +163,7 @@ class Case:
         offset = data["known"].to_numpy() * ("offset" in self.options)
         components = results.model._panel.spec.components
         working = data.assign(estimate=z - offset, se=sd)
-        oracle = dense.solve(working, components, results.params, self.options, upto)
+        oracle = dense.solve(working, components, results.params, self.options)
         oracle.mean += offset
         return oracle
 
@@ -197,9 +209,8 @@ def filtered(case, results):
     t = max(data["t"].max() - 1, 0)
     early, now = (data["t"] <= t).to_numpy(), (data["t"] == t).to_numpy()
     if t >= 3:  # enough to determine a trend or a season
-        about = case.model(data.assign(estimate=data["estimate"].where(early)))
-        about = about.smooth(results.params).estimates(mse="naive")
-        case.check(table[now], Rows(case.oracle(results, data, about, t), now))
+        about = case.model(data[early]).smooth(results.params).estimates(mse="naive")
+        case.check(table[now], Rows(case.oracle(results, data[early], about), now[early]))
     return results.estimates("filtered")[now]
 
 
@@ -256,11 +267,14 @@ def parts(case, results):
     keys = table.index.names[1:]
     mean = case.on_link_scale(results.estimates(mse="naive"))[0]
     assert_allclose(table["estimate"].groupby(keys).sum(), mean, atol=1e-7)
-    if "seasonal" not in case.options:
-        return table
+    return table
+
+
+def adjusted(case, results):
+    found = case.on_link_scale(results.seasonally_adjusted(mse="naive"))[0]
+    table, mean = results.components(), case.on_link_scale(results.estimates(mse="naive"))[0]
     seasons = table["estimate"][table.index.get_level_values(0).str.endswith("seasonal")]
-    adjusted = case.on_link_scale(results.seasonally_adjusted(mse="naive"))[0]
-    assert_allclose(adjusted, mean - seasons.groupby(keys).sum(), atol=1e-7)
+    assert_allclose(found, mean - seasons.groupby(table.index.names[1:]).sum(), atol=1e-7)
     return results.seasonally_adjusted()
 
 
@@ -286,77 +300,81 @@ def backtest(case, results):
 def checks(case, results):
     assert "Variance components" in str(results.summary())
     found = results.diagnostics(by="region")
-    assert found.tests["pvalue"].dropna().between(0, 1).all()
+    pvalues = found.tests["pvalue"].dropna()
+    assert len(pvalues) and pvalues.between(0, 1).all()
     assert found.precision.loc["direct", "cells"] == case.past["estimate"].count() == results.nobs
     return found.residuals.to_frame()
 
 
 METHODS = [smoothed, filtered, forecast, totals, changes, contrasts, benchmarked, parts, draws]
-METHODS += [backtest, checks]
+METHODS += [adjusted, backtest, checks]
 
 
-def attempt(method, case, results):
-    """The method's table, or the message of its refusal."""
-    try:
-        table = method(case, results).select_dtypes("number")
-    except SAEError as error:
-        return str(error)
+def table_of(method, case, results):
+    table = method(case, results).select_dtypes("number")
+    assert table.size
     assert np.isfinite(table.filter(["estimate", "mse", "lower", "upper"])).all(axis=None)
     assert method is backtest or (table.filter(["mse"]) >= 0).all(axis=None)
     return table
 
 
 def assert_same(one, other):
-    if isinstance(one, str):
-        assert one == other
-    else:
-        pd.testing.assert_frame_equal(one, other, rtol=1e-5, atol=1e-8)
+    pd.testing.assert_frame_equal(one, other, rtol=1e-5, atol=1e-8)
 
 
-def outcomes(seed, fitted, folder):
-    """What three result methods give, or None if the model is refused."""
+def plan(case):
+    """Three of the methods that must answer, and all those that must refuse."""
+    refused = [method for method in METHODS if listed(method.__name__, case.request())]
+    due = [method for method in METHODS if method not in refused]
+    return list(case.rng.choice(due, 3, replace=False)), refused
+
+
+def appended(case, results, folder):
+    """The same results by way of a saved model of all but the last period, if there is one."""
+    last = case.past["t"] == case.past["t"].max()
+    early = case.past[~last]
+    if (start := answer("model", case.request(early), partial(case.model, early))) is None:
+        return []
+    start.smooth(results.params).save(folder / "start.sae")
+    whole = sae_ssm.load(folder / "start.sae").append(case.past[last])
+    tables = (r.estimates(mse="naive") for r in (whole, results))
+    assert_same(*(table.drop(columns="name", errors="ignore") for table in tables))
+    return [whole]
+
+
+def run(seed, fitted, folder):
     case = Case.draw(seed)
-    fits = ["moments", "reml", "ml", *["amrl", "ampl_yl"] * (case.kind is sae_ssm.FayHerriot)]
-    try:
-        results = case.model().fit(method=case.rng.choice(fits)) if fitted else case.given
-    except SAEError:
-        return None
+    due, refused = plan(case)
+    if (model := answer("model", case.request(), case.model)) is None:
+        return
+    results = case.fitted(model) if fitted else None
+    fitted = results is not None
+    results = results if fitted else case.given(model)
     results.save(folder / "model.sae", columns=["weight", "region"])
-    loaded, found = sae_ssm.load(folder / "model.sae"), []
-    others = [loaded]
+    others = [sae_ssm.load(folder / "model.sae")]
     if "time" in case.data:
-        last = case.past["t"] == case.past["t"].max()
-        try:
-            start = case.model(case.past[~last]).smooth(results.params)
-        except SAEError:  # too short for a trend
-            pass
-        else:
-            start.save(folder / "start.sae")
-            appended = sae_ssm.load(folder / "start.sae").append(case.past[last])
-            assert_same(
-                *(
-                    r.estimates(mse="naive").drop(columns="name", errors="ignore")
-                    for r in (appended, results)
-                )
-            )
-            others += [appended] * (not fitted)
-    for method in case.rng.choice(METHODS, 3, replace=False):
-        found.append(attempt(method, case, results))
+        others += appended(case, results, folder) * (not fitted)
+    for method in due:
+        table = table_of(method, case, results)
         for other in others:
-            assert_same(found[-1], attempt(method, case, other))
-    return found
+            assert_same(table, table_of(method, case, other))
+    for method in refused:
+        for each in (results, *others):
+            assert answer(method.__name__, case.request(), partial(method, case, each)) is None
 
 
 @pytest.mark.parametrize("seed", CASES)
 def test_at_given_parameters(seed, tmp_path):
-    outcomes(seed, False, tmp_path)
+    run(seed, False, tmp_path)
 
 
 @pytest.mark.parametrize("seed", CASES[::2])
 def test_after_a_fit(seed, tmp_path):
-    outcomes(10**6 + seed, True, tmp_path)
+    run(10**6 + seed, True, tmp_path)
 
 
-def test_most_cases_get_an_answer(tmp_path):
-    found = [outcomes(seed, False, tmp_path) or [""] * 3 for seed in range(20)]
-    assert np.mean([not isinstance(table, str) for case in found for table in case]) > 0.5
+@pytest.mark.parametrize("seeds", [range(120), range(10**6, 10**6 + 120, 2)])
+def test_the_table_of_refusals_leaves_most_models_and_every_method_to_be_answered(seeds):
+    cases = [case for case in map(Case.draw, seeds) if not listed("model", case.request())]
+    assert len(cases) > 0.7 * len(seeds)
+    assert {method for case in cases for method in plan(case)[0]} == set(METHODS)
