@@ -263,18 +263,18 @@ def test_a_value_out_of_range_is_refused_by_name(family, value):
 
 
 @pytest.mark.parametrize(
-    "options",
+    ("options", "message"),
     [
-        {"family": "binomial", "se": "se", "transform": "logit"},
-        {"se": "se", "n": "n"},
-        {"family": "gamma", "n": "n", "percent": True},
-        {"family": "gamma"},
-        {"lower": "y", "moe_level": 0.9},
-        {"family": families.Gamma(), "n": "n"},
+        ({"family": "binomial", "se": "se", "transform": "logit"}, "a link of its own"),
+        ({"se": "se", "n": "n"}, "n= is for a family"),
+        ({"family": "gamma", "n": "n", "percent": True}, "percent= applies to"),
+        ({"family": "gamma"}, "Give one of variance=.*got none"),
+        ({"lower": "y", "moe_level": 0.9}, "lower= and upper= go together"),
+        ({"family": families.Gamma(), "n": "n"}, "family=.* is not known"),
     ],
 )
-def test_options_that_contradict_are_refused(options):
-    with pytest.raises(SpecificationError):
+def test_options_that_contradict_are_refused(options, message):
+    with pytest.raises(SpecificationError, match=message):
         sae_ssm.EBLUP2.from_formula("y ~ x", drawn("gamma"), **options)
 
 
@@ -298,6 +298,24 @@ def test_a_census_year_is_kept_and_lends_no_precision_to_zeros(options):
     table = build(data, "binomial", sae_ssm.EBLUP2, **options).fit(method="reml").estimates()
     assert_allclose(table["estimate"][census], data["truth"][census], rtol=1e-4)
     assert np.abs(np.log(table["estimate"].to_numpy() / data["truth"])).max() < 0.8
+
+
+@pytest.mark.parametrize("family", ["poisson", "gamma"])
+def test_lopsided_limits_of_totals_and_amounts_give_back_the_sample_size(family):
+    """Score limits solve (y - mu)^2 = z^2 mu / n, and an amount's are even in logarithms."""
+    data = drawn(family).query("y > 0")
+    y, reach = data["y"], stats.norm.ppf(0.95) / np.sqrt(data["n"])
+    low, high = (
+        y * np.exp(sign * reach)
+        if family == "gamma"
+        else y + reach**2 / 2 + sign * reach * np.sqrt(y + reach**2 / 4)
+        for sign in (-1, 1)
+    )
+    limits = build(
+        data.assign(low=low, high=high), family, lower="low", upper="high", moe_level=0.9
+    )
+    found, expected = (smooth(model).estimates() for model in (limits, build(data, family)))
+    assert_allclose(found[["estimate", "mse"]], expected[["estimate", "mse"]], rtol=1e-6)
 
 
 def test_wilson_limits_give_back_the_sample_size():
@@ -325,7 +343,7 @@ def test_mixed_units_warn(family, change, options, message):
 def test_a_benchmark_stops_rates_at_the_edge():
     data = drawn("binomial", 12, 1, level=2.0)
     results = build(data, "binomial", sae_ssm.FayHerriot).fit()
-    with pytest.warns(EstimationWarning):
+    with pytest.warns(EstimationWarning, match="stop at the edge"):
         table = results.benchmark(0.97, mean=True)
     assert_allclose(table["estimate"].mean(), 0.97)
     assert table["estimate"].max() == table["upper"].max() == 1
