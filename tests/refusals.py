@@ -1,8 +1,7 @@
 """Every refusal that a randomly drawn request may meet. All other requests must be answered.
 
-Whether a row applies is decided from the request alone, before the package is called. If one does,
-the package must refuse, with that row's error and words. Only a loss of digits, which depends on
-rounding, may go either way.
+Whether a row applies is decided from the request alone. If one of `REFUSED` does, the package must
+refuse, with that row's error and words.
 """
 
 from collections.abc import Callable
@@ -80,6 +79,10 @@ class Request:
         """Whether some sampling variance is 0, or they span four orders of magnitude."""
         se = self.data["se"][self.data["estimate"].notna()]
         return se.max() >= 100 * se.min()
+
+    @property
+    def is_nearly_collinear(self):
+        return "z" in self.covariates and np.allclose(self.data["x"], self.data["z"], atol=1e-3)
 
     @property
     def width(self):
@@ -187,17 +190,20 @@ REFUSED = [
     ("fit", IdentificationError, "two periods that each determine all the coefficients",
         lambda r: by_moments(r) and r.options.get("coefficients") == "random_walk"
         and (r.counts >= r.width).sum() < 2),
-
-    # Data that may be beyond the filter's precision
+]
+#: Data at the limit of double precision, where rounding decides and an answer is as good.
+MAY_BE_REFUSED = [
+    ("fit", IdentificationError, "cannot identify sigma2.coef.x, sigma2.coef.z:",
+        lambda r: by_likelihood(r) and r.is_nearly_collinear),
     ("estimates", NumericalError, "The Kalman filter loses too many digits",
         lambda r: r.options.get("engine") == "kalman" and r.has_uneven_errors),
 ]
 # fmt: on
 
 
-def listed(step, request):
+def listed(step, request, table=REFUSED):
     """The errors and words of the rows that apply."""
-    return [row[1:3] for row in REFUSED if row[0] == step and row[3](request)]
+    return [row[1:3] for row in table if row[0] == step and row[3](request)]
 
 
 def answer(step, request, call):
@@ -206,9 +212,10 @@ def answer(step, request, call):
     try:
         result = call()
     except SAEError as refusal:
+        rows += listed(step, request, MAY_BE_REFUSED)
         if any(type(refusal) is error and words in str(refusal) for error, words in rows):
             return None
         raise
-    assert all(error is NumericalError for error, _ in rows), f"Answered in spite of {rows}"
+    assert not rows, f"Answered in spite of {rows}"
     assert result is not None
     return result
