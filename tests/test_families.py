@@ -203,9 +203,9 @@ def test_everything_that_results_do(family, tmp_path):
     carried = results.get_forecast(1, exog=new.drop(columns="o"))  # it never changes in an area
     assert_allclose(carried.predicted_mean, forecast.predicted_mean)
     totals = old.groupby("time")["y"].sum()
-    benchmarked = results.benchmark(totals)
+    benchmarked = results.benchmark(totals, weights=1)
     assert_allclose(benchmarked["estimate"].groupby("time").sum(), totals)
-    for table in (forecast.summary_frame(), results.aggregate("part"), benchmarked):
+    for table in (forecast.summary_frame(), results.aggregate("part", 1), benchmarked):
         assert ((table["lower"] >= 0) & (table["lower"] < table["estimate"])).all()
     steps = results.estimates()["estimate"].groupby("area").diff().dropna()
     assert_allclose(results.change()["estimate"], steps)
@@ -241,6 +241,7 @@ def test_the_residual_checks_hold_their_level_with_rare_events():
     assert checks[0].precision.loc["direct", "meeting"] == 0
 
 
+@pytest.mark.filterwarnings("ignore:The estimates in .* vary only")  # as they are meant to
 def test_compare_keeps_families_and_sizes_apart():
     data = drawn("binomial", level=-0.5).eval("half = n / 2")
     models = [

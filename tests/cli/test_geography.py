@@ -48,7 +48,7 @@ def test_each_way_gives_the_fit_of_the_edge_list(flags):
     [
         ("--neighbours m.json", "--boundary-key"),
         ("--boundaries m.json --report r.html", "--boundary-key"),
-        ("--neighbours m.adj --boundary-key new", "need a file of boundaries"),
+        ("--neighbours m.adj --boundary-key new", "need boundaries"),
         ("--graph-ids ids.csv", "needs --neighbours"),
     ],
 )

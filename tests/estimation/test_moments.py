@@ -140,6 +140,7 @@ def test_large_lasting_effects_do_not_leak_into_the_step_variance(se):
 
 
 @pytest.mark.parametrize("effects", ["independent", "random_walk"])
+@pytest.mark.filterwarnings("ignore:The estimates in .* vary only")  # as they are meant to
 def test_no_positive_root_means_zero(effects):
     data = panel().assign(estimate=lambda d: 1 + d["x"] + 0.01 * np.sin(d.index))
     res = model(data, effects=effects).fit()
@@ -163,5 +164,9 @@ def test_what_moments_cannot_do():
     with pytest.raises(SpecificationError, match="autoregression.*reml"):
         model(data, "common", "rao_yu").fit(method="moments")
     with pytest.raises(IdentificationError, match="same for every area.*reml"):
-        model(data, covariates=("x", "year")).fit()
+        model(data, covariates=("x", "year")).fit(method="moments")
+    assert model(data, covariates=("x", "year")).fit().method == "reml"
+    tiny = pd.DataFrame({"area": [*"abab"], "time": [1, 1, 2, 2], "estimate": [10, None, 11, 19]})
+    with pytest.raises(IdentificationError, match="cannot identify"):  # from one residual
+        model(tiny.assign(se=1.0), "common", covariates=()).fit()
     assert isinstance(model(data, "common", covariates=("x", "year")).fit().params, pd.Series)

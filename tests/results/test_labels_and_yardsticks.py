@@ -87,6 +87,7 @@ def test_a_held_parameter_keeps_its_meaning_on_a_finer_step():
         model(odd, effects="rao_yu").fit_constrained({"ar.effect": 0.5}).append(new, refit=True)
 
 
+@pytest.mark.filterwarnings("ignore:The estimates in .* vary only")  # as they are meant to
 def test_backtests_are_ranked_by_one_yardstick():
     data, acf = panel(300, 8).assign(se=1.0), sae_ssm.rotation_acf(5, 0.8)
     data["estimate"] = (
