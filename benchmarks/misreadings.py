@@ -1,6 +1,6 @@
 """How often the check of scatter speaks: on sound generated panels, and on misread ones.
 
-python benchmarks/misreadings.py [panels]
+Run ``python benchmarks/misreadings.py [panels]``. It prints the table of docs/validation.md.
 """
 
 import sys
@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from common import markdown
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.data.misread import MISTAKES, SOUND, said, survey  # noqa: E402
@@ -20,21 +21,18 @@ def main(panels):
         data = survey(rng)
         for name, call in SOUND.items():
             alarms[name] += bool(said(data, *call))
-    print(f"Sound panels that bring a warning, of {panels:,} for each kind of call")
-    print(pd.Series(alarms).to_string())
+    print(f"{alarms.total()} warnings in {panels:,} sound panels for each of {len(SOUND)} calls")
+    print(+alarms or "")
 
-    rows = {}
-    for shape in ((50, 1), (50, 6), (200, 1)):
-        found = Counter()
-        for _ in range(count := max(panels // 10, 1)):
-            data = survey(rng, *shape)
-            for name, (cause, *call) in MISTAKES.items():
-                text = said(data, *call)
-                found[name, "warned"] += bool(text) / count
-                found[name, "cause named"] += (cause in text) / count
-        rows["{} x {}".format(*shape)] = pd.Series(found).unstack()[["warned", "cause named"]]
-    print(f"\nMisread panels, in per cent of {count:,} for each shape (areas x periods)")
-    print((100 * pd.concat(rows, axis=1)).round().astype(int).to_string())
+    count, rows = max(panels // 10, 1), {}
+    for shape in ((50, 6), (50, 1), (200, 1)):
+        found = Counter(dict.fromkeys(MISTAKES, 0))
+        for data in (survey(rng, *shape) for _ in range(count)):
+            found.update(
+                name for name, (cause, *call) in MISTAKES.items() if cause in said(data, *call)
+            )
+        rows["{} x {}".format(*shape)] = {name: str(100 * n // count) for name, n in found.items()}
+    print(markdown(pd.DataFrame(rows).rename_axis("mistake").reset_index()))
 
 
 if __name__ == "__main__":

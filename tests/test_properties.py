@@ -17,6 +17,8 @@ from tests.oracle import Oracle
 from tests.panels import ENGINES, PAIRINGS, assert_matches, model, panel, values_for
 from tests.refusals import Request, answer
 
+# The estimates are drawn without regard to these errors, and the models say so.
+pytestmark = pytest.mark.filterwarnings("ignore:The (estimates|errors).*(vary|scatter|times)")
 seeded = settings(max_examples=120, derandomize=True, deadline=None, database=None)
 
 

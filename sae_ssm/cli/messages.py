@@ -37,7 +37,7 @@ _RENAMED: dict[str, Any] = {
         f"{found[1]} --{found[2].replace('_', '-')}"
     ),
     r"use rotation_acf or multiyear_acf": "give smaller correlations",
-    r"fewer periods, or pass refit=False": "fewer periods with --backtest",
+    r"Or ask for fewer periods": "Or ask for fewer periods with --backtest",
     r"as in EBLUP1 and EBLUP3": "as in --model eblup1 and eblup3",
     r"use EBLUP3\b": "use --model eblup3",
     r"coef=": "--future-coef ",

@@ -22,7 +22,8 @@ def left_out(panel: Panel, cells: Array, first_new: int) -> None:
         lacking = cells & ~panel.has_covariates
         names = [*panel.covariates.columns, *panel.spec.offset_columns]
         empty = [n for n in names if panel.table[n][rows].isna().any()] or names[-1:]
-        reasons = [f"a covariate ({first_few(empty)})"] * int(lacking.any())
+        kind = "an exposure above 0" if empty == [panel.spec.exposure] else "a covariate"
+        reasons = [f"{kind} ({first_few(empty)})"] * int(lacking.any())
         precision = "a sampling variance" + " or size" * (panel.spec.n is not None)
         reasons += [precision] * int((cells & panel.has_covariates).any())
         message = (

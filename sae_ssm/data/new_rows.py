@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sae_ssm.choices import FILLS
-from sae_ssm.data import columns, future, time_text, wide
+from sae_ssm.data import columns, future, readings, time_text, wide
 from sae_ssm.data.formula import PlainColumns
 from sae_ssm.data.names import listed
 from sae_ssm.data.panel import Panel
@@ -252,6 +252,8 @@ def with_future(
 
     longer = Panel(table, spec, panel.covariates, panel.grid.step, len(table))
     longer.projected = projected
+    for message in readings.columns_in_other_units(longer, periods):
+        warn(message, SAEWarning)
     check_old_rows_unchanged(panel, longer)
     covered = np.zeros((len(panel.areas), steps), bool)
     present = longer.has_covariates[longer.areas.get_indexer(panel.areas), periods:]

@@ -114,8 +114,9 @@ class Panel:
         self.regions = self.sharing.regions
         checks.overlapping_periods(self)
         if not self.cautions:  # each of those so far would upset the scatter too
-            found = (readings.contradiction(self, *one) for one in self.named_series)
-            self.cautions += filter(None, found)
+            guessed = spec.percent is None
+            found = (readings.contradiction(self, *one, guessed) for one in self.named_series)
+            self.cautions += [*filter(None, found), *readings.columns_in_other_units(self)]
         self.cautions += self.sharing.graph.cautions if self.sharing.graph else []
         checks.spellings(self)
         for message in self.cautions * (first_new < len(table)):
@@ -204,6 +205,15 @@ class Panel:
         self.direct_variance = np.where(
             np.isnan(self.direct_variance), implied, self.direct_variance
         )
+
+    @property
+    def is_rate(self) -> bool:
+        """Whether the estimates are per head, so that their plain sum means nothing."""
+        spec = self.spec
+        if spec.family != "poisson":
+            return self.transform.limits[1] < np.inf
+        alone = spec.n is not None and not (spec.precision or spec.offset_columns)
+        return alone and bool(np.nanmedian(self.variance) < 1)
 
     @property
     def unbiased_variance(self) -> Array:

@@ -26,6 +26,10 @@ _CHANCE = 1e-5
 _TOO_LITTLE = 0.5
 #: So many cells settle any question that is asked here.
 _ENOUGH_CELLS = 20_000
+_OVERLAP = (
+    "If the same units stay in the sample, or the estimates are moving averages, give error_acf=."
+)
+_GENERAL = "Check the errors' units, and that the estimates have not been modelled already."
 
 
 class Reading(NamedTuple):
@@ -37,10 +41,55 @@ class Reading(NamedTuple):
     has_sign: bool = False
 
 
-def contradiction(panel: Panel, rows: slice, which: str) -> str | None:
-    """What is wrong with one series' `rows`, if anything is. `which` names the series."""
-    if jump := _jump_in_units(panel, rows, which):
-        return jump
+def contradiction(panel: Panel, rows: slice, which: str, guessed: bool) -> str | None:
+    """What is wrong with one series' `rows`, if anything is.
+
+    `which` names the series, and `guessed` says that the user left ``percent=`` out.
+    """
+    return (
+        _not_counts(panel, rows, which)
+        or _jump_in_units(panel, rows, which)
+        or _scatter(panel, rows, which)
+        or (_may_be_counts(panel, rows, which) if guessed else None)
+    )
+
+
+def _not_counts(panel: Panel, rows: slice, which: str) -> str | None:
+    spec, y = panel.spec, panel.direct[rows][panel.observed[rows]]
+    if spec.precision or spec.n is not None or spec.error_cov is not None:
+        return None
+    if spec.trials is not None:
+        y = panel.y[rows] if panel.family else panel.direct[rows] / panel.transform.whole
+        y = (y / panel.variance[rows] * (1 if panel.family else 0.25))[panel.observed[rows]]
+    if np.mean(np.abs(y - y.round())[y > 0] > 1e-6 if y.any() else False) < 0.3:
+        return None
+    option, family = ("exposure", "poisson") if spec.trials is None else ("trials", "binomial")
+    return (
+        f"Many values{which} in {spec.estimate!r} are not whole numbers, and {option}= takes them "
+        f"for counts of events. If they are rates, pass family={family!r} and n= in its place; if "
+        "they are a survey's totals, give se= too."
+    )
+
+
+def _may_be_counts(panel: Panel, rows: slice, which: str) -> str | None:
+    """Whole numbers out of like sample sizes could be counts as well as percentages."""
+    spec, seen = panel.spec, panel.observed[rows]
+    if spec.precision or spec.n is None or not spec.percent or panel.sizes is None:
+        return None
+    y, n = panel.direct[rows], panel.sizes.n[rows]
+    if np.any(y[seen] % 1 != 0) or np.any(y[seen] > n[seen]) or np.all(n[seen] == 100):
+        return None
+    slope, error = _power_of_size(y, n, seen)
+    return (
+        None
+        if slope + 3 * error < 1
+        else f"The values{which} in {spec.estimate!r} are all whole numbers, and are taken as "
+        "percentages. If they count events, give trials= in place of n=; if not, say so with "
+        "percent=True."
+    )
+
+
+def _scatter(panel: Panel, rows: slice, which: str) -> str | None:
     areas = np.arange(len(panel.areas))[rows]
     areas = areas[panel.observed[areas].any(axis=1)]
     areas = areas[:: 1 + panel.observed[areas].sum() // _ENOUGH_CELLS]
@@ -78,7 +127,12 @@ def contradiction(panel: Panel, rows: slice, which: str) -> str | None:
         if merits[cause] > merits[causes[0]] - 3
     ]
     if too_little and stated.ratio > 0.03 or not causes:
-        causes.append(_other_causes(panel, stated))
+        if stated.over_time and panel.correlation is None and (panel.spec.precision or not causes):
+            causes = [
+                _OVERLAP,
+                *(cause.replace("It is likely that", "Or else") for cause in causes),
+            ]
+        causes.append(_GENERAL)
     return " ".join([_finding(panel, stated, which), *causes])
 
 
@@ -119,17 +173,6 @@ def _finding(panel: Panel, stated: Scatter, which: str) -> str:
     return f"{subject} vary {times} times as much {how} as their stated sampling errors would."
 
 
-def _other_causes(panel: Panel, stated: Scatter) -> str:
-    overlap = stated.over_time and panel.correlation is None
-    return (
-        "If the same units stay in the sample, or the estimates are moving averages, give "
-        "error_acf=. "
-    ) * overlap + (
-        "Check that the errors are in the estimates' units and are not margins of error, and that "
-        "the estimates have not been modelled already."
-    )
-
-
 def _scaled(stated: Scatter, factor: Array | float) -> Scatter:
     return replace(stated, variance=stated.variance * factor)
 
@@ -159,11 +202,16 @@ def _of_errors(panel: Panel, areas: Array, stated: Scatter, too_little: bool) ->
     if stated.ratio > 25 and spec.size is spec.effect_scale is None:
         cause = f"Check the units of {name}." if kind else f"Check that n={name} counts the sample."
         reading = Reading(
-            f"The scatter follows the errors, so they are too small. {cause}",
-            _scaled(stated, stated.ratio / 1.5),
+            f"The errors seem too small. {cause}", _scaled(stated, stated.ratio / 1.5)
         )
         if _gain(reading, stated) > _bar(stated):
             yield reading
+    if not kind and stated.ratio > 10 and stated.is_noise:
+        cause = (
+            f"They go up and down as sampling errors do, so it is likely that n={name} is far "
+            "larger than the sample. Give the sample's size, and not the population's."
+        )
+        yield Reading(cause, _scaled(stated, stated.ratio), True)
 
 
 def _error_factors(
@@ -202,25 +250,27 @@ def _of_counts(panel: Panel, areas: Array, stated: Scatter) -> Iterator[Reading]
         cause = "It is likely that they are proportions, and not percentages: pass percent=False."
         yield Reading(cause, replace(stated, y=y, unit=1.0))
     if most > 1 and np.all(y[seen] % 1 == 0) and np.all(y[seen] <= n[seen]):
-        name = "the number" if spec.n in (spec.constants or ()) else repr(spec.n)
+        name = repr(spec.n)
         way_out = f"exposure= in place of n={' and offset=' * (spec.offset is not None)}"
         cause = (
             f"It is likely that they are counts of events: give {name} as "
             f"{'trials= in place of n=' if is_rate else way_out}."
         )
         counts = replace(stated, y=y / n, offset=0 * stated.offset, unit=n)
-        yield Reading(cause, counts, _in_proportion(y, n, seen))
+        slope, error = _power_of_size(y, n, seen)
+        yield Reading(cause, counts, slope > max(0.7, 4 * error))
 
 
-def _in_proportion(y: Array, n: Array, seen: Array) -> bool:
-    """Whether areas with twice the n have about twice the y, as counts do and rates do not."""
-    size, total = (np.nansum(np.where(seen, a, np.nan), axis=1) / seen.sum(axis=1) for a in (n, y))
+def _power_of_size(y: Array, n: Array, seen: Array) -> tuple[float, float]:
+    """The power of n that y goes as, and its standard error. It is 1 for counts and 0 for rates."""
+    sampled = seen.any(axis=1)
+    size, total = (np.mean(a[sampled], axis=1, where=seen[sampled]) for a in (n, y))
     if len(size) < 8 or np.ptp(size) == 0:
-        return False
+        return 0.0, np.inf
     # Few events are mostly zeros, which have no logarithm until like areas are pooled.
     groups = np.array_split(np.argsort(size), min(len(size), max(int(y[seen].sum()) // 10, 4)))
     line = linregress(*(np.log([a[g].mean() + 1e-3 for g in groups]) for a in (size, total)))
-    return bool(line.slope > max(0.7, 4 * line.stderr))
+    return line.slope, line.stderr
 
 
 def _power_of_ten(factor: Array, least: float) -> Array:
@@ -231,6 +281,31 @@ def _power_of_ten(factor: Array, least: float) -> Array:
 
 def _times(power: float) -> str:
     return f"about {10 ** abs(power):,.0f} times {'larger' if power > 0 else 'smaller'}"
+
+
+def columns_in_other_units(panel: Panel, first: int = 1) -> Iterator[str]:
+    """Covariates and exposures that nearly all areas multiply by one power of ten, in one period.
+
+    Only the periods from `first` on are looked at.
+    """
+    names = [*panel.covariates.columns, *panel.spec.offset_columns] * (len(panel.times) > first)
+    for name in (name for name in dict.fromkeys(names) if name not in panel.spec.keys):
+        if panel.table[name].dtype.kind not in "iuf":
+            continue
+        cells = panel.to_cells(panel.table[name].to_numpy(float, na_value=np.nan))[:, first - 1 :]
+        with np.errstate(all="ignore"):
+            logs = cells / np.log(10) if name == panel.spec.offset else np.log10(np.abs(cells))
+            steps = np.diff(logs, axis=1)
+        known = np.isfinite(steps)
+        powers = np.where(known, steps, 0).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
+        agree = (np.abs(steps - powers.round()) < 0.12).sum(axis=0) > 0.8 * known.sum(axis=0)
+        for t in np.flatnonzero(agree & (np.abs(powers) > 1.5) & (known.sum(axis=0) > 2))[:1]:
+            yield (
+                f"{name!r}{' makes the means' if name == panel.spec.offset else ' is'} "
+                f"{_times(powers[t].round())} in {panel.times[first + t]} than in "
+                f"{panel.times[first + t - 1]}, in nearly every area. It is likely that its units "
+                "changed. Put all the periods in one unit."
+            )
 
 
 def _periods_in_other_units(panel: Panel, stated: Scatter) -> Iterator[Reading]:

@@ -142,6 +142,18 @@ class Scatter:
         return float(np.average(value**2 / variance, weights=self._weights)) if self.count else 1.0
 
     @property
+    def is_noise(self) -> bool:
+        """Whether each move undoes half of the last, as with sampling errors, beyond chance."""
+        if not self.over_time:
+            return False
+        with np.errstate(all="ignore"):
+            value, variance, *_ = self._moves()
+            signs = np.sign(np.where(variance > 0, value, 0))
+        agree = (signs[1:] * signs[:-1])[np.diff(self._pairs[0]) == 0]
+        # Signs agree a third of the time if the moves are noise, and half in a random walk.
+        return bool(len(agree) and agree.mean() < -max(0.2, 3 / np.sqrt(len(agree))))
+
+    @property
     def chance_of_less(self) -> float:
         """That of so low a `ratio`, if the errors are as stated and the true values add nothing."""
         return float(chdtr(self.count, self.count * self.ratio)) if self.count else 1.0

@@ -47,7 +47,7 @@ class LongTable:
             area, time = "area" if area is None else area, "time" if time is None else time
         for name in (n for n in CONSTANT if _is_number(options.get(n), table)):
             values = pd.Series(float(options[name]), table.index)
-            options[name] = _add_column(table, values, f"given_{name}")
+            options[name] = _add_column(table, values, f"{values[0]:.15g}")
             options["constants"] = {**options.get("constants", {}), options[name]: values[0].item()}
         if isinstance(region := options.get("region"), Mapping | pd.Series):
             values = columns.along_rows(region, columns.rows_of(table, index, area, time), "region")

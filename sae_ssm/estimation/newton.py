@@ -16,8 +16,8 @@ from sae_ssm.progress import tick
 Objective = Callable[[Array, Array], tuple[Array, Callable[[], Derivatives]]]
 
 TOLERANCE = 1e-8
-#: A rise or fall of the log-likelihood that rounding, or differences, can cause at the peak.
-_NEGLIGIBLE = 1e-7
+#: A step that promises less than this, and fails, has failed by rounding.
+_NEGLIGIBLE = 1e-9
 #: A climb is followed up unless it stays this far below the best peak so far.
 HOPELESS = 25.0
 
@@ -82,8 +82,7 @@ def climb(
             value = np.array([-np.inf])
         # A whole step that promises little is the last, if it holds. It needs no derivatives.
         last = (gain[active] < tolerance) & (length[active] == 1)
-        slack = 1e-14 * np.abs(value) + np.where(last, _NEGLIGIBLE, 1e-11)
-        risen = np.isfinite(value) & (value >= peak.value[active] - slack)
+        risen = np.isfinite(value) & (value >= peak.value[active] - 1e-14 * np.abs(value) - 1e-11)
         done = last & (risen | (gain[active] < _NEGLIGIBLE))
         peak.params[active[risen]], peak.value[active[risen]] = trial[risen], value[risen]
         length[active] = np.where(risen, 1, length[active] / 2)

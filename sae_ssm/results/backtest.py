@@ -136,8 +136,8 @@ def rolling(
                 origin = _from_origin(solution, hidden, refit)
             except (IdentificationError, NumericalError) as failure:
                 raise IdentificationError(
-                    f"The backtest cannot fit the data before {panel.times[hidden]}. Ask for "
-                    f"fewer periods, or pass refit=False. {failure}"
+                    f"The backtest cannot fit the data before {panel.times[hidden]}. {failure}"
+                    + " Or ask for fewer periods." * (periods > 1)
                 ) from None
             for t in targets:
                 yield origin, _trial(panel, origin.solution, t)

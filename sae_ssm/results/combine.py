@@ -108,8 +108,7 @@ class Groups:
             if np.any(sums == 0):
                 raise DataError(f"The weights of {first_few(index[sums == 0])} add up to 0.")
             weight = weight / sums[member]
-        is_rate = panel.transform.limits[1] < np.inf
-        if is_rate and weights is None and not mean and len(index) < len(member):
+        if weights is None and not mean and len(index) < len(member) and panel.is_rate:
             warn(
                 f"These sums add up the areas' rates in {panel.spec.estimate!r}, which gives no "
                 "rate. For that of a region or the nation, give the areas' populations as "

@@ -112,7 +112,10 @@ def _strays(found: Columns, factors: bool) -> dict[str, str]:
     in_order = np.all(full[1:] >= full[:-1])
     for name, row in zip(found.names, found.weights, strict=True):
         low, high = (row := row[weighted]).min(), row.max()
-        if high > 0 and ((unequal and low == high) or (large and np.isin(row, (0, 1)).all())):
+        binary = np.isin(row, (0, 1)).all()
+        if high > 0 and ((unequal and low == high) or (large and binary)):
+            reasons[name] = "is a flag"
+        elif factors and binary and low < high and _is_unlike_the_rest(found, name):
             reasons[name] = "is a flag"
         elif len(row) >= _FEW and not np.any(row[:_FEW] % 1):
             steps = np.diff(row)
@@ -120,6 +123,17 @@ def _strays(found: Columns, factors: bool) -> dict[str, str]:
             if rising or (high - low == len(row) - 1 and len(np.unique(row)) == len(row)):
                 reasons[name] = "is an identifier"
     return reasons if len(reasons) <= len(found.names) / 2 else {}  # else they are factors
+
+
+def _is_unlike_the_rest(found: Columns, name: str) -> bool:
+    """Whether factors of 0 and 1 are out of place. Only a jackknife or a bootstrap has both, and
+    no two replicates of a jackknife drop the same record."""
+    own = np.array(found.names) == name
+    others = found.weights[:, found.full > 0][~own]
+    zeros, dropped = others == 0, found.weights[own][0, found.full > 0] == 0
+    if not (zeros.any() and np.any(others == 1)):
+        return True
+    return bool(zeros.sum(axis=0).max() == 1 and zeros[:, dropped].any())
 
 
 def _check_levels(found: Columns, weight: str, factors: bool) -> None:

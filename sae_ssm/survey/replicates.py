@@ -88,12 +88,17 @@ def _check_scale(given: Columns, scheme: Scheme, kind: str | None) -> None:
     highest = _WIDE_SLACK if kind in (None, "sdr") else _SLACK
     if typical > highest or (kind is not None and 0 < typical < 1 / _SLACK):
         stated = "replicate_scale=" if kind is None else f"replicate_type={kind!r}"
+        advice = " If they hold a finite population correction, give replicate_scale="
+        advice += f"{max(scheme.scales):.6g}."
+        doubled, dropped = factors > 1.8, factors < 0.2
+        if np.median(np.sum(doubled | dropped, axis=0)) == 1 and doubled.sum() > dropped.sum() / 2:
+            advice = " Each record is doubled or dropped in one alone: give replicate_type='jk2'."
         warn(
             f"The replicate weights do not vary as {stated} implies: the variances may be "
             f"{typical:.2g} times what they should be. Check the method in the survey's "
             "documentation, and that the replicates belong to this weight."
-            + " If they hold a finite population correction, give replicate_scale="
-            f"{max(scheme.scales):.6g}." * bool(typical < 1 and kind != "jkn"),
+            + advice
+            * bool(typical < 1 and kind != "jkn"),
             EstimationWarning,
         )
 

@@ -33,6 +33,7 @@ def survey(rng, areas=None, periods=None):
         "time": 2001 + np.arange(periods),
         "n": n,
         "population": population,
+        "census": 200 * population,
         "log_population": np.log(population),
         "share": rate,
         "share_se": (se := np.sqrt(rate * (1 - rate) / n)),
@@ -54,6 +55,7 @@ def survey(rng, areas=None, periods=None):
     }
     data = pd.DataFrame({name: np.broadcast_to(v, shape).ravel() for name, v in columns.items()})
     last = np.where(data["time"] == 2000 + periods, 0.01, 1)
+    data["mixed_population"] = data["population"] * last**1.5
     return data.assign(mixed=data["rate"] * last, mixed_se=data["rate_se"] * last)
 
 
@@ -95,6 +97,13 @@ MISTAKES = {
         {"n": "population", "offset": "log_population", **POISSON},
     ),
     "CVs in per cent": ("cv= takes fractions", "amount", {"cv": "cv_percent", **GAMMA}),
+    "a population as a rate's n": ("and not the population's", "rate", {"n": "census", **BINOMIAL}),
+    "rates as counts": ("not whole numbers", "rate", {"trials": 100}),
+    "a year's exposure in thousands": (
+        "its units changed",
+        "cases",
+        {"exposure": "mixed_population"},
+    ),
     "errors in per cent": ("divide it by 100", "share", {"se": "rate_se", **BINOMIAL}),
     "errors as fractions": ("multiply it by 100", "rate", {"se": "share_se", **BINOMIAL}),
     "CVs as errors": ("give it as cv=", "amount", {"se": "cv", **GAMMA}),

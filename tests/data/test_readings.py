@@ -258,3 +258,21 @@ def test_a_change_across_a_missing_year_is_warned_of_and_the_advice_gives_it(opt
     assert_allclose(
         results.change(2, **options).query("time == 2006")["estimate"], ends[1] - ends[0]
     )
+
+
+def test_whole_numbers_out_of_one_sample_size_are_in_doubt_until_the_user_says():
+    data = counts().assign(y=lambda d: np.random.default_rng(0).binomial(150, 0.1, len(d)))
+    assert "trials=" in said(data, "y", {"n": 150, "family": "binomial"})
+    assert said(data, "y", {"trials": 150}) == ""
+    assert said(data, "whole_rate", {"n": "n", "family": "binomial"}) == ""  # the sizes tell
+
+
+def test_future_exposures_in_thousands_and_sums_of_rates_per_head_warn():
+    data = counts()
+    future = data.query("time == 2005").eval("time = 2006\npopulation = population / 1000")
+    results = sae_ssm.EBLUP2.from_formula("cases ~ 1", data, exposure="population").fit()
+    with pytest.warns(SAEWarning, match="'population' is about 1,000 times smaller in 2006"):
+        results.get_forecast(1, exog=future)
+    rates = sae_ssm.EBLUP2.from_formula("per_head ~ 1", data, n="population", family="poisson")
+    with pytest.warns(SAEWarning, match="add up the areas' rates"):
+        rates.fit().aggregate()

@@ -192,6 +192,7 @@ def test_filtered_values_that_nothing_determines_are_flagged(engine):
     assert first["estimate"].iloc[1:].isna().all() and np.isinf(first["mse"].iloc[1:]).all()
 
 
+@pytest.mark.filterwarnings("ignore:The e.*(vary|scatter)")  # these errors are not the data's
 def test_the_filter_starts_on_precise_rows_and_refuses_when_it_has_none():
     data = panel()
     first = data[data["time"] == 2001]

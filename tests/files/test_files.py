@@ -227,7 +227,7 @@ def test_a_damaged_file_gives_a_table_or_the_packages_error(tmp_path_factory, co
         try:
             assert len(read_table(path)) > 0
         except SAEError as error:
-            assert "fuzz.csv" in str(error)
+            assert edits and "fuzz.csv" in str(error)
 
 
 def test_real_downloads():

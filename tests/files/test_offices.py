@@ -155,19 +155,19 @@ ONE = pd.DataFrame({"y": [1.234]}, pd.Index(["a"], name="area"))
 
 
 @pytest.mark.parametrize(
-    "tables",
+    "tables, words",
     [
-        {},
-        {"a" * 32: ONE},
-        {"a/b": ONE},
-        {"a": ONE, "A": ONE},
-        {"a": np.ones(2)},
-        {"a": ONE.add_suffix("\x01")},
-        {"a": ONE.assign(z="x" * 40000)},
+        ({}, "must be a dict of tables"),
+        ({"a" * 32: ONE}, "cannot name a sheet"),
+        ({"a/b": ONE}, "cannot name a sheet"),
+        ({"a": ONE, "A": ONE}, "differ in more than case"),
+        ({"a": np.ones(2)}, "is a ndarray"),
+        ({"a": ONE.add_suffix("\x01")}, "control character"),
+        ({"a": ONE.assign(z="x" * 40000)}, "long text"),
     ],
 )
-def test_what_a_workbook_cannot_hold(tmp_path, tables):
-    with pytest.raises(SAEError):
+def test_what_a_workbook_cannot_hold(tmp_path, tables, words):
+    with pytest.raises(SAEError, match=words):
         write_tables(tmp_path / "out.xlsx", tables)
     assert not list(tmp_path.iterdir())
 

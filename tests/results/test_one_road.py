@@ -10,7 +10,7 @@ from scipy.special import expit
 import sae_ssm
 from sae_ssm.estimation.newton import climb
 from sae_ssm.estimation.scores import Derivatives
-from tests.panels import panel, quarterly
+from tests.panels import moving_together, panel, quarterly
 
 
 def calm(seed, areas=12, periods=5):
@@ -150,3 +150,11 @@ def test_a_dummy_fits_wherever_it_starts(start, how, tmp_path):
         updated = sae_ssm.load(tmp_path / "m.sae").append(data.query("time == 2007"), refit=True)
         fresh = sae_ssm.EBLUP3.from_formula(formula, data, se="se").fit()
         pd.testing.assert_series_equal(updated.bse, fresh.bse)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_spatial_familys_fit_does_not_circle_its_peak(seed):
+    data, edges = moving_together(6, 1, seed)
+    data["y"] = np.random.default_rng(seed).binomial(150, expit((data["truth"] - 10) / 4 - 2))
+    results = sae_ssm.FayHerriot.from_formula("y ~ 1", data, trials=150, neighbours=edges).fit()
+    assert results.converged

@@ -1,6 +1,7 @@
 """Replicate weights, ratios and effective sizes."""
 
 import json
+from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
@@ -39,11 +40,11 @@ def test_r_is_reproduced_except_for_its_zeros(kind, centre):
         replicate_centre=centre,
     )
     for name, expected in figures[kind]["mse_true" if centre == "full" else "mse_false"].items():
-        with pytest.warns(EstimationWarning):
-            table = ESTIMATORS[name](sample)
-            survey.hajek(sample)
         variance = np.array(expected["variance"])
         real = variance > 1e-8
+        due = pytest.warns(EstimationWarning, match="replicate|variance is 0 in area")
+        with nullcontext() if name == "total" and kind in ("fay", "sdr") else due:
+            table = ESTIMATORS[name](sample)
         assert_allclose(table["estimate"], expected["estimate"], rtol=1e-8)
         assert_allclose(table["variance"][real], variance[real], rtol=1e-8)
         empty = (data.groupby("area")[names].sum() == 0).sum(axis=1)
@@ -148,3 +149,32 @@ def test_effective_sizes_give_the_true_variance(estimator, family):
     mu, n = found.mean(), survey.effective_size(sample, estimator, family)
     spread = {"binomial": mu * (1 - mu), "gamma": mu**2, "poisson": mu}[family]
     assert n.notna().all() and np.mean(spread / n) == pytest.approx(found.var(), rel=0.12)
+
+
+def paired_factors():
+    row = np.arange(600)
+    data = pd.DataFrame({"area": row % 3, "w": 10.0, "flag": 1 * (row % 7 > 0)})
+    data["y"] = np.random.default_rng(0).normal(size=600)
+    factors = {f"r{h}": np.where(row // 30 == h, 2.0 * (row // 15 % 2), 1) for h in range(20)}
+    return data.assign(**factors), list(factors)
+
+
+@pytest.mark.parametrize("kind", ["jk2", "sdr"])
+def test_a_flag_among_factors_is_left_out(kind):
+    data, names = paired_factors()
+    if kind == "sdr":
+        data[names] = np.random.default_rng(0).choice([1, 1, 0.293, 1.707], (600, 20))
+    options = {"y": "y", "area": "area", "weight": "w", "replicate_factors": True}
+    right = survey.Sample(data, replicate_weights=names, replicate_type=kind, **options)
+    with pytest.warns(EstimationWarning, match="'flag' is a flag"):
+        found = survey.Sample(
+            data, replicate_weights=["flag", *names], replicate_type=kind, **options
+        )
+    assert survey.expansion(found).equals(survey.expansion(right))
+
+
+def test_a_paired_jackknife_under_another_name_is_recognised():
+    data, names = paired_factors()
+    options = {"y": "y", "area": "area", "weight": "w", "replicate_factors": True}
+    with pytest.warns(EstimationWarning, match="give replicate_type='jk2'"):
+        survey.Sample(data, replicate_weights=names, replicate_type="brr", **options)
