@@ -32,7 +32,7 @@ def main(panels):
                 name for name, (cause, *call) in MISTAKES.items() if cause in said(data, *call)
             )
         rows["{} x {}".format(*shape)] = {name: str(100 * n // count) for name, n in found.items()}
-    print(markdown(pd.DataFrame(rows).rename_axis("mistake").reset_index()))
+    print(markdown(pd.DataFrame(rows).rename_axis("mistake")))
 
 
 if __name__ == "__main__":

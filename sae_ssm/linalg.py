@@ -153,6 +153,11 @@ def semidefinite_factor(stack: Array) -> Array:
     return lower
 
 
+def nearest_semidefinite(stack: Array) -> Array:
+    values, vectors = np.linalg.eigh(stack)
+    return (vectors * np.maximum(values, 0)[..., None, :]) @ transpose(vectors)
+
+
 def inverse_root(stack: Array) -> Array:
     """A matrix L with L L' a generalised inverse, whatever the units of the rows."""
     spread = diagonal(stack)

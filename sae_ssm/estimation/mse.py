@@ -9,8 +9,8 @@ the variance of the predictor's first-order change with them. For an area's own 
 
 which takes gamma as known. The shared ones add U (sum_ij V_ij D_i Z'PZ D_j) U' to the covariance C
 of gamma, where U = I - C gram. One g3 is the error that the estimates cause, and the other is what
-g1 + g2 loses on average by being evaluated at them. The bias is corrected only as far as leaves
-valid parameters, which keeps every MSE non-negative, whatever other periods are predicted with it.
+g1 + g2 loses on average by being evaluated at them. The bias is corrected only as far as leaves a
+valid covariance, which keeps every MSE non-negative.
 """
 
 from __future__ import annotations
@@ -18,7 +18,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
@@ -31,6 +30,7 @@ from sae_ssm.linalg import (
     SharedMatrix,
     diagonal,
     inverse_root,
+    nearest_semidefinite,
     row_dot,
     semidefinite_factor,
     total_dot,
@@ -110,21 +110,24 @@ def replaced(covariance: Array, variances: Array) -> Array:
     return np.asarray(np.any(rivals & (variances > variances[:, None]), axis=1))
 
 
-def _unbiased_covariance(structure: Structure, params: Array, bias: Array, parts: Any) -> Array:
-    """The own covariance at the parameters less their bias.
+def _made_valid(corrected: Array, engine: BlockEngine, bias: Array) -> Array:
+    """The valid covariance nearest to a `corrected` one, over the periods up to the last estimate.
 
-    A variance goes as far as 0, and another parameter half way to the edge of its range.
+    Later periods follow from those by the law at the parameters less their bias, kept in range.
+    So no MSE depends on how many periods are forecast with it.
     """
-    (lower, upper), correlations = structure.valid, structure.is_correlation
+    system, structure, params = engine.system, engine.system.structure, engine.params
+    past = system.period <= system.period[system.observed.any(axis=(0, 1))].max(initial=0)
+    valid = nearest_semidefinite(corrected[:, past][..., past])
+    if past.all():
+        return valid
+    lower, upper = structure.valid
     least = np.where(structure.is_variance, 0, (params + lower) / 2)
-    moved = np.clip(params - bias, least, (params + upper) / 2)
-    point = np.where(correlations, params, moved)
-    covariance = structure.own_covariance(point, parts)
-    if correlations.any():  # it is linear in the ordinary ones, whatever the order of the series
-        steps = (moved - point)[:, structure.is_own].T
-        for step, change in zip(steps, structure.own_gradient(point, parts), strict=True):
-            covariance = covariance + step[:, None, None] * change.matrix
-    return covariance
+    law = structure.own_covariance(np.clip(params - bias, least, (params + upper) / 2))
+    root = inverse_root(early := law[:, past][..., past])
+    following = law[..., past] @ root @ transpose(root)
+    following[:, past] = np.eye(past.sum())
+    return np.asarray(law + following @ (valid - early) @ transpose(following))
 
 
 class Shift:
@@ -173,22 +176,20 @@ class EstimationError:
         #: Independent directions in which the own parameters err.
         self.directions = [Shift.along(column, changes) for column in self._root.T if column.any()]
         self._outside: list[Shift] = []
-        others = None
+        self._outside_bias = None
         if part is not None and changes:
             others = [p for p in structure.own if p.course.component.name not in part.names]
             outside = structure.own_gradient(params, others)
             self._outside = [Shift.along(c, outside) for c in self._root.T if c.any()]
+            self._outside_bias = Shift.along(uncertainty.bias[:, own].T, outside)
         #: The own covariance at the parameters less their bias, less that at the parameters.
-        self.correction = self._outside_correction = None
-        if uncertainty.bias[:, own].any():
-            scale = structure.own_scale(params) * corrected
-
-            def change(parts: Any) -> Shift:
-                unbiased = _unbiased_covariance(structure, params, uncertainty.bias, parts)
-                return Shift([(scale, unbiased - structure.own_covariance(params, parts))])
-
-            self.correction = change(None)
-            self._outside_correction = None if others is None else change(others)
+        self.correction = None
+        if (bias := uncertainty.bias[:, own]).any():
+            covariance = structure.own_covariance(params)
+            terms = [b[:, None, None] * c.matrix for b, c in zip(bias.T, changes, strict=True)]
+            shift = sum(terms[: len(terms) - (structure.power is not None)])  # not the power's
+            change = _made_valid(covariance - shift, engine, uncertainty.bias) - covariance
+            self.correction = Shift([(structure.own_scale(params) * corrected, change)])
         self._last: tuple[Posterior, Array | None] | None = None
 
     @cached_property
@@ -237,9 +238,9 @@ class EstimationError:
             total += 2 * row_dot(moved, moved)
         if self.correction is not None:
             total += row_dot(self.correction.after(remainder, areas), remainder)
-            if self._outside_correction is not None:
-                total -= row_dot(
-                    self._outside_correction.after(remainder + gain, areas), remainder - gain
+            if self._outside_bias is not None:
+                total += row_dot(
+                    self._outside_bias.after(remainder + gain, areas), remainder - gain
                 )
         return total
 
