@@ -299,7 +299,8 @@ def columns_in_other_units(panel: Panel, first: int = 1) -> Iterator[str]:
         known = np.isfinite(steps)
         powers = np.where(known, steps, 0).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
         agree = (np.abs(steps - powers.round()) < 0.12).sum(axis=0) > 0.8 * known.sum(axis=0)
-        for t in np.flatnonzero(agree & (np.abs(powers) > 1.5) & (known.sum(axis=0) > 2))[:1]:
+        is_unit = np.isin(np.abs(powers.round()), (2, 3, 4, 5, 6, 9))
+        for t in np.flatnonzero(agree & is_unit & (known.sum(axis=0) > 2))[:1]:
             yield (
                 f"{name!r}{' makes the means' if name == panel.spec.offset else ' is'} "
                 f"{_times(powers[t].round())} in {panel.times[first + t]} than in "
