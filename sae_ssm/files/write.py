@@ -7,6 +7,7 @@ import datetime
 import os
 import re
 import shutil
+import textwrap
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -28,7 +29,16 @@ _NEEDS_APOSTROPHE = re.compile(r"'*([\s\x00-\x1f\ufeff]*[-=+@＝＋－＠]|[\t\r
 _NEEDS_QUOTES = re.compile(r"[\x00-\x09\x0b-\x1f\x85\u2028\u2029]|[,;]\s*[=@]")
 _NOT_TEXT = re.compile(r"[\x00\ud800-\udfff]")
 _EXCEL_ROWS, _EXCEL_COLUMNS, _EXCEL_TEXT = 1_048_575, 16_384, 32_767
-_WIDEST = 100
+#: In characters: the widest column, and the width that several columns of long texts share.
+_WIDEST, _SHARED = 100, 120
+#: In characters: the width of an upright page, and the widest sheet that is shrunk to one page.
+_PORTRAIT, _LEGIBLE = 95, 260
+#: In points: a line of text, and the tallest row that a spreadsheet allows.
+_LINE, _TALLEST = 15, 409
+_WIDE = re.compile(r"[\u2e80-\ud7a3\uff01-\uff60]")
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
+_ON_SCALE = ("direct", "direct_se", "estimate", "se", "lower", "upper")
+_LIKE_ESTIMATE = ("unbenchmarked", "adjustment", "revision", "previous", "total", "before")
 _NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _SHEET_NAME = re.compile(r"(?!')[^\\/?*\[\]:\x00-\x1f]+(?<!')")
 
@@ -235,25 +245,69 @@ def _held_exactly(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _write_workbook(path: Path, tables: dict[str, pd.DataFrame]) -> None:
-    styles = require("openpyxl.styles", "Writing Excel files")
     with path.open("wb") as file, pd.ExcelWriter(file, engine="openpyxl") as writer:
         for name, table in zip(map(str, tables), map(_held_exactly, tables.values()), strict=True):
             table.to_excel(writer, sheet_name=name, index=False, freeze_panes=(1, 0))
-            sheet = writer.sheets[name]
-            for cells, (heading, values) in zip(sheet.columns, table.items(), strict=False):
-                style, width = _look(str(heading), values, table)
-                sheet.column_dimensions[cells[0].column_letter].width = min(width, _WIDEST)
-                cells[0].font = styles.Font(bold=True)
+            for cells in writer.sheets[name].rows:
                 for cell in cells:
                     if isinstance(cell.value, str):
                         cell.data_type = "s"
                     elif isinstance(cell.value, float):  # openpyxl would keep 16 digits of 17
                         cell.value = repr(float(cell.value)).removesuffix(".0")
                         cell.data_type = "n"
-                    if style:
-                        cell.number_format = style
-                    if width > _WIDEST:
-                        cell.alignment = styles.Alignment(wrap_text=True, vertical="top")
+            _format(writer.sheets[name], table)
+
+
+def _format(sheet: Any, table: pd.DataFrame) -> None:
+    """Number formats, alignment, and sizes that show every cell whole, on screen and on paper."""
+    styles = require("openpyxl.styles", "Writing Excel files")
+    looks = [_look(str(heading), values, table) for heading, values in table.items()]
+    long = sum(width > _SHARED / 2 for _, width in looks)
+    widest = _WIDEST if long < 2 else max(_SHARED // long, 40)
+    lines, total = np.ones(len(table) + 1, int), 0
+    for cells, (_, values), (style, width) in zip(
+        sheet.columns, table.items(), looks, strict=False
+    ):
+        sheet.column_dimensions[cells[0].column_letter].width = width = min(width, widest)
+        total += width
+        texts = [cell.value if cell.data_type == "s" else "" for cell in cells]
+        needed = {text: _lines(text, width) for text in set(texts)}
+        lines = np.maximum(lines, [needed[text] for text in texts])
+        right = pd.api.types.infer_dtype(values) in _NUMBERS
+        alignment = styles.Alignment(
+            horizontal="right" if right else "left",
+            vertical="top",
+            indent=0 if right else 1,
+            wrap_text=max(needed.values()) > 1,
+        )
+        cells[0].font = styles.Font(name=cells[-1].font.name, size=11, bold=True)
+        # Aligning is slow, and numbers in rows of one line need none.
+        for cell in cells[:1] if right and not long else cells:
+            cell.alignment = alignment
+        for cell in cells[1:] if style else ():
+            cell.number_format = style
+    for row in np.flatnonzero(lines > 1).tolist():
+        sheet.row_dimensions[row + 1].height = min(_LINE * int(lines[row]) + 3, _TALLEST)
+    sheet.print_title_rows = "1:1"
+    sheet.sheet_properties.pageSetUpPr.fitToPage = True
+    sheet.page_setup.fitToWidth, sheet.page_setup.fitToHeight = total // _LEGIBLE + 1, 0
+    sheet.page_setup.orientation = "landscape" if total > _PORTRAIT else "portrait"
+    sheet.oddFooter.center.text = "&A, page &P of &N"
+
+
+def _lines(text: str, width: int) -> int:
+    """How many lines a text takes in a column. Capitals and East Asian letters are wider."""
+    return sum(
+        len(textwrap.wrap(line, max(len(line) * (width - 2) // _width(line), 1)))
+        if _width(line) > width - 2
+        else 1
+        for line in text.split("\n")
+    )
+
+
+def _width(text: str) -> int:
+    """In characters of an ordinary width."""
+    return len(text) + sum(map(str.isupper, text)) // 3 + len(_WIDE.findall(text))
 
 
 def _sizes(values: pd.Series) -> pd.Series:
@@ -271,10 +325,19 @@ def decimals(values: pd.Series, errors: pd.Series | None = None) -> int:
 
 def _look(heading: str, values: pd.Series, table: pd.DataFrame) -> tuple[str | None, int]:
     """A column's number format and width. The cells keep all their digits."""
+    width = max(_width(heading) + 3, 10)
+    if heading in _LIKE_ESTIMATE and "estimate" in table and values.dtype.kind in "fiu":
+        style, usual = _look("estimate", table["estimate"], table)
+        digits = len(f"{max(_sizes(values), default=0):,.0f}") + len(
+            (style or "").partition(".")[2]
+        )
+        return style, max(width, usual, digits + 4)
+    if pd.api.types.infer_dtype(values) == "boolean":  # LibreOffice would show 1 and 0
+        return '"TRUE";"TRUE";"FALSE"', width
     if not pd.api.types.is_float_dtype(values):
-        return None, max(len(heading) + 3, 10, *(len(str(text)) + 2 for text in values.unique()))
+        return None, max([width, *(_width(str(text)) + 3 for text in values.unique())])
     sizes = _sizes(values)
-    width, kinds = max(len(heading) + 3, 12), {"cv": "0.0%", "pvalue": "0.000"}
+    width, kinds = max(width, 12), {"cv": "0.0%", "pvalue": "0.000"}
     if heading in kinds or sizes.empty:
         return kinds.get(heading), width
     # Parameters and coefficients differ in scale from row to row, and whole numbers may be labels.
@@ -285,7 +348,7 @@ def _look(heading: str, values: pd.Series, table: pd.DataFrame) -> tuple[str | N
     )
     if mixed or ((sizes % 1 == 0).all() and sizes.max() < 1e4):
         return None, width + 2
-    on_scale = heading in ("direct", "direct_se", "estimate", "se", "lower", "upper")
+    on_scale = heading in _ON_SCALE
     errors = table["se"] if on_scale and "se" in table and table["se"].dtype == float else None
     places = decimals(values, errors)
     if sizes.max() < 10.0**-places:
