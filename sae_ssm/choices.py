@@ -39,3 +39,6 @@ PAPER_NAMES = ("1994", "1991", "falorsi", "srinath", "kott")
 
 #: The command's name for the model that `sae_ssm.select` chooses.
 AUTO = "auto"
+#: The tables that describe a fit, which a release has beside its figures.
+DETAILS: tuple[str, ...] = ("parameters", "coefficients", "diagnostics", "outliers", "selection")
+DETAILS += ("benchmarks", "revisions", "findings")

@@ -8,6 +8,8 @@ import os
 import warnings
 from collections.abc import Collection, Iterable
 
+from sae_ssm import findings
+
 
 class SAEError(Exception):
     """Base class of every error that the package raises on purpose."""
@@ -57,13 +59,27 @@ class EstimationWarning(SAEWarning):
     """A result needs care: refits failed, or an estimate is degenerate."""
 
 
-def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the first line of the call stack that is outside this package."""
+def warn(
+    message: str,
+    category: type[Warning],
+    kind: str = "data",
+    severity: str = findings.CAUTION,
+    area: object = None,
+    time: object = None,
+) -> None:
+    """Record a finding, and warn of it."""
+    tell(findings.Finding.of(message, kind, severity, area, time), category)
+
+
+def tell(finding: findings.Finding, category: type[Warning] = EstimationWarning) -> None:
+    """Record a finding. If it is a warning, give that at the first line outside this package."""
+    if not findings.record(finding) or finding.warning is None:
+        return
     package = os.path.dirname(__file__) + os.sep
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(finding.warning, category, stacklevel=level)
 
 
 def first_few(items: Iterable[object], limit: int = 5) -> str:

@@ -130,7 +130,9 @@ def test_the_notebooks_run_and_keep_their_output(path, tmp_path):
 
 def test_imports_flow_one_way():
     """A package imports only from those before it in this order."""
-    order = "choices exceptions refusals linalg memory progress families components engines"
+    order = (
+        "choices findings exceptions refusals linalg memory progress families components engines"
+    )
     order += " estimation parallel datasets files data gvf survey reporting plots results models"
     rank = {name: i for i, name in enumerate([*order.split(), "comparison", "simulation", "cli"])}
     package = Path(sae_ssm.__file__).parent

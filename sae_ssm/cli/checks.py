@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from sae_ssm.choices import ADJUSTED, METHODS
+from sae_ssm.choices import ADJUSTED, DETAILS, METHODS
 from sae_ssm.cli.common import has_time
 from sae_ssm.data.names import chosen
 from sae_ssm.estimation.fitting import default_method
@@ -21,9 +21,9 @@ from sae_ssm.exceptions import (
     warn,
 )
 from sae_ssm.files.write import check_outputs, table_paths
+from sae_ssm.findings import NOTE
 from sae_ssm.models.optimisers import OPTIMISERS
 from sae_ssm.reporting.canvas import layout
-from sae_ssm.reporting.release import DETAILS
 
 
 def outputs(paths: list[Path], inputs: Iterable[Any]) -> None:
@@ -35,31 +35,52 @@ def outputs(paths: list[Path], inputs: Iterable[Any]) -> None:
 
 def requests(args: argparse.Namespace) -> list[str]:
     """Check the options of ``fit`` that need no data, and name the tables that will be made."""
-    sums, bootstrap = args.aggregate or args.benchmark, args.mse == "bootstrap"
-    benchmarking = args.totals_variance is not None or args.benchmark_method != "ratio"
-    for faulty, message in [
-        ((args.future or args.future_coef) and args.forecast is None, "Add --forecast STEPS."),
-        (args.plot_areas and not args.plot, "--plot-areas needs --plot FILE."),
-        (args.fill and not args.future, "--fill needs --future FILE."),
-        ((args.previous or args.boundaries) and not args.report, "Add --report FILE."),
-        (args.contrast and not args.series, "--contrast needs --series COLUMN."),
-        (args.details and not args.out, "Add --out FILE."),
+    sums = args.aggregate or args.benchmark
+    totals = args.totals_variance is not None or args.totals_column is not None
+    revisions = args.report or args.details or str(args.out).lower().endswith(".xlsx")
+    _check_effect(
+        (args.previous and not revisions, "Add --report FILE."),
         (
             (args.mean or ((args.by or args.weights) and not args.report)) and not sums,
             "Add --aggregate or --benchmark.",
         ),
-        (args.replicates is not None and not bootstrap, "--replicates needs --mse bootstrap."),
-        (benchmarking and not args.benchmark, "Add --benchmark FILE."),
-    ]:
+        (
+            (totals or args.benchmark_method != "ratio") and not args.benchmark,
+            "Add --benchmark FILE.",
+        ),
+        (
+            args.replicates is not None and args.mse != "bootstrap",
+            "--replicates needs --mse bootstrap.",
+        ),
+    )
+    if args.method is not None:
+        check_choice("method", args.method.lower(), METHODS + ADJUSTED + OPTIMISERS)
+    return release(args)
+
+
+def _check_effect(*cases: tuple[Any, str]) -> None:
+    for faulty, message in cases:
         if faulty:
             raise SpecificationError(f"An option would have no effect. {message}")
-    if bootstrap and (sums or args.contrast or args.change is not None):
+
+
+def release(args: argparse.Namespace) -> list[str]:
+    """As `requests`, for the options that ``update`` must check too."""
+    _check_effect(
+        ((args.future or args.future_coef) and args.forecast is None, "Add --forecast STEPS."),
+        (args.plot_areas and not args.plot, "--plot-areas needs --plot FILE."),
+        (args.fill and not args.future, "--fill needs --future FILE."),
+        (args.boundaries and not args.report, "Add --report FILE."),
+        (args.contrast and not args.series, "--contrast needs --series COLUMN."),
+        (args.details and not args.out, "Add --out FILE."),
+    )
+    summed = args.aggregate or args.contrast or args.change is not None
+    if args.mse == "bootstrap" and (summed or args.benchmark or args.seasonally_adjusted):
         raise SpecificationError(
-            "--mse bootstrap gives no covariances, which --change, --contrast, --aggregate and "
-            "--benchmark need. Ask for those in a run with --mse second_order."
+            "--mse bootstrap gives no covariances, which --change, --contrast, --aggregate, "
+            "--seasonally-adjusted and --benchmark need. Ask for those in a run with --mse "
+            "second_order."
         )
-    if args.report and args.series:
-        raise SpecificationError("--report is of one series. With --series use --out FILE.xlsx.")
     _check_once("--contrast", args.contrast or [])
     for name, least in [("forecast", 1), ("change", 1), ("replicates", 2)]:
         if (count := getattr(args, name)) is not None:
@@ -68,10 +89,8 @@ def requests(args: argparse.Namespace) -> list[str]:
         raise SpecificationError(
             f"--alpha must be between 0 and 1, such as 0.05, not {args.alpha:g}."
         )
-    if args.totals_variance is not None and args.totals_variance < 0:
+    if isinstance(args.totals_variance, float) and args.totals_variance < 0:
         raise SpecificationError("--totals-variance must be 0 or more.")
-    if args.method is not None:
-        check_choice("method", args.method.lower(), METHODS + ADJUSTED + OPTIMISERS)
     if args.plot and Path(args.plot).suffix.lower() not in (".png", ".pdf", ".svg"):
         raise SpecificationError(f"--plot {args.plot} must end in .png, .pdf or .svg.")
     if args.report and Path(args.report).suffix.lower() not in (".html", ".htm"):
@@ -83,38 +102,44 @@ def requests(args: argparse.Namespace) -> list[str]:
         )
     if args.cv_threshold <= 0:
         raise SpecificationError("--cv-threshold must be a fraction above 0, such as 0.2.")
-    if args.information_set == "filtered" and (args.change is not None or args.plot):
+    smoothed = args.change is not None or args.plot or args.seasonally_adjusted
+    if args.information_set == "filtered" and smoothed:
         warn(
-            "--change and --plot use the smoothed estimates, whatever --information-set.",
+            "--seasonally-adjusted, --change and --plot use the smoothed estimates, whatever "
+            "--information-set.",
             SAEWarning,
+            "options",
+            NOTE,
         )
+    names = tables(args)
+    paths = table_paths(args.out, [*names, *DETAILS * args.details]) if args.out else []
+    paths += [Path(path) for path in (args.save, args.plot, args.report) if path]
+    outputs(paths, inputs(args))
+    return names
+
+
+def tables(args: argparse.Namespace) -> list[str]:
+    change, adjusted = args.change is not None, args.seasonally_adjusted
     wanted = {
         "forecast": args.forecast is not None,
-        "change": args.change is not None,
+        "change": change,
         "totals": args.aggregate,
-        "change_of_totals": args.aggregate and args.change is not None,
+        "change_of_totals": args.aggregate and change,
         "forecast_totals": args.aggregate and args.forecast is not None,
         "contrast": args.contrast,
         "contrast_of_totals": args.aggregate and args.contrast,
+        "seasonally_adjusted": adjusted,
+        "adjusted_change": adjusted and change,
+        "adjusted_totals": adjusted and args.aggregate,
+        "adjusted_change_of_totals": adjusted and args.aggregate and change,
         "benchmarked": args.benchmark,
     }
-    names = ["estimates", *(name for name, asked in wanted.items() if asked)]
-    paths = table_paths(args.out, [*names, *DETAILS * args.details]) if args.out else []
-    paths += [Path(path) for path in (args.save, args.plot, args.report) if path]
-    outputs(
-        paths,
-        [
-            args.file,
-            args.previous,
-            args.boundaries,
-            args.future,
-            args.benchmark,
-            args.error_cov,
-            args.neighbours,
-            args.graph_ids,
-        ],
-    )
-    return names
+    return ["estimates", *(name for name, asked in wanted.items() if asked)]
+
+
+def inputs(args: argparse.Namespace) -> list[str]:
+    names = "file saved previous boundaries future error_cov neighbours graph_ids".split()
+    return [*filter(None, (getattr(args, name, None) for name in names)), *(args.benchmark or ())]
 
 
 def _check_once(flag: str, assignments: list[tuple[str, float]]) -> None:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import argparse
+from contextlib import suppress
 from typing import Any
 
 import pandas as pd
 
+from sae_ssm.data import columns
 from sae_ssm.files.read import read_table
 
 
@@ -17,6 +19,18 @@ def read(path: str, args: argparse.Namespace, labels: list[Any], main: bool = Tr
     options = {name: getattr(args, name) for name in names}
     table = read_table(path, text=list(filter(None, labels)), missing=args.missing_marks, **options)
     table.attrs["file_rows"] = table.attrs.get("rows", "")
+    return table
+
+
+def read_like(panel: Any, path: str, args: argparse.Namespace, main: bool = False) -> pd.DataFrame:
+    """Another table, whose codes are text or numbers as those of the model's data are."""
+    own = panel.table.drop(columns=[panel.spec.time], errors="ignore")
+    text = [name for name in own if pd.api.types.is_string_dtype(own[name].dropna().astype(object))]
+    table = read(path, args, text, main)
+    columns.adopt_spelling(table, list(panel.table.columns))
+    for name in own.select_dtypes("integer").columns.intersection(table.columns):
+        with suppress(TypeError, ValueError):  # the model will say what is wrong with it
+            table[name] = pd.to_numeric(table[name])
     return table
 
 

@@ -1,4 +1,4 @@
-"""The tables that ``sae-ssm fit`` makes on request: forecasts, changes, totals and benchmarks."""
+"""What a release has on request: benchmarks, forecasts, changes and totals."""
 
 from __future__ import annotations
 
@@ -11,90 +11,76 @@ import numpy as np
 import pandas as pd
 
 from sae_ssm.choices import FILLS
-from sae_ssm.cli import common, models
+from sae_ssm.cli import common, totals
 from sae_ssm.data import columns
-from sae_ssm.exceptions import DataError, NumericalError, first_few
-
-
-def _read_totals(args: argparse.Namespace, has_time: bool) -> Any:
-    keys = [*filter(None, [args.by, args.series])] + [args.time or "time"] * has_time
-    table = models.read_by_label(args.benchmark, args, keys)
-    if not keys:
-        table = table.select_dtypes("number")
-    if table.shape[1] != 1 or (not keys and len(table) != 1):
-        raise DataError(
-            f"{args.benchmark} must have one column of totals beside {keys or 'a label'}; it has "
-            f"{first_few(table.columns) or 'none'}."
-        )
-    totals = pd.Series(columns.numbers(table, table.columns[0], "--benchmark"), table.index)
-    if totals.isna().all():
-        raise DataError(f"{args.benchmark} has no totals. Fill in {table.columns[0]!r}.")
-    return totals if keys else totals.iloc[0]
+from sae_ssm.exceptions import NumericalError
+from sae_ssm.findings import collecting
 
 
 class Extras:
     """The tables among `names`, with the files that they need already read."""
 
     def __init__(self, names: list[str], args: argparse.Namespace, model: Any) -> None:
-        self._names, self._args = names, args
-        labels = [args.area, args.series, args.by, *(args.region or ())]
+        self.names, self._args = names, args
         self._future = (
-            common.read(args.future, args, labels, False)
+            common.read_like(model._panel, args.future, args)
             if args.future and args.future not in FILLS
             else None
         )
-        self._totals = _read_totals(args, common.has_time(model)) if args.benchmark else None
+        self._benchmarks = totals.read(args, model._panel)
 
     def rehearse(self, model: Any) -> None:
         """Make the tables at starting values, to meet the library's refusals ahead of the fit."""
-        if self._names == ["estimates"]:
+        if self.names == ["estimates"]:
             return
         if (weights := self._args.weights) is not None:
             columns.numbers(model._panel.table, weights, "--weights")
             if self._future is not None and weights in self._future:
                 columns.numbers(self._future, weights, "--weights in --future")
-        # Only the totals' labels are tried: whether they can be reached depends on the fit.
-        totals = None if self._totals is None else self._totals * np.nan
-        with warnings.catch_warnings(), suppress(NumericalError):
+        with warnings.catch_warnings(), collecting(quiet=True), suppress(NumericalError):
             warnings.simplefilter("ignore")
             with model.fix_params(dict(self._args.fix)):
                 start = model.start_params
-            self._make(model.smooth(start), {"mse": "naive"}, totals)
+            results = model.smooth(start)
+            # Only the totals' labels are tried: whether they can be reached depends on the fit.
+            for benchmark in self._benchmarks:
+                results.benchmarked(**benchmark | {"totals": benchmark["totals"] * np.nan})
+            self.make(results, {"mse": "naive"})
+
+    def benchmarked(self, results: Any) -> Any:
+        for benchmark in self._benchmarks:
+            results = results.benchmarked(**benchmark)
+        return results
 
     def make(self, results: Any, errors: dict[str, Any]) -> tuple[dict[str, pd.DataFrame], Any]:
         """The tables by name, and the forecast if there is one."""
-        return self._make(results, errors, self._totals)
-
-    def _make(
-        self, results: Any, errors: dict[str, Any], totals: Any
-    ) -> tuple[dict[str, pd.DataFrame], Any]:
-        args, names, alpha = self._args, self._names, self._args.alpha
-        tables, forecast = {}, None
-        sums = {"by": args.by, "weights": args.weights, "mean": args.mean, "alpha": alpha}
-        source = {"information_set": args.information_set, "mse": errors["mse"]}
+        args, names, tables, forecast = self._args, self.names, {}, None
+        sums = {"by": args.by, "weights": args.weights, "mean": args.mean}
+        weighted = sums | {"weights": args.weights or 1}
+        smoothed = {"mse": errors["mse"], "alpha": args.alpha}
+        source = smoothed | {"information_set": args.information_set}
+        adjusted = smoothed | {"seasonally_adjusted": True}
         if "forecast" in names:
             exog = args.future if self._future is None else self._future
             forecast = results.get_forecast(
                 args.forecast, exog=exog, coef=args.future_coef, fill=args.fill, **errors
             )
-            tables["forecast"] = forecast.summary_frame(alpha)
-        if "change" in names:
-            tables["change"] = results.change(args.change, mse=errors["mse"], alpha=alpha)
-        if "change_of_totals" in names:
-            tables["change_of_totals"] = results.change(
-                args.change, mse=errors["mse"], **sums | {"weights": args.weights or 1}
-            )
-        if "totals" in names:
-            tables["totals"] = results.aggregate(**sums, **source)
-            if forecast is not None:
-                tables["forecast_totals"] = forecast.aggregate(**sums)
-        if "contrast" in names:
-            tables["contrast"] = results.across_series(dict(args.contrast), alpha=alpha, **source)
-        if "contrast_of_totals" in names:
-            tables["contrast_of_totals"] = results.across_series(
-                dict(args.contrast), **sums | {"weights": args.weights or 1}, **source
-            )
-        if "benchmarked" in names:
-            how = {"method": args.benchmark_method, "totals_variance": args.totals_variance}
-            tables["benchmarked"] = results.benchmark(totals, **how, **sums, **source)
-        return tables, forecast
+            tables["forecast"] = forecast.summary_frame(args.alpha)
+            if "forecast_totals" in names:
+                tables["forecast_totals"] = forecast.aggregate(**sums, alpha=args.alpha)
+        lag, contrast = [args.change], [dict(args.contrast or ())]
+        for name, method, arguments, options in [
+            ("change", results.change, lag, smoothed),
+            ("change_of_totals", results.change, lag, smoothed | weighted),
+            ("totals", results.aggregate, [], source | sums),
+            ("contrast", results.across_series, contrast, source),
+            ("contrast_of_totals", results.across_series, contrast, source | weighted),
+            ("seasonally_adjusted", results.seasonally_adjusted, [], smoothed),
+            ("adjusted_change", results.change, lag, adjusted),
+            ("adjusted_totals", results.aggregate, [], adjusted | sums),
+            ("adjusted_change_of_totals", results.change, lag, adjusted | weighted),
+        ]:
+            if name in names:
+                tables[name] = method(*arguments, **options)
+        order = ["forecast", "change", "change_of_totals", "totals", "forecast_totals", *names]
+        return {name: tables[name] for name in order if name in tables}, forecast

@@ -16,7 +16,12 @@ from sae_ssm.exceptions import FileFormatError, SpecificationError
 
 
 def boundaries(path: str, args: argparse.Namespace) -> Boundaries:
-    return Boundaries(path, key=args.boundary_key, layer=args.boundary_layer, gap=args.boundary_gap)
+    return Boundaries(
+        path,
+        key=args.boundary_key,
+        layer=args.boundary_layer,
+        gap=getattr(args, "boundary_gap", None),
+    )
 
 
 def neighbours(data: pd.DataFrame, args: argparse.Namespace) -> Any:

@@ -12,25 +12,29 @@ from typing import Any
 
 from sae_ssm.cli.messages import in_flags
 from sae_ssm.cli.parser import build_parser
-from sae_ssm.exceptions import SAEError, SpecificationError
+from sae_ssm.exceptions import SAEError, SAEWarning, SpecificationError
+from sae_ssm.findings import CAUTION, Finding, collecting, record
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     args = build_parser().parse_args(argv)
+    args.words = list(sys.argv[1:] if argv is None else argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for labels that the console lacks
     shown: set[str] = set()
     if _one_stream():
         args.already_shown = shown  # for the summary, which otherwise repeats a fit's warnings
 
-    def show(message: Any, *_: Any, **__: Any) -> None:
+    def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+        if not issubclass(category, SAEWarning):  # a library's: ours are findings already
+            record(Finding.of(str(message), "software", CAUTION))
         if str(message) not in shown:
             shown.add(str(message))
             print(f"sae-ssm: warning: {in_flags(str(message), vars(args))}", file=sys.stderr)
 
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), collecting() as args.found:
             warnings.showwarning = show
             _check_not_empty(args)
             args.run(args)
@@ -75,5 +79,5 @@ def _check_not_empty(args: argparse.Namespace) -> None:
         "previous",
         "boundaries",
     ):
-        if getattr(args, name, None) == "":
+        if (value := getattr(args, name, None)) == "" or (isinstance(value, list) and "" in value):
             raise SpecificationError(f"--{name} is empty. Give it a name, or leave it out.")

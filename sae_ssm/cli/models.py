@@ -34,8 +34,8 @@ _PASSED_ON = (
 
 
 def read_by_label(path: str, args: argparse.Namespace, keys: list[Any]) -> pd.DataFrame:
-    """A second file, indexed by its `keys`; the area and region are read as text."""
-    table = read(path, args, [args.area, args.series, getattr(args, "by", None)], main=False)
+    """A second file, indexed by its `keys`; the area is read as text."""
+    table = read(path, args, [args.area, args.series], main=False)
     columns.adopt_spelling(table, keys)
     for key in keys:
         columns.labels(table, key, path)
@@ -58,6 +58,15 @@ def choose(data: pd.DataFrame, args: argparse.Namespace) -> sae_ssm.EBLUPResults
     return sae_ssm.select(args.formula, data, eval_env={}, **_options(data, args))
 
 
+def smoothed_variances(data: pd.DataFrame, args: argparse.Namespace) -> pd.Series:
+    kind = "se" if args.se is not None else "variance"
+    formula, parts = f"Q({getattr(args, kind)!r}) ~ {args.smooth_variances}", [data]
+    if args.series is not None:  # each has a variance function of its own
+        parts = [rows for _, rows in data.groupby(columns.labels(data, args.series, "--series"))]
+    smooth = [sae_ssm.smooth_variances(formula, rows, kind=kind) for rows in parts]
+    return pd.concat(smooth).loc[data.index]
+
+
 def _options(data: pd.DataFrame, args: argparse.Namespace) -> dict[str, Any]:
     options = {key: value for key in _PASSED_ON if (value := getattr(args, key)) is not None}
     for name in (name for name in CONSTANT if name in options and options[name] not in data):
@@ -74,14 +83,8 @@ def _options(data: pd.DataFrame, args: argparse.Namespace) -> dict[str, Any]:
             )
         if kind not in options:
             raise SpecificationError("--smooth-variances needs --se or --variance.")
-        formula = f"Q({options.pop(kind)!r}) ~ {args.smooth_variances}"
-        parts = [data]
-        if args.series is not None:  # each has a variance function of its own
-            parts = [
-                rows for _, rows in data.groupby(columns.labels(data, args.series, "--series"))
-            ]
-        smooth = [sae_ssm.smooth_variances(formula, rows, kind=kind) for rows in parts]
-        options["variance"] = pd.concat(smooth).loc[data.index]
+        del options[kind]
+        options["variance"] = smoothed_variances(data, args)
     if (neighbours := geography.neighbours(data, args)) is not None:
         options["neighbours"] = neighbours
     return options

@@ -29,6 +29,13 @@ _FIT_EXAMPLES = """examples:
   sae-ssm fit panel.csv --formula "estimate ~ register" --se se --forecast 2 --future future.csv
   sae-ssm fit panel.csv --formula "estimate ~ register" --se se --benchmark totals.csv
   sae-ssm fit panel.csv --formula "estimate ~ register" --se se --model auto --region region"""
+_UPDATE_EXAMPLES = """\
+An option that is not given is the last release's. Files that are not named go beside MODEL, under
+the last release's names with the new period in them, and replace nothing.
+
+examples:
+  sae-ssm fit panel.csv --formula "estimate ~ register" --se se --out out.xlsx --save model.sae
+  sae-ssm update model.sae new.csv"""
 _COMPARE_EXAMPLES = """examples:
   sae-ssm compare panel.csv --formula "estimate ~ register" --se se --method moments reml ml
   sae-ssm compare panel.csv --formula "estimate ~ 1" --se se --model eblup2 rao-yu --backtest 3"""
@@ -59,6 +66,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_command(commands, "demo", "fit, forecast and compare on a generated panel", _DEMO_EXAMPLES)
     _add_direct(commands)
     _add_fit(commands)
+    _add_update(commands)
     _add_compare(commands)
     _add_study(commands)
     return parser
@@ -66,7 +74,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _add_command(commands: Any, name: str, summary: str, examples: str) -> argparse.ArgumentParser:
     parser = commands.add_parser(name, help=summary, description=summary, epilog=examples)
-    parser.set_defaults(run=partial(_run, name), already_shown=())
+    parser.set_defaults(run=partial(_run, name), already_shown=(), repeated=())
     return parser
 
 
@@ -136,14 +144,45 @@ def _add_fit(commands: Any) -> None:
         + ", ".join(choices.ADJUSTED),
     )
     _add_model_options(parser)
+    add = _add_results(parser)
+    add("--previous", metavar="FILE", help="a saved fit, for the revisions since")
+    _add_file_options(parser)
+
+
+def _add_update(commands: Any) -> None:
+    summary = "add the next period to a saved fit, and repeat its release"
+    parser = _add_command(commands, "update", summary, _UPDATE_EXAMPLES)
+    parser.add_argument("saved", metavar="MODEL", help="from --save, of fit or of update")
+    parser.add_argument("file", metavar="FILE", help="the new rows, and any revised ones")
+    for action in update_options(parser)._actions:
+        if action.option_strings:  # what is not given comes from the last release
+            action.default = argparse.SUPPRESS
+
+
+def update_options(parser: argparse.ArgumentParser | None = None) -> argparse.ArgumentParser:
+    parser = parser or _Parser(prog="sae-ssm update", add_help=False)
+    add = parser.add_argument_group("the refit").add_argument
+    add("--error-cov", metavar="FILE", help="for all periods, if the model has one")
+    add("--maxiter", type=int, metavar="N", help="the most iterations of each climb")
+    _add_boundary_options(_add_results(parser))
+    _add_file_options(parser)
+    return parser
+
+
+def _add_boundary_options(add: Any) -> None:
+    add("--boundary-key", metavar="PROPERTY", help="the one that holds the areas' codes")
+    add("--boundary-layer", metavar="NAME", help="in a file of several")
+
+
+def _add_results(parser: argparse.ArgumentParser) -> Any:
     add = parser.add_argument_group("the results").add_argument
     add("--out", metavar="FILE", help=".csv, or .xlsx with parameters and diagnostics too")
     add("--details", action="store_true", help="those too with .csv, as files beside it")
     add("--cv-threshold", type=_finite, default=0.2, metavar="CV", help="flag any higher")
     add("--report", metavar="FILE", help=".html, for whoever approves the release")
-    add("--previous", metavar="FILE", help="a saved fit, for the report's revisions")
+    add("--strict", action="store_true", help="write the files, but fail if the verdict is red")
     add("--boundaries", metavar="FILE", help="for the report's map")
-    add("--save", metavar="FILE", help="keep the fitted model, for sae_ssm.load")
+    add("--save", metavar="FILE", help="keep the fit, for sae-ssm update and sae_ssm.load")
     add("--plot", metavar="FILE", help="a chart: .png, .pdf or .svg")
     add(
         "--plot-areas",
@@ -167,6 +206,7 @@ def _add_fit(commands: Any) -> None:
     )
     add("--change", type=int, metavar="LAG", help="each area's change over this many periods")
     add("--aggregate", action="store_true", help="sums over areas; see --by, --weights, --mean")
+    add("--seasonally-adjusted", action="store_true", help="those tables without the season too")
     add(
         "--contrast",
         type=_assignment,
@@ -178,15 +218,22 @@ def _add_fit(commands: Any) -> None:
     add(
         "--benchmark",
         metavar="FILE",
-        help="totals: the time, --by and --series columns and one more",
+        action="append",
+        help="totals by period, and by any region column of the data; once for each level",
     )
     add("--benchmark-method", choices=choices.BENCHMARK_METHODS, default="ratio")
-    add("--totals-variance", type=_finite, metavar="V", help="for totals from another source")
+    add("--totals-column", metavar="COLUMN", help="where that file has several of numbers")
+    add(
+        "--totals-variance",
+        type=_number_or_column,
+        metavar="V",
+        help="for totals from another source: a number, or a column of their file",
+    )
     add("--by", metavar="COLUMN", help="each area's region")
     add("--weights", metavar="COLUMN", help="each area's weight in the sums")
     add("--mean", action="store_true", help="weighted means in place of sums")
     _add_run_options(parser.add_argument_group("with --mse bootstrap").add_argument)
-    _add_file_options(parser)
+    return add
 
 
 def _add_compare(commands: Any) -> None:
@@ -281,8 +328,7 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
     add("--region", nargs="+", action="extend", metavar="COLUMN", help="regions; levels may nest")
     add("--neighbours", "--neighbors", metavar="FILE", help="edges, GAL, INLA or boundaries")
     add("--graph-ids", metavar="FILE", help="a table or map with the areas in the graph's order")
-    add("--boundary-key", metavar="PROPERTY", help="the one that holds the areas' codes")
-    add("--boundary-layer", metavar="NAME", help="in a file of several")
+    _add_boundary_options(add)
     add("--boundary-gap", type=_finite, metavar="DISTANCE", help="the widest between neighbours")
     add("--size", metavar="COLUMN", help="the areas' variances go as an estimated power of it")
     add("--trend", action="store_const", const=True, help="a slope, shared and each area's own")
@@ -336,7 +382,14 @@ def _add_file_options(parser: argparse.ArgumentParser) -> None:
         "--day-first", dest="dayfirst", action="store_const", const=True, help="01/02 is 1 February"
     )
     add("--month-first", dest="dayfirst", action="store_const", const=False, help="it is 2 January")
-    add("--missing-marks", nargs="+", default=[], metavar="MARK", help="more marks for no value")
+    add(
+        "--missing-marks",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="MARK",
+        help="more marks for no value",
+    )
     add("--censored", choices=choices.CENSORING, default="missing", help="for 250,000+")
 
 
@@ -386,7 +439,8 @@ def _assignment(text: str) -> tuple[str, float]:
 
 
 def _number_or_column(text: str) -> float | str:
-    return float(text) if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)", text) else text
+    number = re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text)
+    return _finite(text) if number else text
 
 
 def _frequency(text: str) -> int | str:

@@ -105,5 +105,5 @@ def read_boundaries(source: Any, areas: pd.Index, key: str | None = None) -> pd.
     """Each feature's GeoJSON geometry, indexed by its area. A doubtful key is warned of."""
     geometries, doubts = Boundaries(source, key=key)._match(areas)
     for doubt in doubts:
-        warn(doubt, SAEWarning)
+        warn(doubt, SAEWarning, "map")
     return geometries

@@ -53,6 +53,17 @@ def listed(panel: Panel, index: pd.Index, limit: int = 5) -> str:
     )
 
 
+def place(index: pd.Index) -> tuple[Any, Any]:
+    """The area or region, and the period, of a finding: a label, or a list of several as text."""
+    places = [name for name in index.names if name not in ("series", "time")]
+
+    def labels(name: Any) -> Any:
+        found = index.unique(name).tolist()
+        return found[0] if len(found) == 1 else first_few(map(as_text, found))
+
+    return labels(places[0]) if places else None, labels("time") if "time" in index.names else None
+
+
 def title(panel: Panel, area: Any) -> str:
     """What a plot calls an area: its name, with its label if another area has that name too."""
     if panel.series is not None and isinstance(area, tuple):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 from sae_ssm.choices import FILLS
 from sae_ssm.data import columns, future, readings, time_text, wide
 from sae_ssm.data.formula import PlainColumns
-from sae_ssm.data.names import listed
+from sae_ssm.data.names import listed, place
 from sae_ssm.data.panel import Panel
 from sae_ssm.data.specification import PER_AREA
 from sae_ssm.data.time_spelling import written_like
@@ -23,8 +24,10 @@ from sae_ssm.exceptions import (
     SpecificationError,
     check_choice,
     first_few,
+    tell,
     warn,
 )
+from sae_ssm.findings import NOTE, Finding
 from sae_ssm.linalg import Array
 
 
@@ -115,11 +118,65 @@ def _refuse_doubt(old: pd.Series, new: pd.Series) -> None:
         time_text.numbering(sorted(set(labels)), None, old.name)
 
 
-def check_old_rows_unchanged(panel: Panel, longer: Panel) -> None:
+def superseded(panel: Panel, rows: pd.DataFrame) -> Array:
+    """For each of some new rows, the position of the panel's row of that cell, or -1."""
+    spec, labels = panel.spec, columns.labels(rows, panel.spec.time, "time=")
+    area, time = panel.areas.get_indexer(panel.areas_in(rows)), np.full(len(rows), -1)
+    for label in labels.unique():
+        with suppress(DataError):  # a period that the grid lacks is a new one
+            time[(labels == label).to_numpy()] = panel.grid.positions([label], spec.time)[0]
+    known = (area >= 0) & (time >= 0) & (time < len(panel.times))
+    return np.where(known, panel.to_cells(np.arange(len(panel.table)), -1)[area, time * known], -1)
+
+
+def with_revisions(panel: Panel, rows: pd.DataFrame, revise: bool) -> tuple[pd.DataFrame, Array]:
+    """The joined table, less the old rows that new ones replace; and which old rows are in it.
+
+    A row that replaces another keeps that one's values in the columns that it lacks.
+    """
+    old, size = superseded(panel, rows), len(panel.table)
+    if (old >= 0).any() and not revise:
+        columns.name_rows_by(rows, panel.spec.keys)
+        raise DataError(
+            f"{np.sum(old >= 0):,} of the new rows duplicate cells that the fit has already: "
+            f"{columns.describe_rows(rows, old >= 0)}. Pass revise=True to take them in place of "
+            "the old ones, or drop them. For a whole new table, use apply."
+        )
+    kept = ~np.isin(np.arange(size), old)
+    source = np.r_[np.arange(size), np.where(old >= 0, old, size + np.arange(len(rows)))]
+    table = joined(panel, rows)
+    for name in panel.table.columns.difference(rows.columns, sort=False) if revise else ():
+        if not str(name).lower().endswith("_censored"):
+            table[name] = table[name].iloc[source].set_axis(table.index)
+    return table[np.r_[kept, np.ones(len(rows), bool)]].reset_index(drop=True), kept
+
+
+def _revised_cells(panel: Panel, longer: Panel) -> Array:
+    """The panel's cells whose estimate or error is another in a later panel."""
+    cells = np.ix_(longer.areas.get_indexer(panel.areas), longer.times.get_indexer(panel.times))
+    pairs = (panel.direct, longer.direct), (panel.direct_variance, longer.direct_variance)
+    same = [np.isclose(old, new[cells], 1e-12, 0, equal_nan=True) for old, new in pairs]
+    return np.asarray(~(same[0] & (same[1] | (panel.spec.precision is None))))
+
+
+def inherited(panel: Panel, longer: Panel) -> list[Finding]:
+    """What a later panel cannot notice for itself: how its old rows were read, and any revised."""
+    found = [f for f in panel.findings if f.kind in ("file", "survey", "guess", "neighbours")]
+    if panel.times.isin(longer.times).all() and (cells := _revised_cells(panel, longer)).any():
+        index = panel.index(cells)
+        message = f"{len(index):,} earlier direct estimate(s) or their errors were "
+        message += f"revised: {listed(panel, index)}."
+        found.append(Finding(NOTE, "revised", message, "", *place(index)))
+    return found
+
+
+def check_old_rows_unchanged(
+    panel: Panel, longer: Panel, kept: Array | slice = slice(None)
+) -> None:
     """Parameters that are kept must meet the covariates that they were fitted to."""
-    rows = len(panel.table)
-    before, after = (p.exog[p.row_area[:rows], p.row_time[:rows]] for p in (panel, longer))
-    moved = np.abs(after - before).max(axis=0) > 1e-12 * np.abs(before).max(axis=0)
+    before = panel.exog[panel.row_area[kept], panel.row_time[kept]]
+    after = longer.exog[longer.row_area[: len(before)], longer.row_time[: len(before)]]
+    moved = np.abs(after - before).max(0, initial=0) > 1e-12 * np.abs(before).max(0, initial=0)
     if moved.any():
         raise SpecificationError(
             f"The covariate {panel.coef_names[np.argmax(moved)]} changes in the old rows "
@@ -185,6 +242,7 @@ def _with_every_row(
             f"{listed(panel, panel.areas[absent])}, which are filled in. If they are the same "
             "areas, spell them one way: totals would count them twice.",
             SAEWarning,
+            "forecast",
         )
     area, step = np.nonzero(lacking)
     rows = panel.rows_for(area, longer.times[periods + step])
@@ -203,6 +261,7 @@ def _warn_of_retired(panel: Panel, rows: pd.DataFrame, alive: Array) -> None:
             "data before other areas came in. If those took their place, drop the old ones' future "
             "rows: totals would count the same ground twice.",
             SAEWarning,
+            "forecast",
         )
 
 
@@ -252,8 +311,9 @@ def with_future(
 
     longer = Panel(table, spec, panel.covariates, panel.grid.step, len(table))
     longer.projected = projected
-    for message in readings.columns_in_other_units(longer, periods):
-        warn(message, SAEWarning)
+    longer.steps_ahead = len(longer.times) - periods
+    for finding in readings.columns_in_other_units(longer, periods):
+        tell(finding, SAEWarning)
     check_old_rows_unchanged(panel, longer)
     covered = np.zeros((len(panel.areas), steps), bool)
     present = longer.has_covariates[longer.areas.get_indexer(panel.areas), periods:]
@@ -275,5 +335,6 @@ def with_future(
                 f"There is no forecast{which}, which has no row in {panel.times[-1]}. Give its "
                 "future rows in a table, exog=.",
                 MissingDataWarning,
+                "forecast",
             )
     return longer

@@ -30,9 +30,10 @@ from sae_ssm.exceptions import (
     SpecificationError,
     check_choice,
     first_few,
-    warn,
+    tell,
 )
 from sae_ssm.families import FAMILIES, Binomial
+from sae_ssm.findings import CAUTION, SERIOUS, Finding, verdict
 from sae_ssm.linalg import Array, diagonal
 from sae_ssm.memory import require_memory
 
@@ -67,8 +68,10 @@ class Panel:
         #: The index of the table as the user gave it, and each cell's position there or -1.
         self.user_rows: tuple[pd.Index, Array] | None = None
         self.family = FAMILIES[spec.family]
-        #: What has been said of these data in warnings, other than of rows left out.
-        self.cautions: list[str] = []
+        #: What has been noticed in these data, and in the files that they came from.
+        self.findings: list[Finding] = []
+        #: How many of the last periods are those of a forecast.
+        self.steps_ahead = 0
         matrix = covariates.matrix(table)
         offset = self.offset_of(table)
         self.has_covariates = self.to_cells(np.all(np.isfinite(matrix), axis=1), False)
@@ -113,14 +116,20 @@ class Panel:
         self.sharing = Sharing.of(self)
         self.regions = self.sharing.regions
         checks.overlapping_periods(self)
-        if not self.cautions:  # each of those so far would upset the scatter too
-            guessed = spec.percent is None
-            found = (readings.contradiction(self, *one, guessed) for one in self.named_series)
-            self.cautions += [*filter(None, found), *readings.columns_in_other_units(self)]
-        self.cautions += self.sharing.graph.cautions if self.sharing.graph else []
+        checks.repeats(self)
+        if verdict(self.findings) != "red":  # each of those would upset the scatter too
+            self.findings += readings.contradictions(self, guessed=spec.percent is None)
+        for message in self.sharing.graph.cautions if self.sharing.graph else []:
+            self.note(message, "neighbours", CAUTION)
         checks.spellings(self)
-        for message in self.cautions * (first_new < len(table)):
-            warn(message, SAEWarning)
+        if 0 < first_new < len(table):
+            checks.comings_and_goings(self)
+        for finding in self.findings * (first_new < len(table)):
+            if finding.kind != "left out":
+                tell(finding, SAEWarning)
+
+    def note(self, warning: str, kind: str, severity: str, *place: Any) -> None:
+        self.findings.append(Finding.of(warning, kind, severity, *place))
 
     def _cells_of(self, option: str) -> Array:
         """The numbers of one of `PER_ROW`."""
@@ -188,7 +197,8 @@ class Panel:
             parts.append(effective_sizes(family, *(values[rows] for values in given)))
             if self.family is not None:
                 found = doubts(family, y[rows], parts[-1], alone, bool(spec.percent))
-                self.cautions += [f"In the rows{which}: " * bool(which) + text for text in found]
+                for text in found:
+                    self.note(f"In the rows{which}: " * bool(which) + text, "units", SERIOUS)
         self.sizes = Sizes.interleaved(parts)
         n = self.sizes.n
         self.observed = ~np.isnan(n)

@@ -15,6 +15,7 @@ from scipy.stats import linregress
 
 from sae_ssm.data.scatter import Scatter
 from sae_ssm.exceptions import first_few
+from sae_ssm.findings import SERIOUS, Finding
 from sae_ssm.linalg import Array
 
 if TYPE_CHECKING:
@@ -41,17 +42,16 @@ class Reading(NamedTuple):
     has_sign: bool = False
 
 
-def contradiction(panel: Panel, rows: slice, which: str, guessed: bool) -> str | None:
-    """What is wrong with one series' `rows`, if anything is.
-
-    `which` names the series, and `guessed` says that the user left ``percent=`` out.
-    """
-    return (
-        _not_counts(panel, rows, which)
-        or _jump_in_units(panel, rows, which)
-        or _scatter(panel, rows, which)
-        or (_may_be_counts(panel, rows, which) if guessed else None)
-    )
+def contradictions(panel: Panel, guessed: bool) -> Iterator[Finding]:
+    """At most one for each series. `guessed` says that the user left ``percent=`` out."""
+    for one in panel.named_series:
+        if jump := _jump_in_units(panel, *one):
+            yield jump
+        elif text := _not_counts(panel, *one) or _scatter(panel, *one):
+            yield Finding.of(text, "scatter", SERIOUS)
+        elif guessed and (text := _may_be_counts(panel, *one)):
+            yield Finding.of(text, "guess", SERIOUS)
+    yield from columns_in_other_units(panel)
 
 
 def _not_counts(panel: Panel, rows: slice, which: str) -> str | None:
@@ -219,7 +219,7 @@ def _error_factors(
 ) -> Iterator[tuple[str, Array | float]]:
     """Each mistake in a column of errors, and what its correction multiplies the variances by."""
     if kind == "cv":
-        yield "is in per cent, and cv= takes fractions: divide it by 100", 1e-4
+        yield "is in per cent: divide it by 100, since cv= takes fractions", 1e-4
     if kind in ("se", "moe", "variance"):
         by = "10,000" if kind == "variance" else "100"
         if np.abs(y).max() <= 1:
@@ -283,7 +283,7 @@ def _times(power: float) -> str:
     return f"about {10 ** abs(power):,.0f} times {'larger' if power > 0 else 'smaller'}"
 
 
-def columns_in_other_units(panel: Panel, first: int = 1) -> Iterator[str]:
+def columns_in_other_units(panel: Panel, first: int = 1) -> Iterator[Finding]:
     """Covariates and exposures that nearly all areas multiply by one power of ten, in one period.
 
     Only the periods from `first` on are looked at.
@@ -301,11 +301,14 @@ def columns_in_other_units(panel: Panel, first: int = 1) -> Iterator[str]:
         agree = (np.abs(steps - powers.round()) < 0.12).sum(axis=0) > 0.8 * known.sum(axis=0)
         is_unit = np.isin(np.abs(powers.round()), (2, 3, 4, 5, 6, 9))
         for t in np.flatnonzero(agree & is_unit & (known.sum(axis=0) > 2))[:1]:
-            yield (
+            yield Finding.of(
                 f"{name!r}{' makes the means' if name == panel.spec.offset else ' is'} "
                 f"{_times(powers[t].round())} in {panel.times[first + t]} than in "
                 f"{panel.times[first + t - 1]}, in nearly every area. It is likely that its units "
-                "changed. Put all the periods in one unit."
+                "changed. Put all the periods in one unit.",
+                "units",
+                SERIOUS,
+                time=panel.times[first + t],
             )
 
 
@@ -331,7 +334,7 @@ def _periods_in_other_units(panel: Panel, stated: Scatter) -> Iterator[Reading]:
         yield Reading(cause, _scaled(stated, 100.0**-powers), bool(exact.all()))
 
 
-def _jump_in_units(panel: Panel, rows: slice, which: str) -> str | None:
+def _jump_in_units(panel: Panel, rows: slice, which: str) -> Finding | None:
     """All the areas move at once by a power of ten, far beyond their errors."""
     seen = panel.observed[rows]
     periods = np.flatnonzero(seen.any(axis=0))
@@ -352,11 +355,14 @@ def _jump_in_units(panel: Panel, rows: slice, which: str) -> str | None:
     powers = np.where(with_errors, _power_of_ten(factor, 7), _power_of_ten(factor, 30))
     for i in np.flatnonzero(powers)[:1]:
         count = both[:, i].sum()
-        return (
+        return Finding.of(
             f"The estimates{which} in {panel.spec.estimate!r} are {_times(powers[i])} in "
             f"{panel.times[periods[i + 1]]} than in {panel.times[periods[i]]} "
             f"({new[i] / count:.3g} against {old[i] / count:.3g} on average), far beyond their "
             "errors. It is likely that the units changed, as between percentages and proportions. "
-            "Put all the periods, and their errors, in one unit."
+            "Put all the periods, and their errors, in one unit.",
+            "units",
+            SERIOUS,
+            time=panel.times[periods[i + 1]],
         )
     return None

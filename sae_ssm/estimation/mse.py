@@ -15,6 +15,7 @@ valid covariance, which keeps every MSE non-negative.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -231,17 +232,22 @@ class EstimationError:
             rows -= shift.after(shrinkage.remainder + shrinkage.gain, areas)
         return [self.engine.whitener.whiten(rows, areas) * weight for rows in pushed]
 
-    def own(self, shrinkage: Shrinkage, seen: Array | None, areas: slice) -> Array:
-        """The terms of the areas' own parameters, for each row of weights."""
-        total, (_, gain, remainder) = np.zeros(shrinkage.g1.shape), shrinkage
+    def own(
+        self,
+        shrinkage: Shrinkage,
+        seen: Array | None,
+        areas: slice,
+        dot: Callable[[Array, Array], Array] = row_dot,
+    ) -> Array:
+        """The terms of the areas' own parameters, by row of weights or as `dot` pairs them."""
+        _, gain, remainder = shrinkage
+        total = dot(remainder[..., :0], remainder[..., :0])
         for moved in self.moved(shrinkage, seen, areas):
-            total += 2 * row_dot(moved, moved)
+            total += 2 * dot(moved, moved)
         if self.correction is not None:
-            total += row_dot(self.correction.after(remainder, areas), remainder)
+            total += dot(self.correction.after(remainder, areas), remainder)
             if self._outside_bias is not None:
-                total += row_dot(
-                    self._outside_bias.after(remainder + gain, areas), remainder - gain
-                )
+                total += dot(self._outside_bias.after(remainder + gain, areas), remainder - gain)
         return total
 
     def shared(self, posterior: Posterior) -> Array | None:

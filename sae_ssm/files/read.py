@@ -27,11 +27,13 @@ from sae_ssm.files.grid import Grid, from_text
 from sae_ssm.files.layout import Layout, find_table, is_total
 from sae_ssm.files.values import Converter
 from sae_ssm.files.workbook import from_workbook
+from sae_ssm.findings import CAUTION, NOTE, carrying
 
 _MAX_WRAPPINGS = 2
 _XLS_START = b"\xd0\xcf\x11\xe0"
 
 
+@carrying
 def read_table(
     path: str | os.PathLike[str],
     *,
@@ -75,7 +77,7 @@ def read_table(
     DataFrame
         ``attrs["notes"]`` holds any titles and footnotes, and ``attrs["rows"]`` the file's row
         numbers. Marks and censored values are counted in
-        one `MissingDataWarning`.
+        one `MissingDataWarning`, which ``attrs["findings"]`` carries on to a model's findings.
     """
     check_choice("decimal", decimal, (None, *DECIMAL_MARKS))
     check_choice("censored", censored, CENSORING)
@@ -83,6 +85,7 @@ def read_table(
     text, missing = ([names] if isinstance(names, str) else names for names in (text, missing))
     data = path.read_bytes()
     notices: list[str] = []
+    totals: list[str] = []
     options = (decimal, text, missing, censored, dayfirst, notices)
     try:
         source = _open(data, path.name, sheet, encoding, delimiter, notices)
@@ -97,11 +100,16 @@ def read_table(
             table.attrs["notes"] = layout.notes
             # As text, which is cheap for pandas to copy.
             table.attrs["rows"] = " ".join(map(str, layout.lines))
-            notices += _total_rows(layout)
+            notices += (totals := _total_rows(layout))
     except (FileFormatError, SizeError) as error:
         raise type(error)(f"Cannot read {path.name}. {error}") from None
     if notices:
-        warn(f"{path.name}: {' '.join(notices)}", MissingDataWarning)
+        warn(
+            f"{path.name}: {' '.join(notices)}",
+            MissingDataWarning,
+            "file",
+            CAUTION if totals else NOTE,
+        )
     return table
 
 

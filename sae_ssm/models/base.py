@@ -12,6 +12,7 @@ from functools import partial, wraps
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 from sae_ssm.data import columns, new_rows, overlap
@@ -22,19 +23,20 @@ from sae_ssm.engines import conditioned, statespace
 from sae_ssm.estimation import scores, starts, working
 from sae_ssm.exceptions import (
     DataError,
+    EstimationWarning,
     SAEError,
     SpecificationError,
     UnsupportedError,
     suggestion,
-    warn,
+    tell,
 )
+from sae_ssm.findings import carried_by, collecting
 from sae_ssm.linalg import Array
 from sae_ssm.models import fitting
 from sae_ssm.models.optimisers import telling_step
 from sae_ssm.models.overrides import Overrides, Watched
 from sae_ssm.progress import counting
 from sae_ssm.refusals import refused, refused_attribute
-from sae_ssm.results import cautions
 from sae_ssm.results.own_matrices import MatrixSolution
 from sae_ssm.results.results import EBLUPResults
 from sae_ssm.results.solution import Fit, Solution, choose_engine, solve
@@ -205,10 +207,14 @@ class TimeSeriesEBLUP(MLEModel):
     def __init__(self, endog: Any, exog: Any = None, **options: Any) -> None:
         if isinstance(endog, Panel):
             panel = endog
-        elif isinstance(endog, LongTable):
-            panel = endog.panel(self._parts(options), self._cross_section)
         else:
-            panel = wide_panel(endog, exog, self._parts(options), self._cross_section)
+            parts, long = self._parts(options), isinstance(endog, LongTable)
+            with collecting() as found:
+                if long:
+                    panel = endog.panel(parts, self._cross_section)
+                else:
+                    panel = wide_panel(endog, exog, parts, self._cross_section)
+            panel.findings += [*carried_by(endog.data if long else endog), *found]
         self._panel, self._system = panel, panel.system()
         self._engine, states = (
             choose_engine(panel.spec.engine, self._system),
@@ -310,7 +316,13 @@ class TimeSeriesEBLUP(MLEModel):
         return getattr(self._panel.covariates, "text", None)
 
     def _with_data(
-        self, endog: Any, exog: Any, given: dict[str, Any], joined: bool, refit: bool
+        self,
+        endog: Any,
+        exog: Any,
+        given: dict[str, Any],
+        joined: bool,
+        refit: bool,
+        revise: bool = False,
     ) -> Self:
         """This specification on new rows, or on its own rows and new ones."""
         panel, spec, covariates = self._panel, self._panel.spec, self._panel.covariates
@@ -318,21 +330,24 @@ class TimeSeriesEBLUP(MLEModel):
             spec = replace(spec, error_cov=overlap.as_matrices(error_cov))
         if joined and spec.time is None:
             raise UnsupportedError("A cross-section has no next period. Use apply for other data.")
-        table = new_rows.as_table(panel, endog, exog, given, joined)
+        table, kept = new_rows.as_table(panel, endog, exog, given, joined), np.zeros(0, bool)
         if joined:
-            table = new_rows.joined(panel, table)
+            table, kept = new_rows.with_revisions(panel, table, revise)
         # Kept parameters and given coefficients belong to the old centring, levels and time step.
         if refit and spec.census_coef is None and spec.known_coef is None:
             covariates, spec = covariates.relearned(table), replace(spec, series_terms=None)
         step = None if refit and not spec.error_acf else panel.grid.step
-        new = Panel(table, spec, covariates, step, len(panel.table) * joined)
+        new = Panel(table, spec, covariates, step, int(kept.sum()))
+        new.findings += carried_by(endog)
+        if joined:
+            new.findings += new_rows.inherited(panel, new)
         if joined and not refit:
             if new.times[0] != panel.times[0]:
                 raise DataError(
                     f"The new rows begin in {new.times[0]}, before the fit did, which changes what "
                     "the parameters mean. Pass refit=True."
                 )
-            new_rows.check_old_rows_unchanged(panel, new)
+            new_rows.check_old_rows_unchanged(panel, new, kept)
         return self._on(new)
 
     def clone(self, endog: Any, exog: Any = None, **kwargs: Any) -> Self:
@@ -732,8 +747,11 @@ class TimeSeriesEBLUP(MLEModel):
         results = EBLUPResults(self, self._solution(fit), first)
         # Parameters that the user gave are their own affair, unless nothing converged.
         if fit.method != "given" or not results.converged:
-            for caution in cautions.about(results._solution):
-                warn(*caution)
+            for finding in results._cautions:
+                tell(
+                    finding,
+                    ConvergenceWarning if finding.kind == "convergence" else EstimationWarning,
+                )
         return results
 
     def smooth(

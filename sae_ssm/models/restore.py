@@ -49,4 +49,6 @@ def load(
             kind = saved.users_class(found.subclass, kind, eval_env or {})
         model = kind._from_panel(found.panel, found.arguments)
         stored.check_fit(found.fit, model.param_names)
-        return model._results(found.fit, found.first_period)
+        results = model._results(found.fit, found.first_period)
+        results._noted, results._release = list(found.noted), found.release
+        return results._with_benchmarks(found.benchmarks, quiet=True)

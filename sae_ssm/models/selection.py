@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -31,7 +30,8 @@ from sae_ssm.data.specification import Specification
 from sae_ssm.engines.blocks import BlockEngine
 from sae_ssm.engines.system import System
 from sae_ssm.estimation import fitting, likelihood, starts, working
-from sae_ssm.exceptions import EstimationWarning, SAEError, SAEWarning, UnsupportedError, warn
+from sae_ssm.exceptions import EstimationWarning, SAEError, UnsupportedError, warn
+from sae_ssm.findings import collecting
 from sae_ssm.linalg import Array
 from sae_ssm.models.base import TimeSeriesEBLUP
 from sae_ssm.models.named import FayHerriot
@@ -95,7 +95,9 @@ def select(
             "select does not work with series=. Run it on one series, and fit them all with the "
             "components that it chose."
         )
-    _check_family(panel)
+    with collecting() as found:
+        _check_family(panel)
+    panel.findings += found
     search, steps = _Search(panel), list(_steps(panel, given))
     with bar(len(steps) + 2, "models", progress) as shown:
         search.begin()
@@ -127,6 +129,7 @@ def _check_family(panel: Panel) -> None:
             "Give family='binomial' for rates, 'poisson' for totals of people or 'gamma' for "
             "amounts.",
             EstimationWarning,
+            "guess",
         )
 
 
@@ -273,8 +276,7 @@ class _Search:
             and len(spec.components) == 1
             and isinstance(spec.components[0], Independent)
         )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SAEWarning)  # the data were warned of at the start
+        with collecting(quiet=True):  # the data were warned of at the start
             model = (FayHerriot if simple else TimeSeriesEBLUP)._from_panel(
                 self.offered.with_spec(spec)
             )

@@ -23,7 +23,6 @@ from sae_ssm.reporting import shapes
 from sae_ssm.reporting.canvas import literal, new_figure
 from sae_ssm.reporting.insets import Inset, points_of
 from sae_ssm.reporting.ticks import separate_thousands
-from sae_ssm.results.prediction import PredictionResults
 
 _COLOURS = {"estimate": "viridis", "cv": "YlOrBr", "change": "RdBu"}
 _NO_VALUE: dict[str, Any] = {"facecolor": "white", "edgecolor": "#777777", "hatch": "//////"}
@@ -103,6 +102,7 @@ def plot_map(
             f"{len(absent):,} area(s) have no boundary, and are not on the map: "
             f"{listed(panel, absent)}. Give boundaries with the same codes as the data.",
             MissingDataWarning,
+            "map",
         )
     values = 100 * table["cv"] if what == "cv" else table["estimate"]
     if not np.isfinite(values.reindex(geometries.index)).any():
@@ -164,7 +164,7 @@ def _check(
             )
     if results._solution.panel.spec.time is None and (time is not None or what == "change"):
         raise SpecificationError("A cross-section has one period: leave out time= and 'change'.")
-    if forecast is not None and not isinstance(forecast, PredictionResults):
+    if forecast is not None and not hasattr(forecast, "_cells"):
         raise SpecificationError(
             f"forecast= is a {type(forecast).__name__}. Give what results.get_forecast returns."
         )

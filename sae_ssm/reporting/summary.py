@@ -7,7 +7,7 @@ import html
 import io
 import re
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from sae_ssm.components.sums import as_sum
 from sae_ssm.data.names import as_text
 from sae_ssm.estimation import adjusted
 from sae_ssm.files.write import defused
+from sae_ssm.findings import NOTE, Finding
 
 _WIDTH = 96
 _ALIKE = (
@@ -192,9 +193,9 @@ def gain(estimates: pd.DataFrame) -> pd.DataFrame:
 
 
 def notes(results: Any, solution: Any) -> list[str]:
+    """What a reader should know of the model, which is no fault."""
     fit, panel = solution.fit, solution.panel
-    notes = [f"Warning: {message}" for message in results.warnings]
-    notes += results._advice
+    notes = [*dict.fromkeys(f"Benchmarked: {b.description}." for b in results._benchmarks)]
     (_, upper), _, _ = results.model._ranges()
     for name, free, bounded in zip(results.params.index, fit.free, np.isfinite(upper), strict=True):
         if (
@@ -249,15 +250,8 @@ def notes(results: Any, solution: Any) -> list[str]:
             "Some values are exact and the effects have no variance there, so the likelihood is "
             "degenerate; do not compare it with another."
         )
-    if left_out := int(np.sum(~np.isnan(panel.direct) & ~panel.observed & ~panel.is_census)):
-        notes.append(f"{left_out:,} estimate(s) lack a variance or a covariate and were left out.")
     if exact := int(np.sum(panel.variance == 0)):
         notes.append(f"{exact:,} estimate(s) have a sampling variance of 0, and count as exact.")
-    if panel.censored is not None:
-        notes.append(
-            f"{pd.notna(panel.censored).sum():,} estimate(s) were published only as a bound, which "
-            "the model does not know of. The tables mark them as censored: do not release those."
-        )
     if panel.spec.census_time is not None:
         notes.append(f"The series starts from a census in {panel.times[0]}.")
     if sizes := panel.sizes:
@@ -282,7 +276,14 @@ def notes(results: Any, solution: Any) -> list[str]:
     return notes
 
 
-def summarise(results: Any, solution: Any, alpha: float, title: str | None) -> Summary:
+def _lead(finding: Finding) -> str:
+    if finding.warning:
+        return "Warning: "
+    return "" if finding.severity == NOTE else f"{finding.severity.capitalize()}: "
+
+
+def summarise(results: Any, alpha: float, title: str | None, found: Iterable[Finding]) -> Summary:
+    solution = results._solution
     limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     coefficients, heading = results.coefficients(alpha=alpha), "Coefficients"
     if coefficients.index.nlevels == 2:
@@ -299,7 +300,8 @@ def summarise(results: Any, solution: Any, alpha: float, title: str | None) -> S
         _table("Variance components", params.set_axis(columns, axis=1)),
         _table("Gain in precision over the direct estimates", gain(results.estimates())),
     ]
-    summary.notes = notes(results, solution)
+    summary.notes = [f"{_lead(finding)}{finding.text}" for finding in found]
+    summary.notes += notes(results, solution)
     lines = [textwrap.fill(note, _WIDTH, subsequent_indent="  ") for note in summary.notes]
     if lines:
         summary.add_extra_txt(["Notes:", *lines])

@@ -82,6 +82,7 @@ def combination(
             f"{partly.sum():,} cell(s) lack a row or covariates for a series, and are left out: "
             f"{listed(panel, lacking)}. Add rows with no estimate to have them predicted.",
             MissingDataWarning,
+            "totals",
         )
     used = (whole[:, None] & (multiplier != 0)[:, None]).reshape(-1, periods)
     cells = replace(cells, among=used)
@@ -97,11 +98,11 @@ def combination(
 
     weight = groups.on_grid(cells)[1].reshape(-1, count, periods)
     if mean:
-        sums = summed(weight).sum(axis=1, keepdims=True) if pooled else summed(weight)
-        if (empty := (sums[region] == 0) & used.reshape(weight.shape)).any():
+        bases = summed(weight).sum(axis=1, keepdims=True) if pooled else summed(weight)
+        if (empty := (bases[region] == 0) & used.reshape(weight.shape)).any():
             where = first_few(groups.regions[np.unique(region[empty.any(axis=(1, 2))])])
             raise DataError(f"The weights of {where} add up to 0.")
-        weight = weight / np.where(sums == 0, 1, sums)[region]
+        weight = weight / np.where(bases == 0, 1, bases)[region]
     weight = weight * multiplier[:, None]
     estimate = summed(weight * np.where(used, cells.estimate, 0).reshape(weight.shape)).sum(axis=1)
     mse = summed(_with_sum(cells, region, weight, lag))[:, 0]
@@ -115,6 +116,7 @@ def combination(
     regions = groups.regions.rename("area") if by_area else groups.regions
     index = combine.sums_index(panel, by, regions[of_region], None, time)
     estimate, mse = estimate[kept], np.where(np.isnan(estimate), np.inf, np.maximum(mse, 0))[kept]
+    limits: tuple[Any, Any] = -np.inf, np.inf
     if lag or np.any(multiplier < 0):
         table = combine.tested(index, estimate, mse, alpha, np.inf)
     else:
@@ -122,7 +124,10 @@ def combination(
         if panel.transform.name is not None and weight.min() >= 0:
             total = summed(weight).sum(axis=1)[kept]
             top = np.where(total > 0, panel.transform.limits[1], 0) * total
-            table = combine.within(table, 0, top)
+            table = combine.within(table, *(limits := (0, top)))
+    group = np.broadcast_to(region.repeat(count)[:, None], used.shape)
+    sums = group, weight.reshape(used.shape), np.flatnonzero(kept)
+    table = cells.restated(table, sums, lag, alpha, limits)
     if (marks := panel.censored) is not None:
         table["censored_cells"] = summed(1.0 * (pd.notna(marks) & used)).sum(1)[kept].astype(int)
     return named(panel, table) if by_area else table
@@ -141,6 +146,7 @@ def _check_national_steps(panel: Panel, multiplier: Array) -> None:
         "in this model, so these intervals are too short. Fit a TimeSeriesEBLUP with common "
         "coefficients, and RandomWalk(shared=True) added to its effects=.",
         EstimationWarning,
+        "forecast",
     )
 
 

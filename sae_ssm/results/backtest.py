@@ -27,6 +27,7 @@ from sae_ssm.exceptions import (
     check_count,
     warn,
 )
+from sae_ssm.findings import NOTE
 from sae_ssm.linalg import Array, row_dot
 from sae_ssm.progress import bar
 from sae_ssm.results.cells import critical_value
@@ -158,7 +159,10 @@ def _from_origin(solution: Solution, hidden: int, refit: bool) -> Origin:
     past = solve(history, system, fit)
     if not (past.settled and converged):
         warn(
-            f"The backtest's fit before {panel.times[hidden]} did not converge.", EstimationWarning
+            f"The backtest's fit before {panel.times[hidden]} did not converge.",
+            EstimationWarning,
+            "backtest",
+            NOTE,
         )
     if free:
         ahead = copy.copy(history)

@@ -2,74 +2,148 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from sae_ssm.choices import BENCHMARK_METHODS
-from sae_ssm.data import columns
-from sae_ssm.data.matching import index_of, match_labels
-from sae_ssm.data.names import listed
-from sae_ssm.data.panel import Panel
+from sae_ssm.data.names import listed, place
 from sae_ssm.exceptions import (
     DataError,
     EstimationWarning,
-    SpecificationError,
-    check_choice,
+    MissingDataWarning,
+    SAEWarning,
     first_few,
+    tell,
     warn,
 )
+from sae_ssm.findings import CAUTION, NOTE, SERIOUS, Finding, collecting, record
 from sae_ssm.linalg import Array
-from sae_ssm.results.cells import Cells, publishable
+from sae_ssm.results.adjustment import Adjustment, Stage
+from sae_ssm.results.cells import Cells
 from sae_ssm.results.combine import Groups
+from sae_ssm.results.targets import Targets
 
 
-def _per_group(panel: Panel, index: pd.Index, values: Any, argument: str) -> Array:
-    """A number for each sum, matched by label."""
-    if np.ndim(values) == 0 and not isinstance(values, Mapping):
-        if len(index) > 1 and argument == "totals":
-            raise DataError(f"totals must be a Series with a value for each of {first_few(index)}.")
-        return np.full(len(index), float(values))
-    if not isinstance(values, Mapping | pd.Series):
-        raise DataError(f"{argument} is matched by label: give a Series indexed by {index.names}.")
-    series = pd.Series(values)
-    given = series.index
-    if given.nlevels != index.nlevels:
-        raise DataError(
-            f"{argument} must be indexed by {list(index.names)}. Regional totals need by= and an "
-            "index of (region, time)."
-            + " Each series has totals of its own."
-            * (panel.series is not None)
-        )
-    # Named levels may come in any order.
-    last = {"series": 1, panel.spec.series: 1, "time": 2, panel.spec.time: 2, None: 0}
-    levels = [given.get_level_values(i) for i in range(given.nlevels)]
-    if None not in given.names or last.get(given.names[0]) == 2:
-        levels.sort(key=lambda level: last.get(level.name, 0))
-    if panel.spec.time is not None:
-        levels[-1] = panel.own_spelling(levels[-1])
-    positions = match_labels(index, index_of(levels), argument)
-    return columns.numbers(series.to_frame(argument), argument, f"{argument}=")[positions]
+class _Level(NamedTuple):
+    """One benchmark, matched to the cells of the periods that it covers."""
+
+    targets: Targets
+    cells: Cells
+    groups: Groups
+    total: Array  # NaN where a sum is left alone
+    noise: Array
+
+    def sum(self, values: Array) -> Array:
+        return self.groups.sum(values[self.cells.shown])
+
+    @property
+    def member(self) -> Array:
+        """Each cell's sum if that has a total, and otherwise -1."""
+        member, own = np.full(self.cells.shown.shape, -1), self.groups.member
+        member[self.cells.shown] = np.where(np.isnan(self.total[own]), -1, own)
+        return member
 
 
-def benchmark(
+def benchmarked(
     cells: Cells,
-    totals: Any,
-    weights: Any,
-    method: str,
-    by: Any,
-    mean: bool,
-    totals_variance: Any,
-    alpha: float,
-) -> pd.DataFrame:
-    """Share each discrepancy among its areas; see `EBLUPResults.benchmark`."""
-    check_choice("method", method, BENCHMARK_METHODS)
-    panel, shown = cells.panel, cells.shown
-    groups = Groups.of(cells, by, weights, mean)
-    estimate, mse = cells.estimate[shown], cells.mse[shown]
-    target = _per_group(panel, groups.index, totals, "totals")
+    benchmarks: Sequence[Targets],
+    precision: Callable[[str], Array] | None = None,
+    strict: bool = False,
+) -> Cells:
+    """The cells adjusted to each benchmark, the finest first, so that the coarsest always holds.
+
+    `precision` gives the MSEs of the kind that a benchmark shares by; by default, the cells' own.
+    With `strict`, the last benchmark may have no total for a period that is not shown. What there
+    is to warn of is left in the result's adjustment.
+    """
+    so_far = cells.adjustment
+    if so_far is None or np.ndim(so_far.follow):
+        none = np.zeros(cells.mse.shape)
+        so_far = Adjustment(cells.estimate, cells.mse, none, (), cells.errors, (cells.slope,))
+    estimate, stages = cells.estimate, list(so_far.stages)
+    shift: Array = so_far.shift.ravel()
+    with collecting(quiet=True) as found:
+        levels = _levels(cells, benchmarks, strict)
+        for level in levels:
+            mse = cells.mse if precision is None else precision(level.targets.mse)
+            _check_reach(level, cells.estimate)
+            moved, stage = _meet(level, estimate, mse)
+            if level.targets.variance is None:
+                shift = shift + np.nan_to_num(moved - estimate).ravel()
+            else:
+                shift, stages = shift - stage.shares @ (stage.sums @ shift), [*stages, stage]
+            estimate = moved
+        for i, level in enumerate(levels):
+            _check_met(level, levels[i + 1 :], estimate)
+    shift = shift.reshape(estimate.shape)
+    adjustment = replace(so_far, shift=shift, stages=tuple(stages), findings=tuple(found))
+    return _with(cells, estimate, adjustment)
+
+
+def following(cells: Cells, basis: Cells, follow: Array, together: bool) -> Cells:
+    """Other cells, which take `follow` times the adjustments of the benchmarked `basis`.
+
+    If `together`, their errors' covariance has the basis's too; otherwise the two are the same
+    wherever they follow.
+    """
+    assert basis.adjustment is not None
+    moved = np.nan_to_num(follow * (basis.estimate - basis.adjustment.estimate))
+    adjustment = replace(basis.adjustment, estimate=cells.estimate, mse=cells.mse, follow=follow)
+    if together:
+        adjustment = replace(adjustment, covariance=cells.errors, slopes=(cells.slope, basis.slope))
+    return _with(cells, np.clip(cells.estimate + moved, *cells.panel.transform.limits), adjustment)
+
+
+def _with(cells: Cells, estimate: Array, adjustment: Adjustment) -> Cells:
+    each = sparse.eye_array(estimate.size, format="csr")
+    variance, shift = adjustment.errors(each, adjustment.mse.ravel())
+    mse = (variance + shift**2).reshape(estimate.shape)
+    return replace(cells, estimate=estimate, mse=mse, adjustment=adjustment)
+
+
+def _levels(cells: Cells, benchmarks: Sequence[Targets], strict: bool) -> list[_Level]:
+    levels: list[_Level] = []
+    for targets in benchmarks:
+        if not targets.covered(cells).shown.any():
+            if strict and targets is benchmarks[-1]:
+                raise no_period(cells, targets)
+            continue
+        new = _Level(targets, *targets.match(cells, strict and targets is benchmarks[-1]))
+        levels = [*(_less_replaced(old, new) for old in levels), new]
+    return sorted(levels, key=lambda level: -len(level.groups.regions))
+
+
+def no_period(cells: Cells, targets: Targets) -> DataError:
+    times = cells.panel.times[cells.shown.any(axis=0)]
+    return DataError(
+        f"The totals are for {first_few(targets.totals.index.unique(-1), 3)}, and the estimates "
+        f"for {times[0]} to {times[-1]}. Give totals for some of those periods."
+    )
+
+
+def _pairs(one: _Level, other: _Level) -> Array:
+    """The pairs of a sum of each that share a cell; -1 stands for cells in none."""
+    return np.unique(np.stack([one.member.ravel(), other.member.ravel()]), axis=1)
+
+
+def _less_replaced(old: _Level, new: _Level) -> _Level:
+    """Without the totals for which a later benchmark has others, of the very same areas."""
+    ours, theirs = _pairs(old, new) + 1
+    same = (ours > 0) & (theirs > 0) & (np.bincount(ours)[ours] * np.bincount(theirs)[theirs] == 1)
+    total = old.total.copy()
+    total[ours[same] - 1] = np.nan
+    return old._replace(total=total)
+
+
+def _meet(level: _Level, estimates: Array, mses: Array) -> tuple[Array, Stage]:
+    """All the estimates after one benchmark, and that as a linear map."""
+    cells, groups, target, method = level.cells, level.groups, level.total, level.targets.method
+    shown, limits = cells.shown, cells.panel.transform.limits
+    estimate, mse = estimates[shown], mses[shown]
     adjusted, current = ~np.isnan(target), groups.sum(estimate)
 
     # An exact value, such as a controlled estimate, is not the source of a discrepancy.
@@ -84,55 +158,36 @@ def benchmark(
             else "the total and the sum of the estimates are 0 or differ in sign; use method='mse'"
         )
         raise DataError(f"Cannot benchmark {first_few(groups.index[faulty])}: {reason}.")
+    result, parts, member = estimates.copy(), np.zeros(shown.shape), level.member
     share = np.where(adjusted[groups.member], share, 0.0)
-    result, share = _spread(cells, groups, share, np.where(adjusted, target, current))
-    adjustment = np.where(np.isnan(estimate), 0, result - estimate)
+    target = np.where(adjusted, target, current)
+    result[shown], parts[shown] = _spread(cells, groups, estimate, share, target)
 
-    noise = _per_group(
-        panel,
-        groups.index,
-        totals_variance if totals_variance is not None else 0,
-        "totals_variance",
-    )
-    if not np.all(noise[adjusted] >= 0):
-        raise SpecificationError("totals_variance must be 0 or more for every total.")
-    _check_reach(cells, groups, target, noise, mean)
-    if totals_variance is None:
-        new_mse = mse + adjustment**2
-    else:
-        of_sum, with_sum = groups.error(cells)
-        spread = np.where(adjusted, of_sum + noise, 0)[groups.member]
-        new_mse = np.maximum(mse - 2 * share * with_sum + share**2 * spread, 0)
-
-    interval = _interval(cells, result, new_mse, alpha)
-    table = publishable(panel.index(shown), result, new_mse, alpha, interval)
-    return cells.flagged(table.assign(unbenchmarked=estimate, adjustment=adjustment))
-
-
-def _check_reach(cells: Cells, groups: Groups, target: Array, noise: Array, mean: bool) -> None:
-    """Warn of totals that are off by over 5%, and by over five times any error that they have."""
-    current = groups.sum(cells.estimate[cells.shown])
-    gap, sampling = np.abs(target - current), np.fmax(cells.mse, cells.panel.direct_variance)
-    far = gap > np.maximum(
-        0.05 * np.abs(current),
-        5 * np.sqrt(noise + groups.sum(groups.weight * sampling[cells.shown])),
-    )
-    if far.any() and (far := far & (gap > 5 * np.sqrt(noise + groups.error(cells)[0]))).any():
-        warn(
-            f"The totals for {first_few(groups.index[far], 3)} are far beyond what the errors "
-            f"allow: {target[far][0]:.6g} against {current[far][0]:.6g} from the estimates. Check "
-            f"their units, the weights, and whether mean={not mean} is meant.",
-            EstimationWarning,
+    # A forecast with no total of its own keeps the adjustment of the period before it.
+    for t in range(len(cells.panel.times) - cells.panel.steps_ahead, len(cells.panel.times)):
+        rows = (member[:, t] < 0) & (member[:, t - 1] >= 0) & cells.panel.has_covariates[:, t]
+        own = member[rows, t] = member[rows, t - 1]
+        parts[rows, t] = (
+            estimates[rows, t] / whole[own] if method == "ratio" else parts[rows, t - 1]
+        )
+        result[rows, t] = np.clip(
+            estimates[rows, t] + parts[rows, t] * (target - current)[own], *limits
         )
 
+    used, shape = np.flatnonzero(member >= 0), (len(target), shown.size)
+    shares = sparse.csr_array((parts.ravel()[used], (member.ravel()[used], used)), shape).T
+    sums = sparse.csr_array((groups.weight, (groups.member, np.flatnonzero(shown))), shape)
+    return result, Stage(sums, sparse.csr_array(shares), level.noise)
 
-def _spread(cells: Cells, groups: Groups, share: Array, target: Array) -> tuple[Array, Array]:
+
+def _spread(
+    cells: Cells, groups: Groups, result: Array, share: Array, target: Array
+) -> tuple[Array, Array]:
     """The estimates moved in proportion to `share`, and each one's part of its discrepancy.
 
     One that reaches the edge of the range stays there, and the others take up the rest.
     """
-    result, (low, high) = cells.estimate[cells.shown], cells.panel.transform.limits
-    stopped, parts = np.zeros(len(result), bool), None
+    (low, high), stopped, parts = cells.panel.transform.limits, np.zeros(len(result), bool), None
     while True:
         whole, gap = groups.sum(share * ~stopped), np.nan_to_num(target - groups.sum(result))
         if (short := (whole == 0) & (np.abs(gap) > 1e-9 * np.abs(target))).any():
@@ -146,24 +201,131 @@ def _spread(cells: Cells, groups: Groups, share: Array, target: Array) -> tuple[
             break
         result, stopped = np.clip(result, low, high), stopped | outside
     if stopped.any():
-        which = listed(cells.panel, cells.panel.index(cells.shown)[stopped])
+        index = cells.panel.index(cells.shown)[stopped]
         warn(
-            f"Benchmarking would take {which} outside {low:g} to {high:g}, so they stop at the "
-            "edge. Check the totals and the weights.",
+            f"Benchmarking would take {listed(cells.panel, index)} outside {low:g} to {high:g}, so "
+            "they stop at the edge. Check the totals and the weights.",
             EstimationWarning,
+            "benchmark",
+            SERIOUS,
+            *place(index),
         )
     return result, parts
 
 
-def _interval(cells: Cells, result: Array, mse: Array, alpha: float) -> tuple[Array, Array]:
-    """Each cell's own interval, moved with its estimate and stretched to its new error."""
-    shown, (low, high) = cells.shown, cells.panel.transform.limits
-    before = cells.mse[shown]
-    stretch = np.sqrt(
-        np.divide(mse, before, np.ones(len(mse)), where=(before > 0) & (before < np.inf))
-    )
-    lower, upper = (
-        np.clip(result + stretch * (limit - cells.estimate)[shown], low, high)
-        for limit in cells.interval(alpha)
-    )
-    return lower, upper
+def _check_reach(level: _Level, estimates: Array) -> None:
+    """Warn of totals that are off by over five times any error that they have."""
+    cells, groups, current = level.cells, level.groups, level.sum(estimates)
+    gap, sampling = np.abs(level.total - current), np.fmax(cells.mse, cells.panel.direct_variance)
+    far = gap > 5 * np.sqrt(level.noise + groups.sum(groups.weight * sampling[cells.shown]))
+    if not far.any():
+        return
+    if cells.covariances is not None:
+        far &= gap > 5 * np.sqrt(level.noise + groups.error(cells)[0])
+    gross = far & (gap > 0.05 * np.abs(current))
+    for kind in (kind for kind in (gross, far & ~gross) if kind.any()):
+        index, first = (
+            groups.index[kind],
+            f"{level.total[kind][0]:.6g} against {current[kind][0]:.6g}",
+        )
+        if kind is gross:
+            warn(
+                f"The totals for {first_few(index, 3)} are far beyond what the errors allow: "
+                f"{first} from the estimates. Check their units and the weights. Check too whether "
+                f"mean={not level.targets.mean} is meant.",
+                EstimationWarning,
+                "benchmark",
+                SERIOUS,
+                *place(index),
+            )
+        else:
+            message = (
+                f"The totals for {first_few(index, 3)} are near the model's figures, but further "
+                f"than the errors allow: {first}."
+            )
+            remedy = "Check that they are of the same population, and that the weights are theirs."
+            record(Finding(CAUTION, "benchmark", message, remedy, *place(index)))
+
+
+def _check_met(level: _Level, later: list[_Level], estimates: Array) -> None:
+    """A later benchmark may move the sums that an earlier one had met."""
+    gap = np.abs(level.sum(estimates) - level.total)
+    if not (missed := gap > 1e-9 * np.abs(level.total)).any():
+        return
+    index, size = level.groups.index[missed], np.max(gap[missed] / np.abs(level.total[missed]))
+    pairs = (pair[:, pair[0] >= 0] for pair in (_pairs(level, other) for other in later))
+    if all(len(np.unique(pair[0])) == pair.shape[1] for pair in pairs):
+        message = (
+            f"The totals for {first_few(index, 3)} were themselves benchmarked to those of the "
+            f"larger regions, which moved them by up to {100 * size:.2g}%."
+        )
+        record(Finding(NOTE, "benchmark", message, "", *place(index)))
+    else:
+        warn(
+            f"The estimates miss the totals for {first_few(index, 3)} by up to {100 * size:.2g}%, "
+            "because those regions cross the ones of another benchmark. Use regions that nest.",
+            EstimationWarning,
+            "benchmark",
+            SERIOUS,
+            *place(index),
+        )
+
+
+def announce(finding: Finding) -> None:
+    """Give a finding that `benchmarked` held back, under the category of its warning."""
+    categories = {"benchmark": EstimationWarning, "absent": MissingDataWarning}
+    tell(finding, categories.get(finding.kind, SAEWarning))
+
+
+def table(cells: Cells, alpha: float) -> pd.DataFrame:
+    """See `EBLUPResults.benchmark`."""
+    assert cells.adjustment is not None
+    for finding in cells.adjustment.findings:
+        announce(finding)
+    return cells.frame(alpha, direct=False)
+
+
+def coverage(cells: Cells, benchmarks: Sequence[Targets]) -> list[Finding]:
+    """Which periods of the benchmarked `cells` have no total, and which totals have no period."""
+    panel, found, shown = cells.panel, [], np.flatnonzero(cells.shown.any(axis=0))
+    periods = np.concatenate([b.periods(panel)[b.totals.notna()] for b in benchmarks])
+    if len(lacking := np.setdiff1d(shown, periods)):
+        latest, times = shown[-1] in lacking, panel.times[lacking]
+        message = (
+            f"The estimates for {first_few(times)} have no total, and are not benchmarked. A "
+            "change between one of those periods and a benchmarked one includes the adjustment."
+        )
+        remedy = "Give a total for the latest period too." * latest
+        found.append(
+            Finding(CAUTION if latest else NOTE, "benchmark", message, remedy, *place(times))
+        )
+    if count := int(np.sum(~np.isin(periods, shown))):
+        message = (
+            f"{count:,} total(s) are for periods with no estimates, and serve only a forecast."
+        )
+        found.append(Finding(NOTE, "benchmark", message))
+    return found
+
+
+def account(cells: Cells, benchmarks: Sequence[Targets]) -> pd.DataFrame:
+    """Each total, beside the sum of the benchmarked `cells` before and after."""
+    assert cells.adjustment is not None
+    with collecting(quiet=True):
+        levels, tables = _levels(cells, benchmarks, False), []
+    for level in levels:
+        by, index = level.targets.by, level.groups.index
+        labels = index.to_frame(index=False).set_axis(range(index.nlevels), axis=1)
+        table = {"region": "all" if by is None else labels[0].astype(str)}
+        table |= {
+            name: index.get_level_values(name) for name in ("series", "time") if name in index.names
+        }
+        table |= {"total": level.total, "total_se": np.sqrt(level.noise)}
+        if level.targets.variance is None:
+            table["total_se"] = np.nan
+        table |= {
+            "before": level.sum(cells.adjustment.estimate),
+            "estimate": level.sum(cells.estimate),
+        }
+        tables.append(pd.DataFrame(table).dropna(subset="total"))
+    whole = pd.concat(tables[::-1]) if tables else pd.DataFrame(columns=["region", "total"])
+    return whole.set_index(list(whole.columns[: whole.columns.get_loc("total")]))

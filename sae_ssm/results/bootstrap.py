@@ -60,7 +60,7 @@ class Bootstrap:
             message = f"{len(reasons)} of {self.replicates} bootstrap refits failed: {reasons[0]}"
             if len(reasons) == self.replicates:
                 raise NumericalError(f"{message} Use mse='second_order'.")
-            warn(f"{message} The MSE rests on the others.", EstimationWarning)
+            warn(f"{message} The MSE rests on the others.", EstimationWarning, "fit")
         return squares / (self.replicates - len(reasons)), len(reasons)
 
 

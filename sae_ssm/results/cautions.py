@@ -1,29 +1,21 @@
-"""What is wrong with a fit. `fit` warns of each, and the summary repeats it."""
+"""What is plainly wrong with a fit. These checks are quick, and `fit` warns of what they find."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
-from scipy.stats import chi2
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+import pandas as pd
 
-from sae_ssm.data.names import listed
+from sae_ssm.data.names import listed, place
 from sae_ssm.data.panel import Panel
-from sae_ssm.estimation import adjusted, fitting
-from sae_ssm.exceptions import EstimationWarning, SAEError
+from sae_ssm.estimation import adjusted
 from sae_ssm.families import RUNAWAY
+from sae_ssm.findings import SERIOUS, Finding
 from sae_ssm.linalg import Array
 from sae_ssm.results import diagnostics, patterns
-from sae_ssm.results.solution import Fit, Solution, solve
+from sae_ssm.results.solution import Solution
 
 
-class Caution(NamedTuple):
-    message: str
-    category: type[Warning] = EstimationWarning
-
-
-def about(solution: Solution) -> list[Caution]:
+def about(solution: Solution) -> list[Finding]:
     fit, system, found = solution.fit, solution.system, []
     if not fit.retvals.get("converged", True) or not solution.settled:
         advice = "Raise maxiter."
@@ -37,21 +29,29 @@ def about(solution: Solution) -> list[Caution]:
         elif system.responses is not None:
             advice = "Check the units of the standard errors, n= and offset=, or raise maxiter."
         what = "working data" if fit.method == "given" else f"{fit.method} fit"
-        found.append(Caution(f"The {what} did not converge. {advice}", ConvergenceWarning))
+        found.append(Finding.of(f"The {what} did not converge. {advice}", "convergence", SERIOUS))
     if fit.method == "ml" and solution.degenerate:
-        found.append(
-            Caution(
-                "With exact values the ML likelihood has no bound as a variance goes to 0, and the "
-                "fit ended there. Use method='reml'."
-            )
+        text = (
+            "With exact values the ML likelihood has no bound as a variance goes to 0, and the fit "
+            "ended there. Use method='reml'."
         )
+        found.append(Finding.of(text, "fit", SERIOUS))
     if not found and solution.has_blocks and (pinned := _pinned(solution)):
-        found.append(Caution(pinned))
+        found.append(Finding.of(pinned, "fit", SERIOUS))
     if not found and system.coefficients.kind != "known":
-        series = solution.panel.named_series
-        found += [Caution(bias) for one in series if (bias := _bias(solution, *one))]
+        biases = filter(None, (_bias(solution, *one) for one in solution.panel.named_series))
+        found += [Finding.of(text, "bias", SERIOUS) for text in biases]
     if solution.settled and solution.has_blocks:
-        found += map(Caution, patterns.left_out(solution))
+        found += patterns.left_out(solution)
+    panel = solution.panel
+    if panel.censored is not None:
+        index = panel.index(pd.notna(panel.censored))
+        message = (
+            f"{len(index):,} direct estimate(s) were published only as a bound, which the model "
+            f"does not know of: {listed(panel, index, 3)}."
+        )
+        remedy = "Leave out the figures that the tables mark as censored."
+        found.append(Finding(SERIOUS, "censored", message, remedy, *place(index)))
     return found
 
 
@@ -110,10 +110,10 @@ def _bias(solution: Solution, rows: slice, which: str) -> str | None:
         )
     else:
         message += ", more than chance explains, so they and their totals may be biased."
-    return f"{message} {_remedy(panel, direct)}"
+    return f"{message} {remedy_for_bias(panel, direct)}"
 
 
-def _remedy(panel: Panel, direct: Array) -> str:
+def remedy_for_bias(panel: Panel, direct: Array) -> str:
     spec = panel.spec
     informative = (
         "If the areas with the smallest samples differ from the rest, add a covariate that tells "
@@ -139,26 +139,4 @@ def _remedy(panel: Panel, direct: Array) -> str:
         f"When a variance follows its estimate, use {option}"
         f"{' in place of transform=' * bool(spec.transform)}, with the standard errors as "
         f"published or n=. {informative}"
-    )
-
-
-def moments_shortfall(solution: Solution) -> str | None:
-    """A note if REML is decisively better than this moment fit. It costs a REML fit."""
-    fit = solution.fit
-    if fit.method != "moments" or fit.carried is not None or not fit.free.any():
-        return None
-    try:
-        peak = fitting.estimate(solution.unsettled, "reml", fit.fixed)
-        better = solve(solution.panel, solution.unsettled, Fit(peak.params[0], "reml", fit.free))
-        gain = better.loglike(True) - solution.loglike(True)
-    except SAEError:
-        return None
-    if better.degenerate or not peak.converged[0] or 2 * gain < chi2.isf(1e-4, fit.free.sum()):
-        return None
-    spread = np.sqrt(np.diag(better.params_covariance))
-    worst = np.argmax(np.abs(fit.params - peak.params[0]) / np.where(spread > 0, spread, np.inf))
-    return (
-        f"REML is decisively better: its log-likelihood is {gain:,.1f} higher, and it puts "
-        f"{solution.panel.param_names[worst]} at {peak.params[0, worst]:.3g}, not "
-        f"{fit.params[worst]:.3g}. Use fit(method='reml')."
     )

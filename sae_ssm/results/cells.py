@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,8 @@ from sae_ssm.engines.prediction import Prediction
 from sae_ssm.estimation.totals import Totals
 from sae_ssm.exceptions import SpecificationError
 from sae_ssm.linalg import Array
+from sae_ssm.results.adjustment import Adjustment, figures
+from sae_ssm.results.covariance import ErrorCovariance
 
 
 def critical_value(alpha: float) -> float:
@@ -59,7 +62,11 @@ class Cells:
     #: Each cell's covariance with its sum, on the model's scale. The bootstrap has none.
     covariances: Callable[[Totals], Array] | None
     residuals: Callable[[], Array]  # the fit's, standardised
+    #: The covariance of all the errors on the model's scale, for figures that span a given lag.
+    errors: Callable[[int], ErrorCovariance]
     among: Array | bool = True  # a further limit on the cells that are shown
+    #: With benchmarks, only `estimate` and `mse` are adjusted, and this has the rest.
+    adjustment: Adjustment | None = None
 
     @classmethod
     def of(
@@ -72,6 +79,7 @@ class Cells:
         exact: Array,
         covariances: Callable[[Totals], Array] | None,
         residuals: Callable[[], Array],
+        errors: Callable[[int], ErrorCovariance],
     ) -> Cells:
         """From the model's scale. The estimate rests on the `naive` variance, so that the choice of
         MSE does not move it, and an `exact` cell is its direct estimate."""
@@ -94,6 +102,7 @@ class Cells:
             slope,
             covariances,
             residuals,
+            errors,
         )
 
     @property
@@ -117,8 +126,27 @@ class Cells:
     def interval(self, alpha: float) -> tuple[Array, Array]:
         margin, inverse = critical_value(alpha) * self.spread, self.panel.transform.inverse
         exact = self.spread == 0
-        lower, upper = inverse(self.centre - margin), inverse(self.centre + margin)
-        return np.where(exact, self.estimate, lower), np.where(exact, self.estimate, upper)
+        model = self.adjustment or self
+        ends = [np.where(exact, model.estimate, inverse(self.centre + s * margin)) for s in (-1, 1)]
+        if self.adjustment is not None:  # it moves with its estimate, and stretches to its error
+            finite = (model.mse > 0) & (model.mse < np.inf)
+            now, before = (
+                self.adjustment.margins(self.mse, alpha),
+                critical_value(alpha) * np.sqrt(model.mse),
+            )
+            stretch = np.divide(now, before, np.ones(finite.shape), where=finite)
+            ends = [self.estimate + stretch * (end - model.estimate) for end in ends]
+            ends = [np.clip(end, *self.panel.transform.limits) for end in ends]
+        return ends[0], ends[1]
+
+    def drawn(self, theta: Array, rng: np.random.Generator) -> Array:
+        """Draws of the true values, (n, K, T), from the model's on its own scale."""
+        model, scale = self.adjustment or self, self.panel.transform
+        values = np.where(model.mse == 0, model.estimate, scale.inverse(theta))
+        if self.adjustment is None:
+            return values
+        errors = self.adjustment.moved(model.estimate - values, rng)
+        return np.clip(self.estimate - errors, *scale.limits)
 
     def wide(self, values: Array) -> pd.DataFrame:
         return self.panel.wide(np.where(self.shown, values, np.nan), self.periods)
@@ -135,7 +163,27 @@ class Cells:
             (lower[shown], upper[shown]),
             **(lead if direct else {}),
         )
+        if self.adjustment is not None:
+            before = self.adjustment.estimate[shown]
+            moved = np.nan_to_num(self.estimate[shown] - before)
+            table = table.assign(unbenchmarked=before, adjustment=moved)
         return self.flagged(table)
+
+    def restated(
+        self,
+        table: pd.DataFrame,
+        sums: tuple[Array, Array, Array],
+        lag: int,
+        alpha: float,
+        limits: tuple[Any, Any] = (-np.inf, np.inf),
+    ) -> pd.DataFrame:
+        """A table of sums or changes, with errors that allow for any benchmarks.
+
+        `sums` are the group, the weight and the rows that `figures` takes.
+        """
+        if self.adjustment is None or table.empty:
+            return table
+        return self.adjustment.restated(table, figures(*sums, lag), lag, alpha, *limits)
 
     def flagged(self, table: pd.DataFrame) -> pd.DataFrame:
         """A table of the shown cells, with names, and a mark where the estimate was censored."""

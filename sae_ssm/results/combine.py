@@ -13,24 +13,25 @@ from scipy.stats import norm
 
 from sae_ssm.data import columns
 from sae_ssm.data.matching import index_of, spelt_alike
-from sae_ssm.data.names import listed, named
+from sae_ssm.data.names import listed, named, place
 from sae_ssm.data.panel import Panel
 from sae_ssm.engines.loadings import sum_by
 from sae_ssm.estimation.totals import Totals
 from sae_ssm.exceptions import (
     DataError,
-    EstimationWarning,
     MissingDataWarning,
     SAEWarning,
     first_few,
+    tell,
     warn,
 )
+from sae_ssm.findings import CAUTION, NOTE, SERIOUS, Finding, record
 from sae_ssm.linalg import Array
 from sae_ssm.results import dependence
 from sae_ssm.results.cells import Cells, publishable
 
 
-def _by_cell(panel: Panel, values: Any, argument: str, shown: Array) -> pd.Series:
+def by_cell(panel: Panel, values: Any, argument: str, shown: Array) -> pd.Series:
     """A value for each shown cell, from a column's name, or a Series or dict by label."""
     area = np.nonzero(shown)[0]
     if isinstance(values, Mapping | pd.Series):
@@ -48,11 +49,27 @@ def _by_cell(panel: Panel, values: Any, argument: str, shown: Array) -> pd.Serie
             by_area = column.groupby(panel.row_area)
             constant = by_area.first().where(by_area.nunique() == 1)
             result = result.astype(object).where(result.notna(), constant.iloc[area].to_numpy())
+        if result.isna().any() and panel.steps_ahead:
+            result = _carried_forward(panel, column, result, shown)
     if (empty := result.isna().to_numpy()).any():
         raise DataError(
             f"{argument} has no value for {listed(panel, panel.index(shown)[empty])}. Fill it in."
         )
     return result
+
+
+def _carried_forward(panel: Panel, column: pd.Series, values: pd.Series, shown: Array) -> pd.Series:
+    """With each area's latest value for the forecast's cells that have none."""
+    area, time = np.nonzero(shown)
+    order, first = np.argsort(panel.row_time), len(panel.times) - panel.steps_ahead
+    latest = column.iloc[order].groupby(panel.row_area[order]).ffill().iloc[np.argsort(order)]
+    rows = panel.to_cells(np.arange(len(column)), -1)[area, time]
+    if not (lacking := values.isna().to_numpy() & (time >= first)).any():
+        return values
+    message = f"The forecast's sums keep each area's latest value of {column.name!r}."
+    remedy = "Give its future values beside the future covariates, if it is expected to change."
+    record(Finding(NOTE, "forecast", message, remedy))
+    return values.where(~lacking, latest.iloc[rows].to_numpy())
 
 
 def sums_index(
@@ -81,12 +98,13 @@ class Groups:
         region, regions = np.zeros(len(area), int), pd.Index(["all"])
         by = None if isinstance(by, str) and by == panel.spec.series else by
         if by is not None:
-            region, regions = columns.sorted_codes(_by_cell(panel, by, "by", shown).infer_objects())
+            region, regions = columns.sorted_codes(by_cell(panel, by, "by", shown).infer_objects())
             for group in spelt_alike(regions)[:1]:
                 warn(
                     f"by has both {' and '.join(map(repr, group))}, which count as different "
                     "regions. If they are one, spell it one way.",
                     SAEWarning,
+                    "totals",
                 )
         regions = regions.rename(by if isinstance(by, str) else regions.name or "region")
         count = len(panel.each_series)
@@ -100,7 +118,7 @@ class Groups:
         if isinstance(weights, int | float):
             weight *= weights
         elif weights is not None:
-            given = _by_cell(panel, weights, "weights", shown).to_frame("weights")
+            given = by_cell(panel, weights, "weights", shown).to_frame("weights")
             columns.name_rows_by(given, [])
             weight = columns.numbers(given, "weights", "weights=")
         if mean:
@@ -114,6 +132,8 @@ class Groups:
                 "rate. For that of a region or the nation, give the areas' populations as "
                 "weights=, and mean=True.",
                 SAEWarning,
+                "totals",
+                SERIOUS,
             )
         by_series = shown.reshape(-1, count, shown.shape[1])
         absent = (~by_series & by_series.any(axis=0)).reshape(shown.shape)
@@ -123,6 +143,9 @@ class Groups:
                 f"{listed(panel, panel.index(absent))}. Sums over different areas are not "
                 "comparable.",
                 MissingDataWarning,
+                "absent",
+                CAUTION,
+                *place(panel.index(absent)),
             )
         return cls(index, member, weight, region, regions)
 
@@ -167,14 +190,8 @@ class Groups:
         test = dependence.within_regions(
             cells.residuals()[codes >= 0], codes[codes >= 0], cells.panel.spec
         )
-        if test.pvalue < 1e-3 and test.statistic > 1.3 * test.df:
-            warn(
-                f"The areas of each {self.index.names[0]!r} move together more than the model "
-                f"allows for (their residuals' sums vary {test.statistic / test.df:.1f} times too "
-                f"much), so these intervals are too short. Fit again with these "
-                "regions as region=, or use select.",
-                EstimationWarning,
-            )
+        if finding := dependence.of_regions(test, self.index.names[0], cells.panel, True):
+            tell(finding)
 
     def error(self, cells: Cells) -> tuple[Array, Array]:
         """Each sum's MSE, and each cell's error covariance with its own sum."""
@@ -190,6 +207,8 @@ def aggregate(cells: Cells, by: Any, weights: Any, mean: bool, alpha: float) -> 
     table = publishable(groups.index, estimate, mse, alpha)
     low, high = groups.limits(*cells.panel.transform.limits)
     table = within(table, low, high).assign(areas=np.bincount(groups.member))
+    rows = np.unique(groups.region * len(cells.panel.times) + np.nonzero(cells.shown)[1])
+    table = cells.restated(table, (*groups.on_grid(cells), rows), 0, alpha, (low, high))
     if (marks := cells.panel.censored) is not None:
         table["censored_areas"] = np.bincount(groups.member, pd.notna(marks[cells.shown])).astype(
             int
@@ -218,6 +237,9 @@ def check_gaps(panel: Panel, present: Array, wanted: Array, lag: int) -> None:
             f"{panel.times[t - reach]} to {panel.times[t]}, or add rows with no estimate, which "
             "are predicted.",
             MissingDataWarning,
+            "changes",
+            NOTE,
+            *place(panel.times[periods]),
         )
 
 
@@ -232,10 +254,13 @@ def change(cells: Cells, variance: Array, lag: int, alpha: float) -> pd.DataFram
     check_gaps(cells.panel, cells.panel.has_covariates, cells.shown, lag)
     twice_covariance = cells.spread**2 + earlier(cells.spread) ** 2 - variance
     shared = cells.slope * earlier(cells.slope) * twice_covariance
-    mse = np.maximum(cells.mse + earlier(cells.mse) - shared, 0)[both]
+    levels = (cells.adjustment or cells).mse
+    mse = np.maximum(levels + earlier(levels) - shared, 0)[both]
     estimate = (cells.estimate - earlier(cells.estimate))[both]
     low, high = cells.panel.transform.limits
     table = tested(cells.panel.index(both), estimate, mse, alpha, high - low)
+    alone = np.indices(both.shape)[0], np.ones(both.shape), np.flatnonzero(both)
+    table = cells.restated(table, alone, lag, alpha, (low - high, high - low))
     if (marks := cells.panel.censored) is not None:
         table["censored"] = np.where(pd.isna(marks), earlier(marks), marks)[both]
     return named(cells.panel, table)
@@ -264,6 +289,8 @@ def change_of_sums(
     of_region, t = np.nonzero(count)  # in the order of the groups' index
     kept = (t >= max(lag, first)) & (count[of_region, t - lag] > 0)
     now, before = (of_region[kept], t[kept]), (of_region[kept], t[kept] - lag)
-    return tested(
+    table = tested(
         groups.index[kept], level[now] - level[before], np.maximum(mse[now], 0), alpha, np.inf
     )
+    rows = np.ravel_multi_index(now, count.shape)
+    return cells.restated(table, (totals.group, weight, rows), lag, alpha)

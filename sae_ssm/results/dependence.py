@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
+from sae_ssm.data.panel import Panel
 from sae_ssm.data.specification import Specification
 from sae_ssm.engines.loadings import sum_by
+from sae_ssm.findings import CAUTION, SERIOUS, Finding
 from sae_ssm.linalg import Array
 
 
@@ -58,6 +60,23 @@ def within_regions(residuals: Array, codes: Array, spec: Specification) -> Test:
             statistic = float(np.sum(sums[several] ** 2 / counts[several]))
             tests.append(Test(statistic, df, float(stats.chi2.sf(statistic, df))))
     return _stronger(tests)
+
+
+def of_regions(test: Test, name: Any, panel: Panel, published: bool) -> Finding | None:
+    """The finding, if regions' totals are clearly less sure than they are said to be."""
+    if not (test.pvalue < 1e-3 and (ratio := test.statistic / test.df) > 1.3):
+        return None
+    coverage = 2 * stats.norm.cdf(1.96 / np.sqrt(ratio)) - 1
+    remedy = "Fit again with an effect for each of these regions. Give them as region=."
+    if name in panel.regions:
+        remedy = f"Give the regions an effect that passes, too. Add AR1(by={name!r}) to effects=."
+    return Finding.of(
+        f"The areas of each {name!r} move together more than the model allows for (their "
+        f"residuals' sums vary {ratio:.1f} times too much), so the intervals of such totals are "
+        f"too short: about {100 * coverage:.0f}% would cover, and not 95%. {remedy}",
+        "regions",
+        SERIOUS if published and coverage < 0.85 else CAUTION,
+    )
 
 
 def between_neighbours(residuals: Array, adjacency: Any, spec: Specification) -> Test:

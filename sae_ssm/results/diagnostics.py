@@ -211,7 +211,7 @@ def diagnose(
     if neighbours is not None:
         graph = graph_of(as_edges(neighbours, panel.places_as_given), panel.places)
         for message in graph.cautions:
-            warn(message, SAEWarning)
+            warn(message, SAEWarning, "neighbours")
     if graph is not None:
         tests.loc["correlation between neighbours"] = dependence.between_neighbours(
             residuals, sparse.kron(graph.adjacency, np.eye(count), "csr"), panel.spec

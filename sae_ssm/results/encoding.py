@@ -39,6 +39,10 @@ def encode(value: Any) -> Any:
         return {"period": [value.start_time.isoformat(), value.freqstr]}
     if hasattr(value, "isoformat") and hasattr(value, "year"):
         return {"date": pd.Timestamp(value).tz_localize(None).isoformat()}
+    if isinstance(value, pd.Series):
+        table = value.index.to_frame(index=False).set_axis(range(value.index.nlevels), axis=1)
+        parts = [table.assign(values=value.array), list(value.index.names), value.name]
+        return {"series": encode(parts)}
     if isinstance(value, pd.DataFrame):
         columns = [[encode(name), _encode_column(column, name)] for name, column in value.items()]
         plain = value.index.equals(pd.RangeIndex(len(value)))
@@ -78,6 +82,9 @@ def decode(value: Any) -> Any:
         if index is not None:
             table = table.set_axis(pd.Index(decode(index))) if columns else table.reindex(index)
         return table
+    if kind == "series":
+        table, names, name = decode(content)
+        return table.set_index(list(range(len(names))))["values"].rename_axis(names).rename(name)
     if kind == "parameter":
         return Parameter(*decode(content))
     if kind == "period":

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NoReturn
@@ -17,6 +18,7 @@ from sae_ssm.estimation.mse import Uncertainty
 from sae_ssm.estimation.totals import Totals
 from sae_ssm.exceptions import NumericalError, UnsupportedError
 from sae_ssm.linalg import Array, apply, inverse_root, transpose
+from sae_ssm.results.covariance import ErrorCovariance, scattered
 from sae_ssm.results.solution import LOST_DIGITS, Fit, Solution
 
 
@@ -173,6 +175,19 @@ class MatrixSolution(Solution):
             moves = now * moves + earlier * np.roll(moves, lag, axis=0)
         together = totals.group.T[..., None] == totals.group.T[:, None]
         return apply((covariance + moves @ transpose(moves)) * together, totals.weight.T).T
+
+    def errors(self, information_set: str, mse: str, lag: int) -> ErrorCovariance:
+        engine, moves = copy.copy(self.filter), self._moves(information_set, mse)
+        if self.target is not None:
+            whole = KalmanEngine(self.system, engine.ssm).to_theta
+            engine.to_theta, moves = np.concatenate([engine.to_theta, whole], axis=1), moves[:0]
+        periods, rows = engine.to_theta.shape[:2]
+        cells, size = np.arange(rows * periods).reshape(rows, periods).T, rows * periods
+        local = scattered(engine.covariance(engine.to_theta, information_set), cells, cells, size)
+        if lag:
+            apart = scattered(engine.lagged_covariance(lag)[lag:], cells[lag:], cells[:-lag], size)
+            local = local + apart + apart.T
+        return ErrorCovariance(local, moves.reshape(len(moves), size).T)
 
     def change_variance(self, lag: int, mse: str) -> Array:
         ones = np.ones(self.panel.y.shape)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import stats
 
 from sae_ssm.components import Seasonal, Trend
+from sae_ssm.findings import CAUTION, SERIOUS, Finding
 from sae_ssm.linalg import Array
 from sae_ssm.results.solution import Solution
 
@@ -13,15 +14,15 @@ from sae_ssm.results.solution import Solution
 _LEVEL = 2e-4
 
 
-def left_out(solution: Solution) -> list[str]:
-    """A message for each evident pattern, with the option that allows for it."""
+def left_out(solution: Solution) -> list[Finding]:
+    """A finding for each evident pattern, with the option that allows for it."""
     panel = solution.panel
     if len(panel.times) < 8 or panel.spec.census_time is not None:
         return []
     return [message for one in panel.named_series for message in _in_series(solution, *one)]
 
 
-def _in_series(solution: Solution, rows: slice, which: str) -> list[str]:
+def _in_series(solution: Solution, rows: slice, which: str) -> list[Finding]:
     panel, found = solution.panel, []
     spec, period = panel.spec, panel.grid.per_year or 0
     kinds = {(type(part), part.shared) for part in spec.components}
@@ -32,21 +33,22 @@ def _in_series(solution: Solution, rows: slice, which: str) -> list[str]:
         groups = [rises[steps % period == s] for s in set(steps % period)] if seasonal else []
         if Seasonal in plain and 1 < len(groups) < len(rises) - 2:
             if stats.f_oneway(*groups).pvalue < _LEVEL:
-                found.append(_season(f"The areas{which} share a season", period))
+                found.append(_season(solution, f"The areas{which} share a season", period))
         means = (
             {s: np.mean(rises[steps % period == s]) for s in set(steps % period)} if groups else {}
         )
         centre = np.mean(list(means.values()) or rises)
         spread = rises - ([means[s] for s in steps % period] if means else centre)
         df = len(rises) - max(len(means), 1)
-        if Trend in plain and df > 2:
+        if Trend in plain and df > 2 and not solution.tried("trend"):
             se = np.sqrt(np.sum(spread**2) / df / len(rises))
             if abs(centre) > stats.t.isf(_LEVEL / 2, df) * se:
-                found.append(
+                text = (
                     f"The estimates{which} {'rise' if centre > 0 else 'fall'} steadily, beyond "
                     "what the covariates explain, and this model forecasts no trend. Add "
                     "trend=True."
                 )
+                found.append(Finding.of(text, "trend", CAUTION))
     affordable = panel.y.size * len(panel.times) ** 2 < 2e9
     if seasonal and affordable and (Seasonal, False) not in kinds and not found:
         residuals = solution.plain_residuals()[rows]
@@ -55,16 +57,19 @@ def _in_series(solution: Solution, rows: slice, which: str) -> list[str]:
             bound = max(0.15, stats.norm.isf(_LEVEL) / np.sqrt(len(pairs)))
             if pairs.mean() > bound * np.nanmean(residuals**2):
                 found.append(
-                    _season(f"The areas' residuals{which} repeat from year to year", period)
+                    _season(
+                        solution, f"The areas' residuals{which} repeat from year to year", period
+                    )
                 )
     return found
 
 
-def _season(finding: str, period: int) -> str:
-    return (
-        f"{finding}, which this model does not forecast. Add seasonal={period}; or error_acf=, if "
-        "it is the sample that returns after a year."
-    )
+def _season(solution: Solution, finding: str, period: int) -> Finding:
+    remedies = [f"Add seasonal={period}."] * (not solution.tried("seasonal"))
+    if not solution.tried("error_acf"):
+        remedies.append("If it is the sample that returns after a year, give error_acf=.")
+    text = " ".join([f"{finding}, which this model does not forecast.", *remedies])
+    return Finding.of(text, "season", SERIOUS)
 
 
 def _national_rises(solution: Solution, rows: slice) -> tuple[Array, Array]:

@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_ssm.findings import Finding
 from sae_ssm.results import across, benchmark, combine
 from sae_ssm.results.cells import Cells
+from sae_ssm.results.noting import noting
+from sae_ssm.results.targets import Targets
 
 
 class PredictionResults:
@@ -20,8 +23,11 @@ class PredictionResults:
         Periods by areas; NaN where a cell has no covariates.
     """
 
-    def __init__(self, cells: Cells) -> None:
+    def __init__(self, cells: Cells, noted: list[Finding] | None = None) -> None:
         self._cells = cells
+        #: The findings of the results that made these, and those of the making.
+        self._noted = [] if noted is None else noted
+        self._own_findings: list[Finding] = []
 
     def __repr__(self) -> str:
         table = self.summary_frame()
@@ -46,16 +52,19 @@ class PredictionResults:
         lower, upper = map(self._cells.wide, self._cells.interval(alpha))
         return pd.concat({"lower": lower, "upper": upper}, axis=1)
 
+    @noting
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row per (area, time), with ``estimate, mse, se, cv, lower, upper``."""
         return self._cells.frame(alpha, direct=False)
 
+    @noting
     def aggregate(
         self, by: Any = None, weights: Any = None, *, mean: bool = False, alpha: float = 0.05
     ) -> pd.DataFrame:
         """Totals or weighted means of the predictions; see `EBLUPResults.aggregate`."""
         return combine.aggregate(self._cells, by, weights, mean, alpha)
 
+    @noting
     def across_series(
         self,
         contrast: Any = None,
@@ -71,6 +80,7 @@ class PredictionResults:
         """
         return across.combination(self._cells, contrast, by, weights, mean, 0, alpha)
 
+    @noting
     def benchmark(
         self,
         totals: Any,
@@ -83,6 +93,6 @@ class PredictionResults:
         alpha: float = 0.05,
     ) -> pd.DataFrame:
         """The predictions adjusted to totals; see `EBLUPResults.benchmark`."""
-        return benchmark.benchmark(
-            self._cells, totals, weights, method, by, mean, totals_variance, alpha
-        )
+        cells = self._cells
+        new = Targets.of(cells, totals, weights, method, by, mean, totals_variance)
+        return benchmark.table(benchmark.benchmarked(cells, [new], strict=True), alpha)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from sae_ssm.data import columns, projection
 from sae_ssm.data.future import Projected
@@ -14,6 +15,7 @@ from sae_ssm.estimation.totals import Totals
 from sae_ssm.families import RUNAWAY
 from sae_ssm.linalg import Array
 from sae_ssm.results.cells import Cells
+from sae_ssm.results.covariance import ErrorCovariance
 from sae_ssm.results.solution import Solution
 
 
@@ -41,8 +43,16 @@ def widened(solution: Solution, cells: Cells) -> Cells:
             result[:, step] += weight * own[:, step] + np.sum(loading * sums[group], axis=-1)
         return result
 
+    def errors(lag: int) -> ErrorCovariance:
+        local, loadings = cells.errors(lag)
+        alone, factors = np.zeros(extra.shape), np.zeros((*extra.shape, shared.shape[-1]))
+        alone[:, ahead], factors[:, ahead] = own, shared
+        factors = np.hstack([loadings, factors.reshape(extra.size, -1)])
+        return ErrorCovariance(local + sparse.diags_array(alone.ravel()), factors)
+
     return replace(
         cells,
+        errors=errors,
         estimate=np.where(moved, np.clip(cells.estimate + shift, *scale.limits), cells.estimate),
         mse=mse,
         spread=np.sqrt(variance),

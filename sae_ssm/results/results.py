@@ -5,8 +5,9 @@ from __future__ import annotations
 import copy
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.tools import eval_measures
 from statsmodels.tsa.statespace.mlemodel import MLEResults
 
-from sae_ssm import plots
+from sae_ssm import findings, plots
 from sae_ssm.data.names import named
 from sae_ssm.engines.conditioned import FilterOutput
 from sae_ssm.engines.prediction import INFORMATION_SETS, Part
@@ -26,13 +27,14 @@ from sae_ssm.exceptions import (
     check_choice,
     check_count,
 )
+from sae_ssm.findings import Finding
 from sae_ssm.linalg import Array
 from sae_ssm.memory import require_memory
 from sae_ssm.parallel import Seed
 from sae_ssm.refusals import refused, refused_attribute
-from sae_ssm.reporting.release import write_workbook
-from sae_ssm.reporting.report import write_report
+from sae_ssm.reporting.report import Report
 from sae_ssm.reporting.summary import summarise
+from sae_ssm.reporting.workbook import write_workbook
 from sae_ssm.results import (
     across,
     backtest_table,
@@ -43,14 +45,18 @@ from sae_ssm.results import (
     forecasting,
     impacts,
     inference,
-    projected,
+    published,
+    review,
     saved,
 )
 from sae_ssm.results.bootstrap import Bootstrap
 from sae_ssm.results.cells import Cells, critical_value, publishable
+from sae_ssm.results.noting import noting
 from sae_ssm.results.prediction import PredictionResults
+from sae_ssm.results.release import Release
 from sae_ssm.results.solution import Solution
 from sae_ssm.results.states import States
+from sae_ssm.results.targets import Targets
 
 _FEW_SCORES = "it rests on one score per period, which is too few. Use cov_params()."
 
@@ -88,6 +94,12 @@ class EBLUPResults(MLEResults):
         self._origin = copy.copy(model)
         model.data.param_names = list(model.param_names)
         self._periods = slice(first, None)
+        self._benchmarks: tuple[Targets, ...] = ()
+        self._benchmark_findings: list[Finding] = []
+        #: What this object's methods have warned of.
+        self._noted: list[Finding] = []
+        #: How the command line made this release, for ``sae-ssm update``.
+        self._release: dict[str, Any] | None = None
         self.scale, self._use_t, self._cache = 1.0, False, {}  # type: ignore[var-annotated]
         self.method, self.selection = fit.method, fit.selection
         self.mle_retvals = dict(fit.retvals)
@@ -112,27 +124,83 @@ class EBLUPResults(MLEResults):
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value:.4g}" for name, value in self.params.items())
         how = "at given parameters" if self.method == "given" else f"by {self.method}"
-        how += "" if self.converged else ", not converged"
+        how += ", not converged" * (not self.converged) + ", benchmarked" * bool(self._benchmarks)
         size = f"{self.nobs:,} estimates in {len(self._solution.panel.places):,} areas"
         return f"<{type(self.model).__name__} results {how}: {size}; {values}>"
 
     # Tables to publish
 
     def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:
-        """The coefficients, the variance components and the gain in precision."""
-        return summarise(self, self._solution, alpha, title)
+        """The coefficients, the variance components, the gain in precision and the findings."""
+        return summarise(self, alpha, title, self._findings())
 
-    @cached_property
+    @property
+    def findings(self) -> pd.DataFrame:
+        """All that has been noticed, from reading the file to the last table made, the worst first.
+
+        The columns are ``severity`` ("serious", "caution" or "note", by the harm to the published
+        figures), ``kind``, ``area``, ``time``, ``message`` and ``remedy``.
+        """
+        return findings.table(self._findings())
+
+    @property
+    def verdict(self) -> str:
+        """One of "red", "amber" and "green": whether `findings` has a serious one, or a caution."""
+        return findings.verdict(self._findings())
+
+    @property
     def warnings(self) -> list[str]:
-        """What this fit and its data were warned of. The summary repeats it."""
-        found = cautions.about(self._solution)
-        return [caution.message for caution in found] + self._solution.panel.cautions
+        """The texts of the `findings` that were warned of. The summary repeats them."""
+        return [finding.warning for finding in self._findings(False) if finding.warning]
+
+    def _findings(self, reviewed: bool = True) -> list[Finding]:
+        found = [*self._solution.panel.findings, *self._cautions, *self._benchmark_findings]
+        return findings.distinct([*found, *self._noted, *(self._review if reviewed else ())])
 
     @cached_property
-    def _advice(self) -> list[str]:
-        """Better fits than this one, which are costly to look for."""
-        return list(filter(None, [cautions.moments_shortfall(self._solution)]))
+    def _cautions(self) -> list[Finding]:
+        return cautions.about(self._solution)
 
+    @property
+    def _review(self) -> list[Finding]:
+        def make() -> list[Finding]:
+            return review.review(self._solution, self._periods)
+
+        return list(self._solution.remember("review", self._periods.start, make))
+
+    def _cells(
+        self,
+        information_set: str,
+        mse: str,
+        bootstrap: Bootstrap | None = None,
+        solution: Solution | None = None,
+        periods: slice | None = None,
+    ) -> Cells:
+        """The cells to publish. What is new in their benchmarking is warned of."""
+        cells = published.cells(
+            solution or self._solution,
+            self._benchmarks,
+            information_set,
+            mse,
+            periods or self._periods,
+            bootstrap,
+        )
+        for finding in cells.adjustment.findings if cells.adjustment else ():
+            if not any(finding.text == known.text for known in self._benchmark_findings):
+                benchmark.announce(finding)
+        return cells
+
+    def _with_benchmarks(self, benchmarks: tuple[Targets, ...], quiet: bool = False) -> Self:
+        other = copy.copy(self)
+        other._benchmarks, other._noted = benchmarks, list(self._noted)
+        other._benchmark_findings = []
+        if benchmarks:
+            with findings.collecting(quiet) as found:
+                cells = other._cells("smoothed", "second_order")
+            other._benchmark_findings = found + benchmark.coverage(cells, benchmarks)
+        return other
+
+    @noting
     def estimates(
         self,
         information_set: str = "smoothed",
@@ -163,12 +231,11 @@ class EBLUPResults(MLEResults):
         -------
         DataFrame
             A row per (area, time) that has covariates, with ``direct, direct_se, estimate, mse,
-            se, cv, lower, upper``. After a bootstrap, ``attrs["failed_refits"]`` is their count.
+            se, cv, lower, upper``, and if `benchmarked` also ``unbenchmarked`` and ``adjustment``.
+            After a bootstrap, ``attrs["failed_refits"]`` is their count.
         """
         bootstrap = Bootstrap(replicates, rng, n_jobs, progress)
-        table = self._solution.cells(information_set, mse, self._periods, bootstrap).frame(
-            alpha, True
-        )
+        table = self._cells(information_set, mse, bootstrap).frame(alpha, True)
         if mse == "bootstrap":
             table.attrs["failed_refits"] = self._solution.failed_refits
         return table
@@ -222,6 +289,7 @@ class EBLUPResults(MLEResults):
             )
         return named(panel, pd.concat(tables, names=["component"]).drop(columns="cv"))
 
+    @noting
     def seasonally_adjusted(
         self, *, mse: str = "second_order", alpha: float = 0.05
     ) -> pd.DataFrame:
@@ -237,6 +305,7 @@ class EBLUPResults(MLEResults):
         """
         return self._summable(True, "smoothed", mse).frame(alpha, True)
 
+    @noting
     def aggregate(
         self,
         by: Any = None,
@@ -272,6 +341,7 @@ class EBLUPResults(MLEResults):
         cells = self._summable(seasonally_adjusted, information_set, mse)
         return combine.aggregate(cells, by, weights, mean, alpha)
 
+    @noting
     def change(
         self,
         lag: int = 1,
@@ -301,6 +371,7 @@ class EBLUPResults(MLEResults):
         solution = self._solution.adjusted if seasonally_adjusted else self._solution
         return combine.change(cells, solution.change_variance(lag, mse), lag, alpha)
 
+    @noting
     def across_series(
         self,
         contrast: Mapping[Any, float] | list[Any] | None = None,
@@ -345,13 +416,12 @@ class EBLUPResults(MLEResults):
 
     def _summable(self, seasonally_adjusted: bool, information_set: str, mse: str) -> Cells:
         check_choice("mse", mse, ("second_order", "naive"))
-        solution = self._solution
-        if seasonally_adjusted:
-            check_choice(
-                "With seasonally_adjusted=True, information_set", information_set, ["smoothed"]
-            )
-            solution = solution.adjusted
-        return solution.cells(information_set, mse, self._periods)
+        if not seasonally_adjusted:
+            return self._cells(information_set, mse)
+        check_choice(
+            "With seasonally_adjusted=True, information_set", information_set, ["smoothed"]
+        )
+        return published.seasonally_adjusted(self._solution, self._benchmarks, mse, self._periods)
 
     def _check_lag(self, lag: int) -> None:
         check_count("lag", lag)
@@ -371,6 +441,7 @@ class EBLUPResults(MLEResults):
         """
         return across.correlations(self._solution)
 
+    @noting
     def benchmark(
         self,
         totals: Any,
@@ -384,12 +455,15 @@ class EBLUPResults(MLEResults):
         mse: str = "second_order",
         alpha: float = 0.05,
     ) -> pd.DataFrame:
-        """Adjust the estimates so that their weighted sums equal published figures.
+        """A table of the estimates, adjusted so that their weighted sums equal published figures.
+
+        For totals, changes, forecasts and a release that follow from them, use `benchmarked`.
 
         Parameters
         ----------
         totals : Series
-            Indexed by time, or by (region, time) with `by`. NaN leaves a sum as it is.
+            Indexed by time, or by (region, time) with `by`. A period that is left out stays as it
+            is, and so does a sum whose total is NaN.
         weights, by, mean
             What is summed, as in `aggregate`.
         method : {"ratio", "mse"}
@@ -408,8 +482,65 @@ class EBLUPResults(MLEResults):
             ``estimate, mse, se, cv, lower, upper, unbenchmarked, adjustment`` by (area, time).
         """
         cells = self._summable(False, information_set, mse)
-        return benchmark.benchmark(cells, totals, weights, method, by, mean, totals_variance, alpha)
+        new = Targets.of(cells, totals, weights, method, by, mean, totals_variance, mse)
+        if not self._benchmarks or information_set == "predicted":
+            return benchmark.table(benchmark.benchmarked(cells, [new], strict=True), alpha)
+        every = (*self._benchmarks, new)
+        cells = published.cells(
+            self._solution, every, information_set, mse, self._periods, strict=True
+        )
+        return benchmark.table(cells, alpha)
 
+    def benchmarked(
+        self,
+        totals: Any,
+        weights: Any = None,
+        method: str = "ratio",
+        *,
+        by: Any = None,
+        mean: bool = False,
+        totals_variance: Any = None,
+        information_set: str = "smoothed",
+        mse: str = "second_order",
+        alpha: float = 0.05,
+    ) -> Self:
+        """These results, with every figure adjusted to published totals.
+
+        Estimates, totals, changes, seasonal adjustment, draws, forecasts, plots, the workbook, the
+        report and the saved file all follow from the adjusted figures, with errors that allow for
+        the adjustment. The parameters, components, diagnostics and backtests stay the model's.
+
+        Parameters
+        ----------
+        totals, weights, method, by, mean, totals_variance
+            As in `benchmark`. A total for a later period serves a forecast of it; a forecast with
+            no total keeps the adjustment of the period before.
+        mse : {"second_order", "naive"}
+            The MSEs by which ``method="mse"`` shares out a discrepancy.
+        information_set, alpha
+            These belong to each table, and must be left as they are.
+
+        Returns
+        -------
+        EBLUPResults
+            Call `benchmarked` on them again for another level. Whatever the order of the calls,
+            regions' totals are then benchmarked to the nation's, and the areas to the regions'.
+        """
+        if (information_set, alpha) != ("smoothed", 0.05):
+            raise SpecificationError(
+                "Benchmarked results give any level and information set. Pass alpha= and "
+                "information_set= to each table, as in benchmarked(...).estimates(alpha=0.1)."
+            )
+        cells = self._solution.cells("smoothed", "naive", slice(None))
+        with findings.collecting() as found:
+            new = Targets.of(cells, totals, weights, method, by, mean, totals_variance, mse)
+        if new.periods(cells.panel).max() < 0:
+            raise benchmark.no_period(cells, new)
+        other = self._with_benchmarks((*self._benchmarks, new))
+        other._noted += found
+        return other
+
+    @noting
     def diagnostics(
         self,
         cv_threshold: float = 0.2,
@@ -441,6 +572,7 @@ class EBLUPResults(MLEResults):
             self._solution, cells, cv_threshold, outlier_threshold, lags, rng, by, neighbours
         )
 
+    @noting
     def backtest(
         self,
         periods: int = 3,
@@ -500,7 +632,17 @@ class EBLUPResults(MLEResults):
         method = {} if self.method == "given" else method
         held = self.params[self.fixed_params].to_dict()
         with model.fix_params(model._panel.regridded(held, self._solution.panel)):
-            return model.fit(**{**method, **(fit_kwargs or {})})
+            results = model.fit(**{**method, **(fit_kwargs or {})})
+        if isinstance(results, EBLUPResults):  # what chose these components still stands
+            results.selection = self.selection
+            results._solution.fit = replace(results._solution.fit, selection=self.selection)
+        return results
+
+    def _continued(self, later: Any) -> Any:
+        """Results on a longer panel, with the benchmarks of these."""
+        if not isinstance(later, EBLUPResults) or not self._benchmarks:
+            return later
+        return later._with_benchmarks(self._benchmarks)
 
     def append(
         self,
@@ -508,9 +650,11 @@ class EBLUPResults(MLEResults):
         exog: Any = None,
         refit: bool = False,
         fit_kwargs: dict[str, Any] | None = None,
+        *,
+        revise: bool = False,
         **kwargs: Any,
     ) -> EBLUPResults:
-        """Results for the old data and new rows together.
+        """Results for the old data and new rows together. Any benchmarks are kept.
 
         Parameters
         ----------
@@ -522,12 +666,13 @@ class EBLUPResults(MLEResults):
             uncertainty.
         fit_kwargs : dict, optional
             Arguments for that fit.
+        revise : bool
+            Take a row for an area and period that the fit has already in place of the old one.
         **kwargs
             ``error_cov=`` that covers the new periods too, if the model has one.
         """
-        return self._reuse(
-            self._origin._with_data(endog, exog, kwargs, True, refit), refit, fit_kwargs
-        )
+        model = self._origin._with_data(endog, exog, kwargs, True, refit, revise)
+        return self._continued(self._reuse(model, refit, fit_kwargs))
 
     def extend(self, endog: Any, exog: Any = None, **kwargs: Any) -> EBLUPResults:
         """As `append` with the same parameters, but the results cover the new periods only."""
@@ -535,7 +680,7 @@ class EBLUPResults(MLEResults):
         panel = model._panel
         if panel.row_time[len(self._solution.panel.table) :].min() < periods:
             raise DataError(f"extend takes periods after {panel.times[periods - 1]}. Use append.")
-        return self._reuse(model, False, None, periods)
+        return self._continued(self._reuse(model, False, None, periods))
 
     def apply(
         self,
@@ -545,13 +690,13 @@ class EBLUPResults(MLEResults):
         fit_kwargs: dict[str, Any] | None = None,
         **kwargs: Any,
     ) -> EBLUPResults:
-        """This model and its parameters on other data; the arguments are those of `append`."""
+        """This model and its parameters on other data, with no benchmark; see `append`."""
         return self._reuse(
             self._origin._with_data(endog, exog, kwargs, False, refit), refit, fit_kwargs
         )
 
     def save(self, fname: str | os.PathLike[str], columns: Any = None) -> None:
-        """Write the specification, data and parameters to a file for `sae_ssm.load`.
+        """Write the model, its data, benchmarks and findings to a file for `sae_ssm.load`.
 
         Parameters
         ----------
@@ -561,25 +706,33 @@ class EBLUPResults(MLEResults):
             default the file keeps all the columns of the data, even unused or confidential ones.
         """
         stored = saved.SavedModel.of(self._origin, self._solution.fit, self._periods.start)
-        saved.write(fname, stored, columns)
+        known: dict[str, Any] = {
+            "benchmarks": self._benchmarks,
+            "noted": self._noted,
+            "release": self._release,
+        }
+        saved.write(fname, replace(stored, **known), columns)
 
     def to_excel(
         self,
         path: str | os.PathLike[str],
         *,
         tables: Mapping[str, pd.DataFrame] | None = None,
+        previous: EBLUPResults | None = None,
         alpha: float = 0.05,
         cv_threshold: float = 0.2,
         **options: Any,
     ) -> None:
-        """Write a workbook: what was fitted, the flagged estimates, parameters and diagnostics.
+        """Write a workbook: the verdict, what was fitted, the flagged estimates and the findings.
 
         Parameters
         ----------
         path : path
             It must end in ``.xlsx``.
         tables : dict of DataFrame, optional
-            Further sheets, such as totals or a forecast.
+            Further sheets, such as totals or a forecast. Their findings count in the verdict.
+        previous : EBLUPResults, optional
+            An earlier fit, for a sheet of revisions.
         cv_threshold : float
             Estimates with a larger CV are flagged.
         alpha, **options
@@ -590,8 +743,9 @@ class EBLUPResults(MLEResults):
                 "The workbook has a sheet 'estimates'. Give yours another name."
             )
         sheets = {"estimates": self.estimates(alpha=alpha, **options), **(tables or {})}
-        write_workbook(self, path, sheets, alpha, cv_threshold, options)
+        write_workbook(Release(self, sheets, alpha, cv_threshold, options, previous), path)
 
+    @noting
     def report(
         self,
         path: str | os.PathLike[str],
@@ -601,13 +755,14 @@ class EBLUPResults(MLEResults):
         boundaries: Any = None,
         by: Any = None,
         weights: str | None = None,
+        tables: Mapping[str, pd.DataFrame] | None = None,
         alpha: float = 0.05,
         cv_threshold: float = 0.2,
     ) -> None:
         """Write one HTML file, which needs no network, for whoever must approve the release.
 
-        It says whether the model is sound and what to try if not. Then come the gain in precision,
-        the checks, the mean of all areas against the direct one, and a searchable table of areas.
+        It opens with the verdict and the findings. Then come the mean of all areas against the
+        direct one, any benchmarks and revisions, the gain in precision, the checks, and the areas.
 
         Parameters
         ----------
@@ -619,13 +774,17 @@ class EBLUPResults(MLEResults):
         boundaries : path, dict, GeoDataFrame or Boundaries, optional
             For a map.
         by : optional
-            Regions within which to check for correlation, as in `diagnostics`.
+            The regions whose totals will be published, which are then checked.
         weights : str, optional
-            A column of the areas' weights in their mean.
+            A column of the areas' weights in their mean. By default, those of a benchmark.
+        tables : dict of DataFrame, optional
+            The other tables of the release, whose findings count in the verdict.
         alpha, cv_threshold : float
             As in `to_excel`.
         """
-        write_report(self, path, title, previous, boundaries, by, weights, alpha, cv_threshold)
+        sheets = {**(tables or {}), "estimates": self.estimates(alpha=alpha)}
+        release = Release(self, sheets, alpha, cv_threshold, {}, previous, by)
+        Report(release, title, boundaries, weights).write(path)
 
     @classmethod
     def load(cls, fname: Any) -> Any:
@@ -640,6 +799,7 @@ class EBLUPResults(MLEResults):
 
     # Predictions and draws
 
+    @noting
     def get_prediction(
         self,
         start: Any = None,
@@ -703,10 +863,13 @@ class EBLUPResults(MLEResults):
         elif first >= periods:
             information_set = "smoothed"  # the same beyond the sample, and cheaper
         window, settings = slice(first, last + 1), Bootstrap.from_options(bootstrap)
-        quiet = information_set == "predicted"
-        cells = solution.cells(information_set, mse, window, settings, quiet)
-        return PredictionResults(projected.widened(solution, cells))
+        if dynamic is False or cut >= periods:
+            cells = self._cells(information_set, mse, settings, solution, window)
+        else:  # it uses no data of the last period, and so none of its totals
+            cells = published.cells(solution, (), information_set, mse, window, settings)
+        return PredictionResults(cells, self._noted)
 
+    @noting
     def get_forecast(
         self,
         steps: Any = 1,
@@ -754,9 +917,9 @@ class EBLUPResults(MLEResults):
             )
         forecasting.check_signal_only(signal_only)
         solution = forecasting.ahead(self, steps, exog, coef, offset, fill)
-        window = slice(periods, None)
-        cells = solution.cells("smoothed", mse, window, Bootstrap.from_options(bootstrap))
-        return PredictionResults(projected.widened(solution, cells))
+        settings, window = Bootstrap.from_options(bootstrap), slice(periods, None)
+        cells = self._cells("smoothed", mse, settings, solution, window)
+        return PredictionResults(cells, self._noted)
 
     def predict(self, *args: Any, **kwargs: Any) -> pd.DataFrame:
         """The means of `get_prediction`, periods by areas."""
@@ -766,6 +929,7 @@ class EBLUPResults(MLEResults):
         """The means of `get_forecast`, periods by areas."""
         return self.get_forecast(*args, **{"mse": "naive", **kwargs}).predicted_mean
 
+    @noting
     def simulate(
         self,
         nsimulations: int | None = None,
@@ -818,7 +982,8 @@ class EBLUPResults(MLEResults):
         )
         scale = panel.transform
         if anchor == "end":
-            values = scale.inverse(solution.draw_given_data(count, generator))
+            cells = self._cells("smoothed", "naive", solution=solution, periods=slice(None))
+            values = cells.drawn(solution.draw_given_data(count, generator), generator)
         else:
             theta, y = solution.draw(count, generator)
             direct = scale.inverse(y) if panel.family is None else y * scale.whole
@@ -833,6 +998,7 @@ class EBLUPResults(MLEResults):
             values.T.reshape(length, -1), panel.times[first : first + length], columns
         )
 
+    @noting
     def draws(self, count: int = 1000, *, rng: Seed = None) -> pd.DataFrame:
         """Draws of the true values given the data, for ranks and for chances of exceeding a level.
 
@@ -845,13 +1011,15 @@ class EBLUPResults(MLEResults):
         """
         check_count("count", count)
         solution, generator = self._solution, np.random.default_rng(rng)
-        cells, panel = solution.cells("smoothed", "naive", self._periods), solution.panel
+        cells, panel = self._cells("smoothed", "naive"), solution.panel
         require_memory(2 * count * panel.y.size, f"{count:,} draws of every cell", "Ask for fewer.")
         batch, shown = max(2_000_000 // panel.y.size, 1), cells.shown
         sizes = np.diff([*range(0, count, batch), count])
-        theta = np.concatenate([solution.draw_given_data(n, generator)[:, shown] for n in sizes])
-        values = np.where(
-            cells.mse[shown] == 0, cells.estimate[shown], panel.transform.inverse(theta)
+        values = np.concatenate(
+            [
+                cells.drawn(solution.draw_given_data(n, generator), generator)[:, shown]
+                for n in sizes
+            ]
         )
         return pd.DataFrame(values.T, panel.index(shown)).rename_axis(columns="draw")
 

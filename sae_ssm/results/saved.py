@@ -7,9 +7,9 @@ import json
 import math
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, fields, replace
+from dataclasses import astuple, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -36,10 +36,12 @@ from sae_ssm.exceptions import (
 )
 from sae_ssm.files.bounded import gunzip, parse_json
 from sae_ssm.files.write import replacing
+from sae_ssm.findings import Finding, collecting
 from sae_ssm.memory import rationed, require_in_ration, require_memory
 from sae_ssm.results import stored
 from sae_ssm.results.encoding import decode, encode
 from sae_ssm.results.solution import Fit
+from sae_ssm.results.targets import Targets
 
 FORMAT, VERSION = "sae_ssm model", 3
 _FIRST_OPTIONS = set(
@@ -62,6 +64,10 @@ class SavedModel:
     #: For a user's subclass: its name, and the arguments of its own.
     subclass: str | None = None
     arguments: tuple[Any, dict[str, Any]] = ((), {})
+    benchmarks: tuple[Targets, ...] = ()
+    #: The findings of the tables that were made. Those of the data are the panel's.
+    noted: Sequence[Finding] = ()
+    release: dict[str, Any] | None = None
 
     @classmethod
     def of(cls, model: Any, fit: Fit, first_period: int) -> SavedModel:
@@ -81,12 +87,14 @@ class SavedModel:
         return cls(name, panel, fit, first_period, kind.__name__, model._arguments)
 
 
-def _kept(panel: Panel, columns: Iterable[Any] | None) -> pd.DataFrame:
+def _kept(saved: SavedModel, columns: Iterable[Any] | None) -> pd.DataFrame:
     """The table with the columns that the model needs and those asked for; by default, all."""
+    panel = saved.panel
     if columns is None:
         return panel.table
     spec, asked = panel.spec, [columns] if isinstance(columns, str) else columns
-    names = [*panel.columns_needed, *asked]
+    used = (name for b in saved.benchmarks for name in (b.by, b.weights) if isinstance(name, str))
+    names = [*panel.columns_needed, *used, *asked]
     found = {find_column(panel.table, name, "columns=").name for name in names}
     marks = f"{spec.estimate}_censored".lower()
     return panel.table[[c for c in panel.table.columns if c in found or str(c).lower() == marks]]
@@ -108,14 +116,21 @@ def write(
     }
     is_first = options.keys() <= _FIRST_OPTIONS and isinstance(panel.spec.effects, str)
     is_first &= fit.method not in ADJUSTED
-    is_third = bool(options.keys() & _THIRD_OPTIONS or "idle" in fit.retvals)
+    # Earlier releases pass over these two, and lose no figure by it.
+    remarks = {
+        "findings": [
+            encode([list(astuple(f)) for f in part]) for part in (panel.findings, saved.noted)
+        ],
+        "release": saved.release,
+    }
+    is_third = bool(options.keys() & _THIRD_OPTIONS or "idle" in fit.retvals or saved.benchmarks)
     record = {
         "format": FORMAT,
         # A model that an earlier release could hold stays open to it.
         "version": 3 if is_third else 1 if is_first and not any(newer.values()) else 2,
         "model": saved.model,
         "options": options,
-        "data": encode(_kept(panel, columns)),
+        "data": encode(_kept(saved, columns)),
         "step": panel.grid.step,
         "covariates": covariates.names,
         "formula": _encode_formula(covariates) if isinstance(covariates, Formula) else None,
@@ -128,6 +143,8 @@ def write(
         "first_period": saved.first_period,
         "labels_checked": True,
         **newer,
+        **remarks,
+        "benchmarks": [encode(vars(targets)) for targets in saved.benchmarks],
     }
     with replacing(path) as scratch:
         scratch.write_bytes(gzip.compress(json.dumps(record).encode(), 6, mtime=0))
@@ -172,8 +189,9 @@ def _restore(record: dict[str, Any], scope: Mapping[str, Any], trusted: bool) ->
     if isinstance(options.get("effects"), list):
         options["effects"] = [_component(scope, trusted, *part) for part in options["effects"]]
     spec = Specification.from_options(**options)
-    if not record.get("labels_checked"):
-        spec = _with_labels_as_saved(spec, table)
+    with collecting() as doubts:
+        if not record.get("labels_checked"):
+            spec = _with_labels_as_saved(spec, table)
     subclass, arguments = record.get("subclass") or (None, {"tuple": [[], {"dict": []}]})
     stored.check_arguments(arguments := decode(arguments))
     if not trusted:
@@ -200,6 +218,13 @@ def _restore(record: dict[str, Any], scope: Mapping[str, Any], trusted: bool) ->
     if record.get("selection") is not None:
         selection = decode(record["selection"]).set_index("step")
     panel = Panel(table, spec, covariates, record["step"], len(table))
+    parts: list[Any] = record.get("findings") or [[], []]
+    of_data, noted = ([stored.finding(row) for row in decode(part)] for part in parts)
+    # Those that the data still show are worded as they are now.
+    seen = {finding.kind for finding in panel.findings} - {"areas", "neighbours"}
+    panel.findings += [finding for finding in of_data if finding.kind not in seen] + doubts
+    benchmarks = [decode(targets) for targets in record.get("benchmarks") or ()]
+    stored.check_benchmarks(benchmarks)
     count, block = len(panel.param_names), panel.y.size // len(panel.places)
     require_in_ration(count * (count + block**2), f"A model of {count:,} parameters")
     if record["first_period"] >= len(panel.times):
@@ -220,6 +245,9 @@ def _restore(record: dict[str, Any], scope: Mapping[str, Any], trusted: bool) ->
         record["first_period"],
         subclass,
         arguments,
+        tuple(Targets(**targets) for targets in benchmarks),
+        noted,
+        record.get("release"),
     )
 
 
@@ -244,6 +272,7 @@ def _with_labels_as_saved(spec: Specification, table: pd.DataFrame) -> Specifica
         f"The labels {first_few(texts, 3)} are read as months, as when the model was saved. If "
         "they are not, fit it again with freq=.",
         SAEWarning,
+        "guess",
     )
     return replace(spec, freq="M")
 

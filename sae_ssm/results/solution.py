@@ -31,10 +31,20 @@ from sae_ssm.exceptions import (
     warn,
 )
 from sae_ssm.families import RUNAWAY
+from sae_ssm.findings import NOTE, SERIOUS
 from sae_ssm.linalg import Array, diagonal, transpose
 from sae_ssm.results.bootstrap import Bootstrap
 from sae_ssm.results.cells import Cells
+from sae_ssm.results.covariance import ErrorCovariance, of_blocks
 
+#: A word in the name of the step of `select` that tries each option.
+_STEPS = {
+    "trend": "trend",
+    "seasonal": "season",
+    "size": "sizes",
+    "neighbours": "neighbours",
+    "ar1": "autoregression",
+}
 LOST_DIGITS = (
     "The Kalman filter loses too many digits on these data, as it can when the first period's "
     "variances differ by many orders of magnitude."
@@ -108,10 +118,25 @@ class Solution:
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.panel, self.unsettled, self.fit)
 
-    def _remember(self, what: str, key: Any, compute: Callable[[], Any]) -> Any:
+    def remember(self, what: str, key: Any, compute: Callable[[], Any]) -> Any:
         if (what, key) not in self._memo:
             self._memo[what, key] = compute()
         return self._memo[what, key]
+
+    def tried(self, option: str) -> bool:
+        """Whether the model has an option, or `select` has weighed it, so that it is no advice."""
+        spec, steps = self.panel.spec, self.fit.selection
+        if option == "error_acf":
+            return self.panel.correlation is not None
+        if option == "select":
+            return steps is not None
+        given = getattr(spec, option, None)
+        if (given is not None and given is not False) or option in (
+            type(part).__name__.lower() for part in spec.components
+        ):
+            return True
+        word = _STEPS.get(option)
+        return steps is not None and word is not None and any(word in step for step in steps.index)
 
     def before(self, period: int) -> Solution:
         """This fit with no direct estimate from `period` on."""
@@ -133,7 +158,7 @@ class Solution:
 
     def predictor(self, information_set: str) -> Predictor:
         make = partial(Predictor, self.blocks, information_set, part=self.target)
-        return self._remember("predictor", information_set, make)
+        return self.remember("predictor", information_set, make)
 
     def loglike(self, restricted: bool) -> float:
         return float(self.engine.loglike(restricted)[0])
@@ -208,7 +233,7 @@ class Solution:
         so it must allow for an estimate near 0 being too small."""
         if mse != "second_order" or not self.fit.free.any():
             return None
-        return self._remember("error", of_difference, partial(self._new_error, of_difference))
+        return self.remember("error", of_difference, partial(self._new_error, of_difference))
 
     def _new_error(self, of_difference: bool) -> EstimationError:
         uncertainty = self.uncertainty
@@ -263,7 +288,7 @@ class Solution:
         if (error := self._estimation_error("second_order")) is None:
             return np.zeros(self.panel.y.shape)
         make = partial(error.of, self.predictor(information_set))
-        return self.system.by_series(self._remember("extra", information_set, make)[0])
+        return self.system.by_series(self.remember("extra", information_set, make)[0])
 
     def with_total(self, information_set: str, mse: str, totals: Totals) -> Array:
         """Each cell's error covariance with its own sum."""
@@ -277,6 +302,19 @@ class Solution:
             found = covariance_with_total(predictor, self._estimation_error(mse, kind), some)
             np.copyto(result, system.by_series(found), where=lifted == kind)
         return result
+
+    def _kept_errors(self, information_set: str, mse: str, lag: int) -> ErrorCovariance:
+        key = information_set, mse, 0 if self.has_blocks else lag
+        return self.remember("errors", key, partial(self.errors, *key))
+
+    def errors(self, information_set: str, mse: str, lag: int) -> ErrorCovariance:
+        """That of all the cells, within a period and `lag` periods apart at least.
+
+        With a `target` it is naive, and of that part and then of the whole theta.
+        """
+        if self.target is not None:
+            return of_blocks([self.predictor("smoothed"), Predictor(self.blocks)], None)
+        return of_blocks([self.predictor(information_set)], self._estimation_error(mse))
 
     def change_variance(self, lag: int, mse: str) -> Array:
         """The MSE of each smoothed theta less that `lag` periods before."""
@@ -353,7 +391,7 @@ class Solution:
 
     def plain_residuals(self) -> Array:
         """`residuals` with a fixed seed, kept for the checks that run unasked."""
-        return self._remember("residuals", 0, lambda: self.residuals(np.random.default_rng(0)))
+        return self.remember("residuals", 0, lambda: self.residuals(np.random.default_rng(0)))
 
     def residual_sum_covariance(self, weights: Array) -> Array:
         """That of the sums of weights * (y - estimate), for n sets of weights: w' R P R w."""
@@ -416,8 +454,19 @@ class Solution:
         exact &= information_set != "predicted"
         exact &= self.target is None
         with_total = None if mse == "bootstrap" else partial(self.with_total, information_set, mse)
+        errors = partial(
+            self._kept_errors, information_set, "naive" if mse == "naive" else "second_order"
+        )
         cells = Cells.of(
-            panel, periods, predicted, naive, variance, exact, with_total, self.plain_residuals
+            panel,
+            periods,
+            predicted,
+            naive,
+            variance,
+            exact,
+            with_total,
+            self.plain_residuals,
+            errors,
         )
         if not quiet and (lost := cells.shown & np.isnan(cells.estimate)).any():
             warn(
@@ -425,6 +474,8 @@ class Solution:
                 f"coefficients, so {lost.sum():,} {information_set} estimate(s) are NaN. The "
                 "smoothed estimates have a value there.",
                 EstimationWarning,
+                "fit",
+                NOTE,
             )
         return cells
 
@@ -462,13 +513,15 @@ class StepwiseSolution(Solution):
                 "not converge: up to then, all the estimates behind a coefficient are 0 (or all "
                 "1). Use the smoothed estimates there.",
                 ConvergenceWarning,
+                "fit",
+                SERIOUS,
             )
         return [system.gaussian for system, _ in cuts]
 
     def _each_period(
         self, information_set: str, take: Callable[[Solution, str, int], Any]
     ) -> list[Any]:
-        cuts = self._remember("cuts", information_set, partial(self._cuts, information_set))
+        cuts = self.remember("cuts", information_set, partial(self._cuts, information_set))
         # With the later data hidden the two are the same, and the blocks smooth faster.
         same, fit = (
             "smoothed" if self.engine is self.blocks else information_set,
@@ -504,6 +557,16 @@ class StepwiseSolution(Solution):
             return solution.with_total(same, mse, now)[:, t]
 
         return np.transpose(self._each_period(information_set, take))
+
+    def errors(self, information_set: str, mse: str, lag: int) -> ErrorCovariance:
+        if information_set == "smoothed":
+            return super().errors(information_set, mse, lag)
+        cells = np.arange(self.panel.y.size).reshape(self.panel.y.shape)
+        return ErrorCovariance.by_period(
+            self._each_period(
+                information_set, lambda s, i, t: s.errors(i, mse, 0).of_cells(cells[:, t])
+            )
+        )
 
     def state_covariance(self, information_set: str) -> Array:
         if information_set == "smoothed":

@@ -19,9 +19,10 @@ from sae_ssm.choices import ADJUSTED, METHODS
 from sae_ssm.components import Component
 from sae_ssm.data.specification import Specification
 from sae_ssm.exceptions import FileFormatError
+from sae_ssm.findings import SEVERITIES, Finding
 
 Check = Callable[[Any], bool]
-_MOST_COMPONENTS = 100
+_MOST_COMPONENTS, _MOST_BENCHMARKS = 100, 1000
 _ELSEWHERE = re.compile(r"[/\\~]\S|[A-Za-z]:[/\\]|\w+://")
 
 
@@ -64,6 +65,8 @@ FIELDS: dict[str, Check] = {
     "retvals": _of(dict),
     "cov_type": _optional(_of(str)),
     "subclass": _optional(lambda value: len(value) == 2 and isinstance(value[0], str)),
+    "benchmarks": _optional(_list_of(_of(dict), _MOST_BENCHMARKS)),
+    "release": _optional(_of(dict)),
 }
 #: The decoded options that `Specification` would take in more forms than a model ever stores.
 OPTIONS: dict[str, Check] = {
@@ -87,6 +90,30 @@ def check_options(options: Mapping[str, Any]) -> None:
     for name in OPTIONS.keys() & options.keys():
         if not _optional(OPTIONS[name])(options[name]):
             raise ValueError(f"its option {name} cannot be as stored")
+
+
+def check_benchmarks(benchmarks: list[dict[str, Any]]) -> None:
+    labelled = _optional(_of(str, int, float, pd.Series))
+    for found in benchmarks:
+        if not (
+            found["totals"].dtype.kind == "f"
+            and labelled(found["by"])
+            and labelled(found["weights"])
+        ):
+            raise ValueError("a benchmark cannot be as stored")
+        if not (found["variance"] is None or found["variance"].index.equals(found["totals"].index)):
+            raise ValueError("a benchmark's variances are not those of its totals")
+
+
+def finding(row: list[Any]) -> Finding:
+    found = Finding(*row)
+    texts = found.kind, found.message, found.remedy, found.warning or ""
+    labels = _optional(_of(str, int, float, tuple, pd.Period, pd.Timestamp))
+    if found.severity not in SEVERITIES or not all(map(_of(str), texts)):
+        raise ValueError("a finding cannot be as stored")
+    if not (labels(found.area) and labels(found.time)):
+        raise ValueError("a finding's place cannot be as stored")
+    return found
 
 
 def check_component(kind: type[Component], attributes: dict[str, Any], is_ours: bool) -> None:

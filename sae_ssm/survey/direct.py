@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sae_ssm.exceptions import SpecificationError, check_choice
+from sae_ssm.findings import carrying
 from sae_ssm.linalg import Array
 from sae_ssm.survey import cautions
 from sae_ssm.survey.records import Records, divide
@@ -33,6 +34,7 @@ def mean_variance(sample: Source) -> Array:
     return np.where(sample.records.areas.n > 0, variance, np.nan)
 
 
+@carrying
 def expansion(sample: Source) -> pd.DataFrame:
     """The weighted sum over each area's records, with its variance.
 
@@ -57,6 +59,7 @@ def expansion(sample: Source) -> pd.DataFrame:
     return sample.table(estimate=records.areas.wy, variance=variance)
 
 
+@carrying
 def hajek(sample: Source) -> pd.DataFrame:
     """The weighted mean of each area's records, with its variance.
 
@@ -85,6 +88,7 @@ def _ratio(sample: Source) -> Array:
     return divide(sample.records.areas.wy, sample.records.areas.wx)
 
 
+@carrying
 def ratio(sample: Source) -> pd.DataFrame:
     """Each area's weighted total of y over that of x, such as an unemployment rate.
 

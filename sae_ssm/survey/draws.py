@@ -55,5 +55,6 @@ def recall(table: Any, index: pd.Index, scheme: Scheme, argument: str) -> Array 
         f"There is no variance, since {argument} does not carry estimates from the same replicate "
         "weights. Pass it unchanged from an estimator of the same Sample.",
         EstimationWarning,
+        "survey",
     )
     return None

@@ -15,6 +15,7 @@ from sae_ssm.engines.prediction import Predictor
 from sae_ssm.engines.structure import Effects
 from sae_ssm.engines.system import System
 from sae_ssm.exceptions import SpecificationError, check_choice
+from sae_ssm.findings import carrying
 from sae_ssm.linalg import Array
 from sae_ssm.survey import cautions, draws, replication
 from sae_ssm.survey.records import divide
@@ -122,6 +123,7 @@ def poststratified_total(sample: Source, fill: str = "synthetic") -> Array:
     return add_up(sample, sample.frame.size, np.where(cells.n > 0, cells.mean, filler))
 
 
+@carrying
 def poststratified(sample: Source, *, fill: str = "synthetic", ratio: bool = False) -> pd.DataFrame:
     """Each cell's sample mean times its population count, summed over the area's groups.
 

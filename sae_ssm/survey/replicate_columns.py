@@ -52,6 +52,7 @@ class Columns:
             f"Left out of replicate_weights=, which then has {sum(kept)} columns: {strays}. List "
             "only the replicates.",
             EstimationWarning,
+            "survey",
         )
         return Columns([n for n in self.names if n not in reasons], self.weights[kept], self.full)
 
@@ -98,6 +99,7 @@ def read_columns(
             f"which add to the variances, first at {columns.describe_rows(table, masked, 1)}. If "
             "the 0 is there to leave them out, drop those records.",
             EstimationWarning,
+            "survey",
         )
     return found
 
@@ -172,6 +174,7 @@ def _check_levels(found: Columns, weight: str, factors: bool) -> None:
             "difference counts as variance. Give the full weight that they were made for, and "
             "adjust them as it was adjusted.",
             EstimationWarning,
+            "survey",
         )
 
 
@@ -194,4 +197,5 @@ def _check_kinship(found: Columns, weight: str) -> None:
             f"does not rise with {weight!r} as the other columns do. If it is not a replicate, the "
             "variances are wrong: leave it out.",
             EstimationWarning,
+            "survey",
         )

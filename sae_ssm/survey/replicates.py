@@ -100,6 +100,7 @@ def _check_scale(given: Columns, scheme: Scheme, kind: str | None) -> None:
             + advice
             * bool(typical < 1 and kind != "jkn"),
             EstimationWarning,
+            "survey",
         )
 
 

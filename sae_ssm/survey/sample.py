@@ -20,6 +20,7 @@ from sae_ssm.exceptions import (
     first_few,
     warn,
 )
+from sae_ssm.findings import NOTE, keeping
 from sae_ssm.linalg import Array
 from sae_ssm.memory import require_memory
 from sae_ssm.survey.linearisation import Linearisation
@@ -97,6 +98,7 @@ class Sample(Source):
     areas: pd.Index
     warns = True
 
+    @keeping
     def __init__(
         self,
         data: pd.DataFrame,
@@ -209,6 +211,7 @@ class Sample(Source):
                 f"{columns.describe_rows(table, unplaced, 1)}. If they belong to an area, fill it "
                 "in, or its expansion total is too low. If not, give them a weight of 0.",
                 MissingDataWarning,
+                "survey",
             )
         if (silent := inside & ~answered).any():
             warn(
@@ -216,6 +219,7 @@ class Sample(Source):
                 f"{columns.describe_rows(table, silent, 1)}. The weights are not raised, so "
                 "expansion totals are too low unless you adjust them for non-response.",
                 MissingDataWarning,
+                "survey",
             )
 
     def _code(
@@ -388,7 +392,7 @@ class Sample(Source):
     def caution(self, domains: Array, problem: str, advice: str) -> None:
         if domains.any():
             where = self._describe(domains.T, ("area", "time"))
-            warn(f"{problem} in {where}. {advice}", EstimationWarning)
+            warn(f"{problem} in {where}. {advice}", EstimationWarning, "survey", NOTE)
 
     def require_groups(self, lacking: Array) -> None:
         if lacking.any():

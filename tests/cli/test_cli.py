@@ -25,19 +25,6 @@ from tests.panels import moving_together
 FIT = 'fit panel.csv --formula "estimate ~ register" --se se'
 
 
-@pytest.fixture
-def run(workspace, capsys):
-    def command(line, status=0):
-        try:
-            assert main(shlex.split(line)) == status
-        except SystemExit as stop:
-            assert stop.code == status
-        captured = capsys.readouterr()
-        return captured.err if status else captured.out
-
-    return command
-
-
 def library(cls=sae_ssm.EBLUP3, data=None, **options):
     data = sae_ssm.datasets.load_panel() if data is None else data
     return cls.from_formula("estimate ~ register", data, se="se", **options)
@@ -67,9 +54,8 @@ def test_a_cross_section(run):
     data.to_csv("panel.csv", index=False)
     pd.DataFrame({"nation": ["all"], "total": [85000]}).to_csv("totals.csv", index=False)
     run(f"{FIT} --model FayHerriot --method ml --benchmark totals.csv --plot a.svg --out out.csv")
-    assert_allclose(
-        written("out.csv"), library(sae_ssm.FayHerriot, data).fit(method="ml").estimates()
-    )
+    expected = library(sae_ssm.FayHerriot, data).fit(method="ml").benchmarked(85000)
+    assert_allclose(written("out.csv"), expected.estimates())
     assert pd.read_csv("out-benchmarked.csv")["estimate"].sum() == pytest.approx(85000)
 
 
@@ -190,7 +176,7 @@ def test_a_mistake_is_one_message_and_changes_nothing(run, workspace, line, mess
         ("--forecast 2 --future totals.csv", "'area' for --future"),
         ("--forecast 0", "--forecast must"),
         ("--benchmark lost.csv", "lost.csv"),
-        ("--benchmark totals.csv --by region", "'region'"),
+        ("--benchmark totals.csv --totals-column sum", "'sum'"),
         ("--benchmark totals.csv --totals-variance -1", "--totals-variance must"),
         ("--aggregate --by regoin", "Did you mean 'region'"),
         ("--aggregate --weights region", "(--weights) should hold numbers"),

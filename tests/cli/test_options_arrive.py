@@ -67,14 +67,9 @@ def test_the_level_the_information_set_and_the_benchmarks_options(data):
     mean, cov, w = oracle.mean[now], oracle.cov[np.ix_(now, now)], data["size"].to_numpy()[now]
     share = w * np.diag(cov) / (w**2 @ np.diag(cov))
     kept = np.eye(len(w)) - np.outer(share, w)
-    expected = {
-        "out.csv": (mean, np.diag(cov)),
-        "out-totals.csv": (np.array([w @ mean]), np.array([w @ cov @ w])),
-        "out-benchmarked.csv": (
-            mean + share * (totals[2003] - w @ mean),
-            np.diag(kept @ cov @ kept.T) + 4 * share**2,
-        ),
-    }
+    areas = mean + share * (totals[2003] - w @ mean), np.diag(kept @ cov @ kept.T) + 4 * share**2
+    total = np.array([totals[2003]]), np.array([4.0])
+    expected = {"out.csv": areas, "out-benchmarked.csv": areas, "out-totals.csv": total}
     for name, (estimate, mse) in expected.items():
         table = pd.read_csv(name).query("time == 2003")
         assert_matches(table, estimate, mse)

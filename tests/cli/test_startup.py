@@ -15,7 +15,7 @@ from sae_ssm.families import FAMILIES
 from sae_ssm.simulation import PAPERS
 from sae_ssm.survey.direct import DIRECT
 
-COMMANDS = ["demo", "direct", "fit", "compare", "study"]
+COMMANDS = ["demo", "direct", "fit", "update", "compare", "study"]
 
 
 def fresh(program):

@@ -357,7 +357,6 @@ def test_options_that_do_not_go_with_series(options):
         lambda res: res.filter_results,
         lambda res: res.states.smoothed_cov,
         lambda res: res.impulse_responses(),
-        lambda res: res.report("report.html"),
         lambda res: res.get_forecast(1, exog="forecast"),
         lambda res: res.across_series([1, -1]),
         lambda res: res.across_series({"c": 1}),

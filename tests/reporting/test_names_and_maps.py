@@ -28,7 +28,7 @@ def test_names_lead_the_tables_and_change_no_number(tmp_path):
     res = fit(DATA.sample(frac=1, random_state=0))
     pd.testing.assert_frame_equal(res.estimates().iloc[:, 1:], fit(names=None).estimates())
     res.save(tmp_path / "m.sae", columns=[])
-    new = DATA.query("time == 2024").assign(time=2025).drop(columns="town")
+    new = DATA.query("time == 2024").eval("time = 2025\nse = se + 1").drop(columns="town")
     wide = DATA.pivot(index="time", columns="area")
     by_area = DATA.groupby("area")["town"].first()[::-1]
     for table in (

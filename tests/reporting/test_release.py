@@ -104,7 +104,7 @@ def test_the_verdict_covers_what_no_test_does(tmp_path):
     other = model(data.assign(estimate=100 * data["estimate"], se=100 * data["se"])).fit()
     assert "in the same units" in text_of(res, path, previous=other)
     with pytest.warns(sae_ssm.exceptions.SAEWarning, match="vary only"):
-        assert "vary less than" in text_of(model(data.assign(se=6.0)).fit(method="reml"), path)
+        assert "vary only" in text_of(model(data.assign(se=6.0)).fit(method="reml"), path)
     data.astype({"estimate": object}).assign(
         estimate=lambda d: d["estimate"].mask(d.index == 7, "20+")
     ).to_csv(tmp_path / "data.csv", index=False)

@@ -99,7 +99,7 @@ def test_benchmarking(method):
 def test_benchmark_labels_and_skipped_periods():
     res = model(panel()).fit()
     totals = pd.Series(160.0, index=range(2001, 2007))
-    with pytest.raises(DataError, match="Missing from totals: 2001. Only in totals: 2007"):
+    with pytest.raises(DataError, match="Only in totals: 2007"):
         res.benchmark(totals.rename({2001: 2007}))
     table = res.benchmark(totals.where(totals.index > 2001))
     assert (table.xs(2001, level=1)["adjustment"] == 0).all()

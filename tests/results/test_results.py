@@ -231,7 +231,7 @@ def test_case_2_asks_for_a_future_beta(engine):
 @pytest.mark.parametrize("effects", ["random_walk", "rao_yu"])
 def test_append_extend_and_apply(effects):
     data, past, new = split(first_new=2005)
-    new = pd.concat([new, new.iloc[:1].assign(area="new")])
+    new = pd.concat([new, new.iloc[:2].assign(area="new")])
     data = pd.concat([past, new])
     res, whole = (
         model(past, effects=effects, error_acf=[0.3]).fit(),

@@ -37,6 +37,7 @@ MODELS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:1 area.s. of 2004 have no row")
 @pytest.mark.parametrize("name", MODELS)
 def test_a_loaded_model_is_the_same_and_forecasts_and_appends(name, tmp_path):
     res = MODELS[name]()

@@ -1,0 +1,134 @@
+"""``sae-ssm update``"""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import sae_ssm
+from sae_ssm.choices import FILLS
+from sae_ssm.cli import checks, common, geography, models, recipe
+from sae_ssm.cli.extras import Extras
+from sae_ssm.cli.publish import publish
+from sae_ssm.data import columns, new_rows
+from sae_ssm.data.names import as_text
+from sae_ssm.exceptions import DataError, SAEWarning, SpecificationError, warn
+from sae_ssm.findings import SERIOUS, collecting
+
+
+def run(args: argparse.Namespace) -> None:
+    previous = sae_ssm.load(args.saved)
+    panel = previous._solution.panel
+    if panel.spec.time is None:
+        raise SpecificationError(
+            f"{args.saved} is a cross-section, which has no next period. Run sae-ssm fit on the "
+            "new file."
+        )
+    repeated, boundaries = recipe.repeat(previous, args)
+    args.area, args.time, args.series = panel.spec.area, panel.spec.time, panel.spec.series
+    if args.boundaries:
+        boundaries = geography.boundaries(args.boundaries, args)
+    _stand_in_for_future(args, repeated)
+    rows, given = _new_rows(panel, args), {}
+    if args.error_cov is not None:
+        given["error_cov"] = models.read_by_label(args.error_cov, args, [args.area, args.time])
+    with collecting(quiet=True):
+        model = previous._origin._with_data(rows, None, dict(given), True, True, True)
+    latest = _check_new(panel, model._panel, args)
+
+    if not args.save:
+        args.save, repeated = args.saved, repeated | {"save"}
+    for name in repeated.intersection(recipe.OUTPUTS):
+        periods = as_text(_latest(panel)), as_text(latest)
+        folder, tables = Path(args.saved).parent, checks.tables(args)
+        setattr(args, name, recipe.new_name(getattr(args, name), folder, *periods, tables))
+    names = checks.release(args)
+    checks.plotted(model, args)
+    extras = Extras(names, args, model)
+
+    options = {} if args.maxiter is None else {"maxiter": args.maxiter}
+    plain = previous._with_benchmarks(())  # the old totals are judged once the new ones are in
+    results = plain.append(rows, refit=True, fit_kwargs=options, revise=True, **given)
+    results = extras.benchmarked(results._with_benchmarks(previous._benchmarks, quiet=True))
+    if _is_benchmarked(previous) and not _is_benchmarked(results):
+        warn(
+            f"The last release was benchmarked, and {as_text(latest)} has no total, so its figures "
+            "are not. Give that total with --benchmark FILE.",
+            SAEWarning,
+            "benchmark",
+            SERIOUS,
+            time=latest,
+        )
+    publish(results, extras, previous, boundaries if args.report else None, args)
+
+
+def _stand_in_for_future(args: argparse.Namespace, repeated: set[str]) -> None:
+    """What was known of the last release's future says nothing of this one's."""
+    if "future" in repeated and args.future not in FILLS:
+        name, args.future = args.future, args.fill or ("last" if args.series else "forecast")
+        how = "carried forward" if args.future == "last" else "projected"
+        warn(
+            f"The last forecast had its covariates from {name}; this one's are {how}. Give the new "
+            "ones with --future FILE.",
+            SAEWarning,
+            "forecast",
+        )
+    elif "fill" in repeated and args.future in FILLS:
+        args.fill = None
+    if "future_coef" in repeated:
+        warn(
+            "The forecast has the coefficients that were given for the last one. Give its own with "
+            "--future-coef.",
+            SAEWarning,
+            "forecast",
+        )
+
+
+def _new_rows(panel: Any, args: argparse.Namespace) -> pd.DataFrame:
+    rows = common.read_like(panel, args.file, args, main=True)
+    for key in panel.spec.keys:
+        columns.labels(rows, key, args.file)
+    if args.smooth_variances is not None:  # on all periods, as a new fit would
+        columns.column(rows, args.se or args.variance, args.file)
+        attrs, rows = rows.attrs, new_rows.with_revisions(panel, rows, True)[0]
+        rows[panel.spec.variance], rows.attrs = models.smoothed_variances(rows, args), attrs
+    return rows
+
+
+def _latest(panel: Any) -> Any:
+    return panel.times[panel.observed.any(axis=0)][-1]
+
+
+def _check_new(panel: Any, longer: Any, args: argparse.Namespace) -> Any:
+    """The period being released, unless the file has nothing that the fit lacks."""
+    if (latest := _latest(longer)) != _latest(panel):
+        return latest
+    pairs = ((getattr(panel, n), getattr(longer, n)) for n in ("direct", "variance", "exog"))
+    if (
+        all(a.shape == b.shape and np.allclose(a, b, 1e-9, 0, True) for a, b in pairs)
+        and not args.benchmark
+    ):
+        raise DataError(
+            f"{args.file} has nothing that {args.saved} lacks: its estimates end in "
+            f"{as_text(latest)}, and none is revised. Check that it is not the last release's file "
+            "sent again."
+        )
+    warn(
+        f"The new file has no period after {as_text(latest)}, so this release only revises the "
+        "last. Check that it is not an old file sent again.",
+        SAEWarning,
+        "repeated",
+        time=latest,
+    )
+    return latest
+
+
+def _is_benchmarked(results: Any) -> bool:
+    """Whether the period being released has a total."""
+    panel = results._solution.panel
+    last = panel.times.get_loc(_latest(panel))
+    return any(last in b.periods(panel)[b.totals.notna()] for b in results._benchmarks)

@@ -1,0 +1,37 @@
+"""Results remember what their methods warn of, and each table carries its own findings."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import pandas as pd
+
+from sae_ssm.findings import CAUTION, SERIOUS, Finding, attach, collecting, distinct
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def noting(method: _Method) -> _Method:
+    """For a method of an object with a list `_noted`, and perhaps findings of its own."""
+
+    @wraps(method)
+    def wrapped(self: Any, *args: Any, **kwargs: Any) -> Any:
+        with collecting() as found:
+            result = method(self, *args, **kwargs)
+        if found:
+            self._noted[:] = distinct([*self._noted, *map(unpublished, found)])
+        if isinstance(result, pd.DataFrame):
+            attach(result, [*getattr(self, "_own_findings", ()), *found])
+        elif hasattr(result, "_own_findings"):
+            result._own_findings = found
+        return result
+
+    return cast(_Method, wrapped)
+
+
+def unpublished(finding: Finding) -> Finding:
+    """A table may have been a first try, so its finding is serious only where it is published."""
+    return replace(finding, severity=CAUTION) if finding.severity == SERIOUS else finding
