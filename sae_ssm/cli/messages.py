@@ -17,7 +17,7 @@ _RENAMED: dict[str, Any] = {
         "--error-acf "
         + " ".join(f"{r:.4g}" for r in sae_ssm.multiyear_acf(int(found[1]), int(found[2] or 1)))
     ),
-    r"error_acf=\[0\]": "--error-acf 0",
+    r"error_acf=\[([\d., ]+)\]": lambda found: "--error-acf " + found[1].replace(",", ""),
     r"percent=False": "--no-percent",
     r"mean=False": "a sum, without --mean,",
     r"dayfirst=True(?=[,.])": "--day-first",

@@ -25,7 +25,7 @@ MODELS: dict[str, tuple[type[sae_ssm.TimeSeriesEBLUP], dict[str, Any]]] = {
     "dynamic": (sae_ssm.RaoYu, {"dynamic": True}),
     "general": (sae_ssm.TimeSeriesEBLUP, {}),
 }
-_PASSED_ON = (
+PASSED_ON = (
     "area time variance se cv moe lower upper moe_level n trials exposure offset family "
     "coefficients effects census_time census_coef known_coef effect_scale error_acf transform "
     "percent freq missing engine moving region size neighbours trend seasonal names series "
@@ -68,7 +68,7 @@ def smoothed_variances(data: pd.DataFrame, args: argparse.Namespace) -> pd.Serie
 
 
 def _options(data: pd.DataFrame, args: argparse.Namespace) -> dict[str, Any]:
-    options = {key: value for key in _PASSED_ON if (value := getattr(args, key)) is not None}
+    options = {key: value for key in PASSED_ON if (value := getattr(args, key)) is not None}
     for name in (name for name in CONSTANT if name in options and options[name] not in data):
         with suppress(ValueError):  # a misspelt column, which the model will name
             options[name] = float(options[name])

@@ -31,7 +31,8 @@ _FIT_EXAMPLES = """examples:
   sae-ssm fit panel.csv --formula "estimate ~ register" --se se --model auto --region region"""
 _UPDATE_EXAMPLES = """\
 An option that is not given is the last release's. Files that are not named go beside MODEL, under
-the last release's names with the new period in them, and replace nothing.
+the last release's names with the new period in them, and replace nothing. To change the model,
+run fit with --previous.
 
 examples:
   sae-ssm fit panel.csv --formula "estimate ~ register" --se se --out out.xlsx --save model.sae

@@ -29,6 +29,8 @@ def run(args: argparse.Namespace) -> None:
             "new file."
         )
     repeated, boundaries = recipe.repeat(previous, args)
+    for name in (*models.PASSED_ON, "method"):  # so that a remedy comes in the flags of ``fit``
+        vars(args).setdefault(name)
     args.area, args.time, args.series = panel.spec.area, panel.spec.time, panel.spec.series
     if args.boundaries:
         boundaries = geography.boundaries(args.boundaries, args)

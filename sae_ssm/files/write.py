@@ -38,6 +38,7 @@ _LINE, _TALLEST = 15, 409
 _WIDE = re.compile(r"[\u2e80-\ud7a3\uff01-\uff60]")
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 _ON_SCALE = ("direct", "direct_se", "estimate", "se", "lower", "upper")
+_EACH_ITS_OWN = "by cell"
 _LIKE_ESTIMATE = ("unbenchmarked", "adjustment", "revision", "previous", "total", "before")
 _NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _SHEET_NAME = re.compile(r"(?!')[^\\/?*\[\]:\x00-\x1f]+(?<!')")
@@ -285,7 +286,7 @@ def _format(sheet: Any, table: pd.DataFrame) -> None:
         for cell in cells[:1] if right and not long else cells:
             cell.alignment = alignment
         for cell in cells[1:] if style else ():
-            cell.number_format = style
+            cell.number_format = _significant(cell.value) if style == _EACH_ITS_OWN else style
     for row in np.flatnonzero(lines > 1).tolist():
         sheet.row_dimensions[row + 1].height = min(_LINE * int(lines[row]) + 3, _TALLEST)
     sheet.print_title_rows = "1:1"
@@ -323,6 +324,13 @@ def decimals(values: pd.Series, errors: pd.Series | None = None) -> int:
     return 0
 
 
+def _significant(value: Any) -> str:
+    """The format that shows five digits of a number."""
+    if not isinstance(value, float) or not 1e-6 <= abs(value) < 1e9:
+        return "General"
+    return f"#,##0.{'0' * (4 - int(np.floor(np.log10(abs(value)))))}".rstrip(".")
+
+
 def _look(heading: str, values: pd.Series, table: pd.DataFrame) -> tuple[str | None, int]:
     """A column's number format and width. The cells keep all their digits."""
     width = max(_width(heading) + 3, 10)
@@ -346,8 +354,10 @@ def _look(heading: str, values: pd.Series, table: pd.DataFrame) -> tuple[str | N
         or "z" in table
         or (len(values) < 200 and sizes.min() < 1e-3 * sizes.max())
     )
-    if mixed or ((sizes % 1 == 0).all() and sizes.max() < 1e4):
+    if (sizes % 1 == 0).all() and sizes.max() < 1e4:
         return None, width + 2
+    if mixed:
+        return _EACH_ITS_OWN, width + 2
     on_scale = heading in _ON_SCALE
     errors = table["se"] if on_scale and "se" in table and table["se"].dtype == float else None
     places = decimals(values, errors)

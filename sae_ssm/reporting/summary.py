@@ -195,7 +195,7 @@ def gain(estimates: pd.DataFrame) -> pd.DataFrame:
 def notes(results: Any, solution: Any) -> list[str]:
     """What a reader should know of the model, which is no fault."""
     fit, panel = solution.fit, solution.panel
-    notes = [*dict.fromkeys(f"Benchmarked: {b.description}." for b in results._benchmarks)]
+    notes = []
     (_, upper), _, _ = results.model._ranges()
     for name, free, bounded in zip(results.params.index, fit.free, np.isfinite(upper), strict=True):
         if (
@@ -301,6 +301,7 @@ def summarise(results: Any, alpha: float, title: str | None, found: Iterable[Fin
         _table("Gain in precision over the direct estimates", gain(results.estimates())),
     ]
     summary.notes = [f"{_lead(finding)}{finding.text}" for finding in found]
+    summary.notes += dict.fromkeys(f"Benchmarked: {b.description}." for b in results._benchmarks)
     summary.notes += notes(results, solution)
     lines = [textwrap.fill(note, _WIDTH, subsequent_indent="  ") for note in summary.notes]
     if lines:

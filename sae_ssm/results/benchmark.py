@@ -328,4 +328,6 @@ def account(cells: Cells, benchmarks: Sequence[Targets]) -> pd.DataFrame:
         }
         tables.append(pd.DataFrame(table).dropna(subset="total"))
     whole = pd.concat(tables[::-1]) if tables else pd.DataFrame(columns=["region", "total"])
+    if "time" in whole:
+        whole = whole.iloc[np.argsort(cells.panel.times.get_indexer(whole["time"]), kind="stable")]
     return whole.set_index(list(whole.columns[: whole.columns.get_loc("total")]))

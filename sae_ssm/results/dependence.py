@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
+from sae_ssm.components import AR1, Independent
 from sae_ssm.data.panel import Panel
 from sae_ssm.data.specification import Specification
 from sae_ssm.engines.loadings import sum_by
@@ -67,9 +68,12 @@ def of_regions(test: Test, name: Any, panel: Panel, published: bool) -> Finding 
     if not (test.pvalue < 1e-3 and (ratio := test.statistic / test.df) > 1.3):
         return None
     coverage = 2 * stats.norm.cdf(1.96 / np.sqrt(ratio)) - 1
-    remedy = "Fit again with an effect for each of these regions. Give them as region=."
+    given = repr(name) if name in panel.table.columns else ""
+    remedy = f"Fit again with an effect for each of these regions. Give them as region={given}."
     if name in panel.regions:
         remedy = f"Give the regions an effect that passes, too. Add AR1(by={name!r}) to effects=."
+    if any(isinstance(p, AR1 | Independent) and p.by == name for p in panel.spec.components):
+        remedy = "If a region's areas share a sample, their errors may be correlated."
     return Finding.of(
         f"The areas of each {name!r} move together more than the model allows for (their "
         f"residuals' sums vary {ratio:.1f} times too much), so the intervals of such totals are "

@@ -83,7 +83,7 @@ def test_overlap_is_named_and_its_remedy_cures_it(tmp_path):
     assert (
         first["kind"] == "overlap" and not results.findings["remedy"].str.contains("select").any()
     )
-    approver = released(results, tmp_path)[1].split("</h1>")[1].split("</section>")[0]
+    approver = released(results, tmp_path)[1].split("</h1>")[1].split('<div id="analyst"')[0]
     assert "overlap" in approver and not ARGUMENT.search(re.sub("<[^>]+>", " ", approver))
     advice = eval(re.search(r"error_acf=(\[.*?\])", first["remedy"])[1])
     cured = sae_ssm.select("y ~ 1", data, se="se", error_acf=advice)

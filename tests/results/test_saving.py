@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import sae_ssm
+from sae_ssm.cli.main import main
 from sae_ssm.exceptions import FileFormatError, SAEWarning, SpecificationError
 from tests.oracle import Oracle
 from tests.panels import model, panel
@@ -158,6 +160,21 @@ def test_a_first_release_file_with_ambiguous_labels_opens_as_it_was_fitted():
     with pytest.warns(SAEWarning, match="read as months"):
         res = sae_ssm.load(Path(__file__).parents[1] / "data" / "format1_numbered.sae")
     assert res.model.nobs == 14 and res.llf == pytest.approx(-131.2711785)
+
+
+def test_format_3_still_opens(tmp_path):
+    """Generated counts, benchmarked by the command line. The file must never be rewritten."""
+    res = sae_ssm.load(shutil.copy(Path(__file__).parents[1] / "data" / "format3.sae", tmp_path))
+    assert res.llf == pytest.approx(-124.124504) and res.findings["kind"].tolist() == ["benchmark"]
+    assert_allclose(
+        res.estimates().loc[("001", 2021), ["estimate", "se"]], [0.0393419, 0.0122142], 1e-4
+    )
+    rows = sae_ssm.datasets.load_rates().query("area <= '012' and time == 2024")
+    rows.assign(events=(rows["rate"] * rows["n"] / 100).round()).to_csv(tmp_path / "new.csv")
+    (tmp_path / "t.csv").write_text("time,total\n2024,0.075\n")
+    files = [str(tmp_path / name) for name in ("format3.sae", "new.csv", "t.csv")]
+    assert main(["update", *files[:2], "--benchmark", files[2]]) == 0
+    assert set(pd.read_csv(tmp_path / "out-2024-totals.csv")["region"]) == {"A", "B"}
 
 
 def test_format_2_still_opens():
