@@ -20,14 +20,16 @@ from sae_ssm.findings import collecting
 class Extras:
     """The tables among `names`, with the files that they need already read."""
 
-    def __init__(self, names: list[str], args: argparse.Namespace, model: Any) -> None:
+    def __init__(
+        self, names: list[str], args: argparse.Namespace, model: Any, earlier: Any = ()
+    ) -> None:
         self.names, self._args = names, args
         self._future = (
             common.read_like(model._panel, args.future, args)
             if args.future and args.future not in FILLS
             else None
         )
-        self._benchmarks = totals.read(args, model._panel)
+        self._benchmarks = totals.read(args, model._panel, earlier)
 
     def rehearse(self, model: Any) -> None:
         """Make the tables at starting values, to meet the library's refusals ahead of the fit."""

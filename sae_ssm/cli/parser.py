@@ -75,7 +75,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _add_command(commands: Any, name: str, summary: str, examples: str) -> argparse.ArgumentParser:
     parser = commands.add_parser(name, help=summary, description=summary, epilog=examples)
-    parser.set_defaults(run=partial(_run, name), already_shown=(), repeated=())
+    parser.set_defaults(run=partial(_run, name), already_shown=(), repeated=(), inherited=())
     return parser
 
 

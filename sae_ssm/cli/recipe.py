@@ -58,6 +58,8 @@ def repeat(results: Any, args: argparse.Namespace) -> tuple[set[str], Any]:
         if record["kind"] != Path(args.file).suffix.lower():
             flags = {name: value for name, value in flags.items() if name not in _READING}
         flags = {name: value for name, value in flags.items() if name not in vars(args)}
+        if not isinstance(flags.get("totals_variance"), str):  # a number is of one level only
+            flags.pop("totals_variance", None)
         kept = parser.parse_args([w for item in flags.items() for w in _words(*item)])
         shown = [item for item in flags.items() if item[0] not in OUTPUTS]
         args.repeated = [word for item in shown for word in _words(*item)]
@@ -70,6 +72,7 @@ def repeat(results: Any, args: argparse.Namespace) -> tuple[set[str], Any]:
         raise FileFormatError(
             f"{args.saved} has a damaged record of its release. Make one anew with sae-ssm fit."
         ) from error
+    args.inherited = vars(kept).keys() - vars(args).keys()
     vars(args).update(vars(kept) | vars(args))
     return set(flags), boundaries
 
@@ -82,8 +85,6 @@ def _for_python(results: Any) -> dict[str, Any]:
         flags |= {"benchmark_method": targets.method, "mean": targets.mean}
         if isinstance(targets.weights, str):
             flags["weights"] = targets.weights
-        if targets.variance is not None and targets.variance.nunique() == 1:
-            flags["totals_variance"] = float(targets.variance.max())
     return {"flags": flags, "kind": ""}
 
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Sequence
+from itertools import combinations
 from typing import Any
 
 import pandas as pd
@@ -10,19 +12,59 @@ import pandas as pd
 from sae_ssm.cli import common
 from sae_ssm.data import columns
 from sae_ssm.data.names import as_text
-from sae_ssm.exceptions import DataError, first_few
+from sae_ssm.exceptions import DataError, SAEWarning, first_few, warn
+from sae_ssm.results.targets import Targets
+
+#: The argument of `benchmarked` that each flag gives.
+_FLAGS = {"weights": "weights", "mean": "mean", "benchmark_method": "method"}
 
 
-def read(args: argparse.Namespace, panel: Any) -> list[dict[str, Any]]:
-    """For each file, the arguments of `benchmarked`."""
+def read(
+    args: argparse.Namespace, panel: Any, earlier: Sequence[Targets] = ()
+) -> list[dict[str, Any]]:
+    """For each file, the arguments of `benchmarked`. `earlier` are the last release's."""
     found = [_benchmark(path, args, panel) for path in args.benchmark or ()]
     lacking = found and all(one["totals_variance"] is None for one in found)
-    if isinstance(args.totals_variance, str) and lacking:
+    if (
+        isinstance(args.totals_variance, str)
+        and lacking
+        and "totals_variance" not in args.inherited
+    ):
         raise DataError(
             f"--totals-variance {args.totals_variance} is neither a number nor a column of "
             f"{first_few(args.benchmark)}. Give one of those."
         )
-    return found
+    for (path, one), (later, other) in combinations(
+        zip(args.benchmark or (), found, strict=True), 2
+    ):
+        if (
+            one["by"] == other["by"]
+            and (pd.Series(one["totals"]) - other["totals"]).abs().max() > 0
+        ):
+            warn(
+                f"{path} and {later} have different totals of the same sums, and those of {later} "
+                "are met. Check that this is meant.",
+                SAEWarning,
+                "benchmark",
+            )
+    return [_like_earlier(one, earlier, args) for one in found]
+
+
+def _like_earlier(
+    new: dict[str, Any], earlier: Sequence[Targets], args: argparse.Namespace
+) -> dict[str, Any]:
+    """With the options of the last totals of the same regions, but for those just given."""
+    for old in [b for b in earlier if b.grouping == (new["by"] or "all areas")][-1:]:
+        new = new | {
+            name: getattr(old, name) for flag, name in _FLAGS.items() if flag in args.inherited
+        }
+        if (
+            new["totals_variance"] is None
+            and old.variance is not None
+            and old.variance.nunique() == 1
+        ):
+            new["totals_variance"] = float(old.variance.max())
+    return new
 
 
 def _benchmark(path: str, args: argparse.Namespace, panel: Any) -> dict[str, Any]:

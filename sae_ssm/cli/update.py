@@ -16,8 +16,9 @@ from sae_ssm.cli.extras import Extras
 from sae_ssm.cli.publish import publish
 from sae_ssm.data import columns, new_rows
 from sae_ssm.data.names import as_text
-from sae_ssm.exceptions import DataError, SAEWarning, SpecificationError, warn
+from sae_ssm.exceptions import DataError, SAEWarning, SpecificationError, first_few, warn
 from sae_ssm.findings import SERIOUS, collecting
+from sae_ssm.results.benchmark_review import totals_in
 
 
 def run(args: argparse.Namespace) -> None:
@@ -50,21 +51,13 @@ def run(args: argparse.Namespace) -> None:
         setattr(args, name, recipe.new_name(getattr(args, name), folder, *periods, tables))
     names = checks.release(args)
     checks.plotted(model, args)
-    extras = Extras(names, args, model)
+    extras = Extras(names, args, model, previous._benchmarks)
 
     options = {} if args.maxiter is None else {"maxiter": args.maxiter}
     plain = previous._with_benchmarks(())  # the old totals are judged once the new ones are in
     results = plain.append(rows, refit=True, fit_kwargs=options, revise=True, **given)
     results = extras.benchmarked(results._with_benchmarks(previous._benchmarks, quiet=True))
-    if _is_benchmarked(previous) and not _is_benchmarked(results):
-        warn(
-            f"The last release was benchmarked, and {as_text(latest)} has no total, so its figures "
-            "are not. Give that total with --benchmark FILE.",
-            SAEWarning,
-            "benchmark",
-            SERIOUS,
-            time=latest,
-        )
+    _check_benchmarked(previous, results, latest)
     publish(results, extras, previous, boundaries if args.report else None, args)
 
 
@@ -108,7 +101,12 @@ def _latest(panel: Any) -> Any:
 def _check_new(panel: Any, longer: Any, args: argparse.Namespace) -> Any:
     """The period being released, unless the file has nothing that the fit lacks."""
     if (latest := _latest(longer)) != _latest(panel):
+        _warn_of_gap(
+            longer.times.delete(np.unique(longer.row_time)).drop(panel.times, errors="ignore"), args
+        )
         return latest
+    if len(longer.times) > len(panel.times):  # a nowcast
+        return longer.times[-1]
     pairs = ((getattr(panel, n), getattr(longer, n)) for n in ("direct", "variance", "exog"))
     if (
         all(a.shape == b.shape and np.allclose(a, b, 1e-9, 0, True) for a, b in pairs)
@@ -129,8 +127,29 @@ def _check_new(panel: Any, longer: Any, args: argparse.Namespace) -> Any:
     return latest
 
 
-def _is_benchmarked(results: Any) -> bool:
-    """Whether the period being released has a total."""
-    panel = results._solution.panel
-    last = panel.times.get_loc(_latest(panel))
-    return any(last in b.periods(panel)[b.totals.notna()] for b in results._benchmarks)
+def _warn_of_gap(times: pd.Index, args: argparse.Namespace) -> None:
+    if len(times):
+        warn(
+            f"Neither {args.saved} nor {args.file} has {first_few(times)}. Check that the saved "
+            "model is the last release's.",
+            SAEWarning,
+            "gap",
+            time=times[0],
+        )
+
+
+def _check_benchmarked(previous: Any, results: Any, latest: Any) -> None:
+    """Each sum that had a total in the last release needs one in this."""
+    had, has = (
+        totals_in(fit._solution.panel, fit._benchmarks, fit._solution.panel.times.get_loc(time))
+        for fit, time in ((previous, _latest(previous._solution.panel)), (results, latest))
+    )
+    if lapsed := [name for name in had if name not in has]:
+        warn(
+            f"The last release was benchmarked, and {as_text(latest)} has no total for "
+            f"{first_few(lapsed)}. Give the new totals with --benchmark FILE.",
+            SAEWarning,
+            "benchmark",
+            SERIOUS,
+            time=latest,
+        )

@@ -21,7 +21,9 @@ def index_of(levels: list[pd.Index]) -> pd.Index:
     return pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0]
 
 
-def match_labels(ours: pd.Index, theirs: pd.Index, argument: str, extra_ok: bool = False) -> Array:
+def match_labels(
+    ours: pd.Index, theirs: pd.Index, argument: str, extra_ok: bool = False, advice: str = ""
+) -> Array:
     """Where each of our labels is among theirs. Mismatches are listed from both sides."""
     if theirs.has_duplicates:
         raise DataError(f"{argument} repeats {first_few(theirs[theirs.duplicated()])}. Keep one.")
@@ -34,6 +36,8 @@ def match_labels(ours: pd.Index, theirs: pd.Index, argument: str, extra_ok: bool
         raise DataError(
             f"The labels of {argument} do not match. Missing from {argument}: {lacking}. "
             f"Only in {argument}: {extra}. Give the same labels, of the same type, on both sides."
+            + advice
+            * bool(np.any(positions < 0))
         )
     return positions
 

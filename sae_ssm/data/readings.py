@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy.stats import linregress
 
+from sae_ssm.data import collapse
 from sae_ssm.data.scatter import Scatter
 from sae_ssm.exceptions import first_few
 from sae_ssm.findings import SERIOUS, Finding
@@ -49,6 +50,8 @@ def contradictions(panel: Panel, guessed: bool) -> Iterator[Finding]:
             yield jump
         elif text := _not_counts(panel, *one) or _scatter(panel, *one):
             yield Finding.of(text, "scatter", SERIOUS)
+        elif fall := collapse.of_errors(panel, *one):
+            yield fall
         elif guessed and (text := _may_be_counts(panel, *one)):
             yield Finding.of(text, "guess", SERIOUS)
     yield from columns_in_other_units(panel)

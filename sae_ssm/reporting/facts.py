@@ -11,6 +11,7 @@ import pandas as pd
 
 import sae_ssm
 from sae_ssm.data.names import as_text
+from sae_ssm.exceptions import first_few
 from sae_ssm.reporting.summary import METHOD_NAMES
 
 #: Fields of a specification that are learned from the data, or are in the formula.
@@ -79,6 +80,10 @@ def _calls(results: Any) -> list[str]:
     call, held = f"model.fit(method={fit.method!r})", results.params[results.fixed_params].to_dict()
     if fit.method == "given" or fit.carried is not None:
         call = f"model.smooth({fit.params.tolist()})"
+    if fit.carried is not None:
+        call += (
+            "  # the errors also allow for the earlier fit that these are from: load the saved one"
+        )
     lines += [f"with model.fix_params({held}): " * bool(held) + f"results = {call}"]
     for i, targets in enumerate(results._benchmarks):
         given = {"weights": targets.weights, "by": targets.by, "totals_variance": targets.variance}
@@ -91,5 +96,9 @@ def _calls(results: Any) -> list[str]:
             if value is not None
         ]
         shown += [f"method={targets.method!r}", f"mean={targets.mean}"]
-        lines.append(f"results = results.benchmarked(totals{number}, {', '.join(shown)})")
+        periods = (
+            targets.totals.dropna().index.unique(-1) if results._solution.panel.spec.time else []
+        )
+        which = f"  # totals of {first_few(periods)}" * bool(len(periods))
+        lines.append(f"results = results.benchmarked(totals{number}, {', '.join(shown)}){which}")
     return lines

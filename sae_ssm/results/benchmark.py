@@ -250,16 +250,23 @@ def _check_reach(level: _Level, estimates: Array) -> None:
 def _check_met(level: _Level, later: list[_Level], estimates: Array) -> None:
     """A later benchmark may move the sums that an earlier one had met."""
     gap = np.abs(level.sum(estimates) - level.total)
-    if not (missed := gap > 1e-9 * np.abs(level.total)).any():
+    scale = np.abs(level.total) + (level.total == 0) * np.abs(level.sum(np.abs(estimates)))
+    if not later or not (missed := gap > 1e-9 * scale).any():
         return
-    index, size = level.groups.index[missed], np.max(gap[missed] / np.abs(level.total[missed]))
+    index, size = level.groups.index[missed], np.max(gap[missed] / scale[missed])
     pairs = (pair[:, pair[0] >= 0] for pair in (_pairs(level, other) for other in later))
     if all(len(np.unique(pair[0])) == pair.shape[1] for pair in pairs):
         message = (
             f"The totals for {first_few(index, 3)} were themselves benchmarked to those of the "
             f"larger regions, which moved them by up to {100 * size:.2g}%."
         )
-        record(Finding(NOTE, "benchmark", message, "", *place(index)))
+        beyond = gap > np.maximum(3 * np.sqrt(level.noise), 1e-3 * scale)
+        if level.targets.variance is not None and beyond.any():
+            message += " That is more than their own errors allow."
+            remedy = "If they are the surer figures, leave out the larger regions' totals."
+            record(Finding(CAUTION, "benchmark", message, remedy, *place(index)))
+        else:
+            record(Finding(NOTE, "benchmark", message, "", *place(index)))
     else:
         warn(
             f"The estimates miss the totals for {first_few(index, 3)} by up to {100 * size:.2g}%, "
@@ -283,28 +290,6 @@ def table(cells: Cells, alpha: float) -> pd.DataFrame:
     for finding in cells.adjustment.findings:
         announce(finding)
     return cells.frame(alpha, direct=False)
-
-
-def coverage(cells: Cells, benchmarks: Sequence[Targets]) -> list[Finding]:
-    """Which periods of the benchmarked `cells` have no total, and which totals have no period."""
-    panel, found, shown = cells.panel, [], np.flatnonzero(cells.shown.any(axis=0))
-    periods = np.concatenate([b.periods(panel)[b.totals.notna()] for b in benchmarks])
-    if len(lacking := np.setdiff1d(shown, periods)):
-        latest, times = shown[-1] in lacking, panel.times[lacking]
-        message = (
-            f"The estimates for {first_few(times)} have no total, and are not benchmarked. A "
-            "change between one of those periods and a benchmarked one includes the adjustment."
-        )
-        remedy = "Give a total for the latest period too." * latest
-        found.append(
-            Finding(CAUTION if latest else NOTE, "benchmark", message, remedy, *place(times))
-        )
-    if count := int(np.sum(~np.isin(periods, shown))):
-        message = (
-            f"{count:,} total(s) are for periods with no estimates, and serve only a forecast."
-        )
-        found.append(Finding(NOTE, "benchmark", message))
-    return found
 
 
 def account(cells: Cells, benchmarks: Sequence[Targets]) -> pd.DataFrame:

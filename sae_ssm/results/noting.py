@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import wraps
 from typing import Any, TypeVar, cast
@@ -11,11 +12,13 @@ import pandas as pd
 
 from sae_ssm.findings import CAUTION, SERIOUS, Finding, attach, collecting, distinct
 
+#: The key in `attrs` for the mark of the results that made a table.
+SOURCE = "made_by"
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
 def noting(method: _Method) -> _Method:
-    """For a method of an object with a list `_noted`, and perhaps findings of its own."""
+    """For a method of an object with a list `_noted`, a `_source`, and any `_own_findings`."""
 
     @wraps(method)
     def wrapped(self: Any, *args: Any, **kwargs: Any) -> Any:
@@ -25,11 +28,17 @@ def noting(method: _Method) -> _Method:
             self._noted[:] = distinct([*self._noted, *map(unpublished, found)])
         if isinstance(result, pd.DataFrame):
             attach(result, [*getattr(self, "_own_findings", ()), *found])
+            if "estimate" in result:
+                result.attrs[SOURCE] = self._source
         elif hasattr(result, "_own_findings"):
-            result._own_findings = found
+            result._own_findings, result._source = found, self._source
         return result
 
     return cast(_Method, wrapped)
+
+
+def mark(numbers: Iterable[float]) -> str:
+    return f"{zlib.crc32(' '.join(f'{x:.9g}' for x in numbers).encode()):08x}"
 
 
 def unpublished(finding: Finding) -> Finding:

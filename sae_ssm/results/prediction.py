@@ -28,6 +28,7 @@ class PredictionResults:
         #: The findings of the results that made these, and those of the making.
         self._noted = [] if noted is None else noted
         self._own_findings: list[Finding] = []
+        self._source = ""
 
     def __repr__(self) -> str:
         table = self.summary_frame()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -12,10 +12,11 @@ import pandas as pd
 
 from sae_ssm import findings
 from sae_ssm.exceptions import SpecificationError
-from sae_ssm.findings import Finding
+from sae_ssm.findings import CAUTION, SERIOUS, Finding
 from sae_ssm.reporting import facts, revisions
 from sae_ssm.reporting.summary import notes
 from sae_ssm.results import benchmark, review
+from sae_ssm.results.noting import SOURCE
 from sae_ssm.results.overall import overall
 
 _HEADLINES = {
@@ -52,13 +53,28 @@ class Release:
         #: How a remedy is put for this user, who may have flags in place of arguments.
         self.spelling: Callable[[str], str] = str
         self.revisions = None
-        self._own: list[Finding] = []
+        self._own = list(self._foreign_tables())
         if previous is not None:
             self.revisions = revisions.table(tables["estimates"], previous, errors)
             self._own += revisions.findings(results, previous, self.revisions)
         with findings.collecting() as found:
             self.checks = results.diagnostics(cv_threshold, by=by)
         self._own += found + review.of_published_regions(self.checks, self.panel) * (by is not None)
+
+    def _foreign_tables(self) -> Iterator[Finding]:
+        fit, _, totals = self.results._source.partition(" ")
+        remedy = "Make it again from these results. If it is meant for comparison, clear its attrs."
+        for name, table in self.tables.items():
+            other, _, its_totals = str(getattr(table, "attrs", {}).get(SOURCE, "")).partition(" ")
+            if other and other != fit:
+                message = f"The table {name!r} is from another fit than the estimates."
+                yield Finding(CAUTION, "table", message, remedy)
+            elif other and its_totals != totals:
+                message = (
+                    f"The table {name!r} is not benchmarked as the estimates are, so the two do "
+                    "not agree."
+                )
+                yield Finding(SERIOUS, "table", message, remedy)
 
     def add(self, more: Iterable[Finding]) -> None:
         self._own += more

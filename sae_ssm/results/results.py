@@ -39,6 +39,7 @@ from sae_ssm.results import (
     across,
     backtest_table,
     benchmark,
+    benchmark_review,
     cautions,
     combine,
     diagnostics,
@@ -51,7 +52,7 @@ from sae_ssm.results import (
 )
 from sae_ssm.results.bootstrap import Bootstrap
 from sae_ssm.results.cells import Cells, critical_value, publishable
-from sae_ssm.results.noting import noting
+from sae_ssm.results.noting import mark, noting
 from sae_ssm.results.prediction import PredictionResults
 from sae_ssm.results.release import Release
 from sae_ssm.results.solution import Solution
@@ -190,6 +191,13 @@ class EBLUPResults(MLEResults):
                 benchmark.announce(finding)
         return cells
 
+    @property
+    def _source(self) -> str:
+        """A mark of this fit and of its benchmarks, which its tables carry."""
+        fit = [*self.params, np.nansum(self._solution.panel.direct)]
+        totals = [total for targets in self._benchmarks for total in targets.totals]
+        return mark(fit) + " " + mark(totals) * bool(totals)
+
     def _with_benchmarks(self, benchmarks: tuple[Targets, ...], quiet: bool = False) -> Self:
         other = copy.copy(self)
         other._benchmarks, other._noted = benchmarks, list(self._noted)
@@ -197,7 +205,7 @@ class EBLUPResults(MLEResults):
         if benchmarks:
             with findings.collecting(quiet) as found:
                 cells = other._cells("smoothed", "second_order")
-            other._benchmark_findings = found + benchmark.coverage(cells, benchmarks)
+            other._benchmark_findings = found + benchmark_review.review(cells, benchmarks)
         return other
 
     @noting

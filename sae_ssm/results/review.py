@@ -28,10 +28,10 @@ LEVEL = 0.001
 #: The kinds of finding that each check can lead to, by the start of its name.
 _KINDS = {
     "normality": ("outlier", "normality"),
-    "serial": ("movement", "overlap", "scatter"),
-    "unequal variance over": ("periods",),
-    "unequal variance by": ("sizes", "overlap", "scatter"),
-    "goodness": ("errors", "overlap", "scatter"),
+    "serial": ("movement", "overlap", "scatter", "method"),
+    "unequal variance over": ("periods", "method"),
+    "unequal variance by": ("sizes", "overlap", "scatter", "method"),
+    "goodness": ("errors", "overlap", "scatter", "method"),
     "bias": ("bias",),
     "correlation within": ("regions",),
     "correlation between": ("correlation",),
@@ -49,12 +49,16 @@ def review(solution: Solution, periods: slice) -> list[Finding]:
 
 
 def _checked(solution: Solution, cells: Cells) -> list[Finding]:
-    checks = diagnostics.diagnose(solution, cells, 0.2, 3.0, 2, 0, None, None)
     found: list[Finding] = []
-    said = {finding.kind for finding in solution.panel.findings}
-    for rival in (rivals.overlap, rivals.reml) * solution.has_blocks:
-        with suppress(SAEError):  # a rival that cannot be fitted is no evidence
-            found += filter(None, [rival(solution)])
+    said, best = {finding.kind for finding in solution.panel.findings}, solution
+    with suppress(SAEError):  # a rival that cannot be fitted is no evidence
+        found += filter(None, [rivals.overlap(solution) if solution.has_blocks else None])
+    with suppress(SAEError):
+        if better := solution.has_blocks and rivals.reml(solution):
+            found, best = [*found, better[0]], better[1]
+    # A poor moment fit is one finding. Its residuals would make it several.
+    own = cells if best is solution else best.cells("smoothed", "naive", cells.periods)
+    checks = diagnostics.diagnose(best, own, 0.2, 3.0, 2, 0, None, None)
     said |= {finding.kind for finding in found}
     return found + list(_Review(solution, cells, checks, said).findings())
 
@@ -194,6 +198,10 @@ class _Review:
             ("trend", "Add trend=True."),
             ("ar1", "Add AR1() to effects=."),
         )
+        if self.solution.tried("error_acf"):
+            remedy = (
+                f"Check the overlap that was given against the survey's design. {remedy}".strip()
+            )
         yield Finding(
             CAUTION if abs(size) > 0.1 else NOTE,
             "movement",

@@ -46,11 +46,11 @@ class Harm(NamedTuple):
 
 def severity(coverage: float, loss: float = 1.0) -> str:
     """By the share of 95% intervals that would cover, and the precision that is lost."""
-    return SERIOUS if coverage < 0.85 else CAUTION if coverage < 0.925 or loss > 1.25 else NOTE
+    return SERIOUS if coverage < 0.85 else CAUTION if coverage < 0.925 or loss > 1.4 else NOTE
 
 
-def reml(solution: Solution) -> Finding | None:
-    """Whether REML is decisively better than this moment fit."""
+def reml(solution: Solution) -> tuple[Finding, Solution] | None:
+    """The finding and the REML fit, if that is decisively better than this moment fit."""
     fit = solution.fit
     if fit.method != "moments" or fit.carried is not None or not fit.free.any():
         return None
@@ -64,7 +64,7 @@ def reml(solution: Solution) -> Finding | None:
     harm = Harm.of(own.mean[0], reported, better.rough_theta(), solution.panel.has_covariates)
     spread = np.sqrt(np.diag(better.params_covariance))
     worst = np.argmax(np.abs(fit.params - peak.params[0]) / np.where(spread > 0, spread, np.inf))
-    return Finding(
+    finding = Finding(
         severity(*harm),
         "method",
         f"REML is decisively better than the method of moments here. By its account the errors of "
@@ -74,6 +74,7 @@ def reml(solution: Solution) -> Finding | None:
         f"puts {solution.panel.param_names[worst]} at {peak.params[0, worst]:.3g}, not "
         f"{fit.params[worst]:.3g}.",
     )
+    return finding, better
 
 
 class _Climbed(NamedTuple):

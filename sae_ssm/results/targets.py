@@ -99,20 +99,24 @@ class Targets:
         if panel.spec.time is not None:
             levels = [index.get_level_values(i) for i in range(index.nlevels)]
             index = index_of([*levels[:-1], panel.own_spelling(levels[-1])])
-        at = np.flatnonzero(inside)[match_labels(groups.index, index, "totals")]
+        advice = " A total of NaN, or an empty one, leaves its sum alone."
+        at = np.flatnonzero(inside)[match_labels(groups.index, index, "totals", advice=advice)]
         noise = 0 * at if self.variance is None else self.variance.to_numpy()[at]
         return covered, groups, self.totals.to_numpy()[at], np.nan_to_num(noise)
 
     @property
+    def grouping(self) -> str:
+        return (
+            "all areas" if self.by is None else str(getattr(self.by, "name", self.by) or "region")
+        )
+
+    @property
     def description(self) -> str:
         """What was benchmarked to what, in words."""
-
-        def name(values: Any, otherwise: str) -> str:
-            return str(getattr(values, "name", values) or otherwise)
-
         what = "means" if self.mean else "sums"
-        weighted = "" if self.weights is None else f", weighted by {name(self.weights, 'weights')},"
-        where = "over all areas" if self.by is None else f"by {name(self.by, 'region')}"
+        name = getattr(self.weights, "name", self.weights) or "weights"
+        weighted = "" if self.weights is None else f", weighted by {name},"
+        where = "over all areas" if self.by is None else f"by {self.grouping}"
         how = "by one factor for each" if self.method == "ratio" else "the least precise areas most"
         source = "from the same survey" if self.variance is None else "independent of the survey"
         return f"{what} {where}{weighted} meet totals that are {source}; adjusted {how}"

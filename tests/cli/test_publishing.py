@@ -288,3 +288,24 @@ def test_a_saved_file_has_nothing_read_and_nothing_replaced(run, data, flags):
         assert ("damaged" if status else "Wrote old-2024.csv") in run(
             "update model.sae new.csv", status
         )
+
+
+def test_update_keeps_each_levels_own_kind_of_total(run, data):
+    run(f"fit old.csv {MODEL} {SUMS} {FILES} --benchmark nation-old.csv --totals-variance 0")
+    run("update model.sae new.csv --benchmark nation.csv --benchmark regions.csv")
+    errors = sheets("out-2024.xlsx")["benchmarks"].set_index("region")["total_se"]
+    assert (errors["all"] == 0).all() and errors.drop("all").isna().all()
+    data.query("time == 2022").eval("time = 2025\nse = se * 1.01").to_csv("later.csv", index=False)
+    Path("t.csv").write_text("time,total\n2025,7.5\n")
+    assert "no total for region A" in run(
+        "update model-2024.sae later.csv --benchmark t.csv --strict", 1
+    )
+
+
+def test_update_notices_a_skipped_period_and_names_a_nowcast_after_its_own(run, data):
+    data.query("time < 2023").to_csv("old.csv", index=False)
+    run(f"fit old.csv {MODEL} --out out.xlsx --save model.sae")
+    assert "Verdict: amber" in run("update model.sae new.csv")
+    assert sheets("out-2024.xlsx")["findings"].query("kind == 'gap'")["time"].tolist() == [2023]
+    data.query("time == 2023").assign(rate=np.nan, se=np.nan).to_csv("soon.csv", index=False)
+    assert "Wrote out-2023.xlsx" in run("update model.sae soon.csv --strict")

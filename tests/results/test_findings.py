@@ -90,7 +90,7 @@ def test_overlap_is_named_and_its_remedy_cures_it(tmp_path):
     errors = [
         (fit.estimates()["estimate"].to_numpy() - data["truth"]).std() for fit in (cured, results)
     ]
-    assert cured.verdict == "green" and errors[0] < errors[1]
+    assert "overlap" not in set(cured.findings["kind"]) and errors[0] < errors[1]
 
 
 def test_the_british_survey_is_told_of_its_overlap():
@@ -168,3 +168,67 @@ def test_a_tables_warning_counts_where_the_table_is_published(tmp_path):
     assert released(results, tmp_path, tables={"b": table})[0]["about"]["value"][0].startswith(
         "red"
     )
+
+
+def spoilt(factor, census=False):
+    data = sae_ssm.datasets.make_panel(60, 8, 3)
+    last = data["time"] == 2022
+    data.loc[last, "se"] *= factor
+    if census:
+        data.loc[last, "estimate"] = data["truth"]
+    return sae_ssm.EBLUP3.from_formula("estimate ~ register", data, se="se").fit(method="reml")
+
+
+@pytest.mark.parametrize("factor", [0.2, 0.1, 1 / 2345, 0])
+def test_errors_that_collapse_in_one_period_are_red(factor):
+    with pytest.warns(SAEWarning, match="2022"):
+        results = spoilt(factor)
+    assert results.verdict == "red"
+
+
+def test_a_real_census_in_one_period_is_not():
+    assert spoilt(0, census=True).warnings == []
+
+
+def test_a_poor_moment_fit_is_one_finding():
+    data = sae_ssm.datasets.make_panel(40, 10, 19)
+    results = sae_ssm.EBLUP3.from_formula("estimate ~ register", data, se="se").fit()
+    table = results.estimates()
+    assert data["truth"].between(*table[["lower", "upper"]].to_numpy().T).mean() > 0.95
+    assert results.findings["kind"].tolist() == ["method"] and results.verdict == "green"
+
+
+def test_a_table_from_other_results_is_noticed(tmp_path):
+    data = panel(30)
+    results = model(data).fit(method="reml")
+    published = results.benchmarked(results.aggregate()["estimate"] + 1)
+    published.save(tmp_path / "m.sae")
+    for table, verdict in [
+        (published.aggregate("region").round(1), "green"),
+        (sae_ssm.load(tmp_path / "m.sae").get_forecast(exog="last").aggregate(), "green"),
+        (results.aggregate("region"), "red"),
+        (results.get_forecast(exog="last").summary_frame(), "red"),
+        (model(data.query("time < 2006")).fit().aggregate(), "amber"),
+    ]:
+        published.to_excel(tmp_path / "o.xlsx", tables={"t": table})
+        assert pd.read_excel(tmp_path / "o.xlsx")["value"][0].startswith(verdict)
+
+
+def test_benchmarks_that_can_be_met_but_are_unlikely_to_be_meant():
+    results = model(panel(30)).fit(method="reml")
+    nation, regions = results.aggregate()["estimate"], results.aggregate("region")["estimate"]
+    both = results.benchmarked(nation).benchmarked(regions, by="region", totals_variance=0)
+    assert both.verdict == "green"
+    early = results.benchmarked(nation[:-1], totals_variance=0)
+    for text, doubtful in {
+        "no total for region a": results.benchmarked(nation).benchmarked(
+            regions.drop(2006, level=1), by="region"
+        ),
+        "more than their own errors": both.benchmarked(nation * 1.005),
+        "times as large": results.benchmarked(nation, totals_variance=1e4),
+        "not all of one kind": early.benchmarked(nation[-1:]),
+        "those of 2005 again": early.benchmarked({2006: nation[2005]}, totals_variance=0),
+    }.items():
+        assert (
+            doubtful.findings.query("severity == 'caution'")["message"].str.contains(text).any()
+        ), text
