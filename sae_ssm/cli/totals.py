@@ -72,6 +72,8 @@ def _benchmark(path: str, args: argparse.Namespace, panel: Any) -> dict[str, Any
     table = common.read_like(panel, path, args)
     named = [name for name in (args.totals_column, variance) if isinstance(name, str)]
     columns.adopt_spelling(table, named)
+    twins = {str(name).lower() for name in table.columns if name in (*named, *panel.table)}
+    table = table[[n for n in table if n in (*named, *panel.table) or str(n).lower() not in twins]]
     keys = [key for key in (spec.series, spec.time) if key is not None]
     for key in keys:
         columns.labels(table, key, path)

@@ -340,7 +340,7 @@ class Converter:
     def _labels(self, name: str, column: _Column) -> Any:
         present = [cell for cell in dict.fromkeys(column.cells) if cell != ""]
         cells = [None if cell == "" else cell for cell in column.cells]
-        if all(isinstance(cell, datetime.date) for cell in present):
+        if present and all(isinstance(cell, datetime.date) for cell in present):
             return pd.to_datetime(cells)
         short = bool(TIME_NAME.fullmatch(name)) and all(
             _SHORT_DAY.fullmatch(str(c)) for c in present

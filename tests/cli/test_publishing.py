@@ -70,7 +70,7 @@ def test_each_file_has_a_grouping_of_its_own(run, data):
     nation = pd.read_csv("nation.csv").assign(
         total=lambda t: t["total"] * 1.01, region="UK", note="x"
     )
-    nation.to_csv("nation.csv", index=False)
+    nation.rename(columns=str.upper).to_csv("nation.csv", index=False)
     run(f"fit all.csv {MODEL} {SUMS} --benchmark nation.csv --benchmark regions.csv --out o.csv")
     table = pd.read_csv("o.csv").assign(population=data["population"], region=data["region"])
     assert_allclose(mean(table, ["region", "time"]), 1.01 * totals("regions.csv"))

@@ -271,3 +271,9 @@ def test_an_interrupted_write_leaves_the_old_file(tmp_path):
         scratch.write_text("half")
         raise KeyboardInterrupt
     assert path.read_text() == "old" and list(tmp_path.iterdir()) == [path]
+
+
+def test_an_empty_column_of_text_is_not_dates(tmp_path):
+    (tmp_path / "t.csv").write_text("remarks,total\n,1\n,2\n")
+    remarks = sae_ssm.read_table(tmp_path / "t.csv", text=["remarks"])["remarks"]
+    assert remarks.isna().all() and remarks.dtype == float
