@@ -123,3 +123,13 @@ def quarterly(areas, periods, seed=0):
     own = np.random.default_rng(seed).normal(size=(areas, 4))[np.arange(len(t)) // periods, t % 4]
     data["estimate"] += 0.8 * t + np.array([2, 0, -3, 1])[t % 4] + 1.5 * own
     return data.assign(time=pd.period_range("2001Q1", periods=periods, freq="Q")[t])
+
+
+def boundaries(areas):
+    """A row of triangles."""
+
+    def triangle(x):
+        return {"type": "Polygon", "coordinates": [[(x, 0), (x + 1, 0), (x, 1), (x, 0)]]}
+
+    features = [{"properties": {"code": a}, "geometry": triangle(x)} for x, a in enumerate(areas)]
+    return {"type": "FeatureCollection", "features": features}

@@ -12,7 +12,7 @@ from sae_ssm.linalg import Array
 if TYPE_CHECKING:
     from sae_ssm.data.panel import Panel
 
-_LEAST_AREAS, _FALL = 8, 16
+_LEAST_AREAS, _FALL = 9, 16
 
 
 def of_errors(panel: Panel, rows: slice, which: str) -> Finding | None:
@@ -30,13 +30,16 @@ def of_errors(panel: Panel, rows: slice, which: str) -> Finding | None:
         # Errors may fall with their estimates.
         if both.sum() < _LEAST_AREAS or not _FALL * now * max(then, level) < was * level:
             continue
+        count, fallen = both.sum(), np.sum(4 * v[both, new] <= v[both, old])
+        if fallen < max(0.75 * count, count / 2 + 1.5 * np.sqrt(count)):  # or it may be chance
+            continue
         typical = np.delete(v, new, 1).sum(1) / np.maximum(np.delete(seen, new, 1).sum(1), 1)
         others = [_scatter(y, v, seen, typical, pair) for pair in pairs if new not in pair]
         # In units of one period's variance, a difference has that of the true movement and two.
         moved = max(float(np.median(others)) - 2, 0) if others else 0
         honest, wrong = moved + 1 + now / was, moved + 2
         found = _scatter(y, v, seen, typical, (old, new), [old])
-        evidence = both.sum() / 2 * (found / honest - found / wrong - np.log(wrong / honest))
+        evidence = count / 2 * (found / honest - found / wrong - np.log(wrong / honest))
         if evidence < -3:
             continue
         size = "0" if now == 0 else f"{np.sqrt(was / now):,.0f} times smaller than"

@@ -129,11 +129,6 @@ class Adjustment:
         table = table.assign(**{name: columns[name] for name in columns if name in table})
         return table.assign(unbenchmarked=matrix @ self.estimate.ravel())
 
-    def margins(self, mse: Array, alpha: float) -> Array:
-        """Half of each cell's interval, from its MSE after benchmarking."""
-        shift = self.follow * self.shift
-        return _margin(np.maximum(mse - shift**2, 0), shift, alpha)
-
     def moved(self, errors: Array, rng: np.random.Generator) -> Array:
         """Draws of the errors after benchmarking, (n, K, T), from draws of those before."""
         flat = np.nan_to_num(errors).reshape(len(errors), -1).T

@@ -130,11 +130,7 @@ class Cells:
         ends = [np.where(exact, model.estimate, inverse(self.centre + s * margin)) for s in (-1, 1)]
         if self.adjustment is not None:  # it moves with its estimate, and stretches to its error
             finite = (model.mse > 0) & (model.mse < np.inf)
-            now, before = (
-                self.adjustment.margins(self.mse, alpha),
-                critical_value(alpha) * np.sqrt(model.mse),
-            )
-            stretch = np.divide(now, before, np.ones(finite.shape), where=finite)
+            stretch = np.sqrt(np.divide(self.mse, model.mse, np.ones(finite.shape), where=finite))
             ends = [self.estimate + stretch * (end - model.estimate) for end in ends]
             ends = [np.clip(end, *self.panel.transform.limits) for end in ends]
         return ends[0], ends[1]

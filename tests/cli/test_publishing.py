@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import sae_ssm
 from tests import panels
+from tests.panels import boundaries
 
 pytestmark = pytest.mark.filterwarnings("always::sae_ssm.exceptions.SAEWarning")
 
@@ -161,14 +162,6 @@ def test_seasonal_adjustment(run):
         assert_allclose(
             pd.read_csv(f"o-{name}.csv")[["estimate", "se"]], table[["estimate", "se"]], 1e-6
         )
-
-
-def boundaries(areas):
-    def triangle(x):
-        return {"type": "Polygon", "coordinates": [[(x, 0), (x + 1, 0), (x, 1), (x, 0)]]}
-
-    features = [{"properties": {"code": a}, "geometry": triangle(x)} for x, a in enumerate(areas)]
-    return {"type": "FeatureCollection", "features": features}
 
 
 def assert_same_release(one, other):

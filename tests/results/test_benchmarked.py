@@ -5,12 +5,12 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
-from scipy.stats import foldnorm
+from scipy.stats import foldnorm, norm
 
 import sae_ssm
 from sae_ssm.exceptions import DataError, EstimationWarning, SpecificationError
 from tests import panels
-from tests.panels import ENGINES, panel, solved
+from tests.panels import ENGINES, boundaries, panel, solved
 
 NAIVE, SUMS = {"mse": "naive"}, {"weights": "size"}
 
@@ -61,6 +61,8 @@ class Dense:
         assert_allclose(table["estimate"], matrix @ self.mean, atol=1e-7)
         assert_allclose(table["mse"], sd**2 + shift**2, 1e-6)
         margin = foldnorm.ppf(0.95, np.abs(shift) / sd, scale=sd)
+        if "adjustment" in table:  # single areas
+            margin = norm.ppf(0.975) * np.hypot(sd, shift)
         assert_allclose(table["upper"] - table["estimate"], margin, 1e-5)
 
     def check_all(self, results):
@@ -278,3 +280,31 @@ def test_what_cannot_be_meant_is_refused(fit):
         fit[1].benchmarked(pd.Series({1990: 1.0}))
     with pytest.raises(SpecificationError, match="to each table"):
         fit[1].benchmarked(pd.Series({2001: 1.0}), alpha=0.1)
+
+
+def test_a_map_is_coloured_by_the_benchmarked_figures(benchmarked):
+    results = benchmarked[0]
+    shapes = boundaries(results.estimates().index.unique("area"))
+    forecast = results.get_forecast(exog="last")
+    for options, table in [
+        ({}, results.estimates()),
+        ({"forecast": forecast}, forecast.summary_frame()),
+    ]:
+        colours = sae_ssm.plots.plot_map(results, shapes, **options).collections[0].get_array()
+        assert_allclose(colours, table["estimate"].groupby("area").last())
+
+
+@pytest.mark.parametrize("variance", [None, 0.7])
+def test_matrices_of_ones_own(variance):
+    class Own(sae_ssm.EBLUP2):
+        def update(self, params, **kwargs):
+            params = super().update(params, **kwargs)
+            self["state_cov"] = 2 * self["state_cov"]
+            return params
+
+    data = panel()
+    oracle = solved(data, "common", "random_walk")[1]
+    results = Own.from_formula("estimate ~ x", data, se="se").smooth([1.3, 0.2])
+    totals = near(data, oracle.mean, "time")
+    benchmarked = results.benchmarked(totals, totals_variance=variance, **SUMS)
+    Dense(data, oracle).benchmark(totals, "ratio", variance).check_all(benchmarked)
