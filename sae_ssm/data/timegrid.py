@@ -96,7 +96,7 @@ class TimeGrid:
 
     def positions(self, labels: Sequence[Any] | pd.Series | pd.Index, name: Any) -> Array:
         """Each label's number of steps from the origin."""
-        codes, distinct = _distinct(pd.Series(labels))
+        codes, distinct = _distinct(pd.Series(labels, dtype=getattr(labels, "dtype", None)))
         steps, off = np.divmod(
             self._counts(self._read(distinct, name), name) - self.origin, self.step
         )

@@ -200,7 +200,7 @@ def test_plots_draw_the_benchmarked_figures(benchmarked):
     lines = sae_ssm.plots.plot_areas(results, ["003"]).axes[0].lines
     wanted = results.estimates().loc["003", "estimate"]
     assert any(
-        np.allclose(line.get_ydata(), wanted) for line in lines if len(line.get_ydata()) == 7
+        np.allclose(line.get_xydata()[:, 1], wanted) for line in lines if len(line.get_ydata()) == 7
     )
 
 
