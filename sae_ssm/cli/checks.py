@@ -139,7 +139,8 @@ def tables(args: argparse.Namespace) -> list[str]:
 
 def inputs(args: argparse.Namespace) -> list[str]:
     names = "file saved previous boundaries future error_cov neighbours graph_ids".split()
-    return [*filter(None, (getattr(args, name, None) for name in names)), *(args.benchmark or ())]
+    single = filter(None, (getattr(args, name, None) for name in names))
+    return [*single, *(getattr(args, "benchmark", None) or ())]
 
 
 def _check_once(flag: str, assignments: list[tuple[str, float]]) -> None:

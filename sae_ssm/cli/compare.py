@@ -13,10 +13,7 @@ from sae_ssm.files.write import table_paths
 
 def run(args: argparse.Namespace) -> None:
     if args.out:
-        checks.outputs(
-            table_paths(args.out, ["comparison"]),
-            [args.file, args.error_cov, args.neighbours, args.graph_ids],
-        )
+        checks.outputs(table_paths(args.out, ["comparison"]), checks.inputs(args))
     data = common.read(args.file, args, [args.area, args.names, args.series, *(args.region or ())])
     names, planned = args.model or ["eblup3"], {}
     if AUTO in names:

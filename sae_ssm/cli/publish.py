@@ -38,18 +38,7 @@ def publish(
     more, forecast = extras.make(results, errors)
     tables |= more
     if "benchmarked" in extras.names:
-        kept = [
-            "name",
-            "estimate",
-            "mse",
-            "se",
-            "cv",
-            "lower",
-            "upper",
-            "unbenchmarked",
-            "adjustment",
-        ]
-        tables["benchmarked"] = tables["estimates"].filter([*kept, "censored"])
+        tables["benchmarked"] = tables["estimates"].drop(columns=["direct", "direct_se"])
     errors["information_set"] = args.information_set
     release = Release(
         results, tables, args.alpha, args.cv_threshold, errors, previous, args.by, _origin(args)

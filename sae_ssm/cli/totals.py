@@ -58,12 +58,8 @@ def _like_earlier(
         new = new | {
             name: getattr(old, name) for flag, name in _FLAGS.items() if flag in args.inherited
         }
-        if (
-            new["totals_variance"] is None
-            and old.variance is not None
-            and old.variance.nunique() == 1
-        ):
-            new["totals_variance"] = float(old.variance.max())
+        if new["totals_variance"] is None:
+            new["totals_variance"] = old.common_variance
     return new
 
 

@@ -45,9 +45,9 @@ def run(args: argparse.Namespace) -> None:
 
     if not args.save:
         args.save, repeated = args.saved, repeated | {"save"}
+    periods = as_text(_latest(panel)), as_text(latest)
+    folder, tables = Path(args.saved).parent, checks.tables(args)
     for name in repeated.intersection(recipe.OUTPUTS):
-        periods = as_text(_latest(panel)), as_text(latest)
-        folder, tables = Path(args.saved).parent, checks.tables(args)
         setattr(args, name, recipe.new_name(getattr(args, name), folder, *periods, tables))
     names = checks.release(args)
     checks.plotted(model, args)

@@ -87,8 +87,8 @@ def _calls(results: Any) -> list[str]:
     lines += [f"with model.fix_params({held}): " * bool(held) + f"results = {call}"]
     for i, targets in enumerate(results._benchmarks):
         given = {"weights": targets.weights, "by": targets.by, "totals_variance": targets.variance}
-        if targets.variance is not None and targets.variance.nunique() == 1:
-            given["totals_variance"] = float(targets.variance.dropna().iloc[0])
+        if targets.common_variance is not None:
+            given["totals_variance"] = targets.common_variance
         number = str(i + 1) * (len(results._benchmarks) > 1)
         shown = [
             f"{key}={key + number if isinstance(value, pd.Series) else repr(value)}"

@@ -162,11 +162,7 @@ def _by_area(table: pd.DataFrame, places: dict[Any, int]) -> dict[str, Any]:
     rows: list[list[Any]] = [[] for _ in first]
     for code, row in zip(codes, figures.to_numpy().tolist(), strict=True):
         rows[code].append(row)
-    areas = (
-        _texts(index.get_level_values(0)[first])
-        if "series" in index.names or over_time
-        else _texts(index[first])
-    )
+    areas = _texts(index.get_level_values(0)[first])
     names = _texts(table["name"].fillna("").iloc[first]) if "name" in table else [""] * len(first)
     series = (
         index.get_level_values("series")[first] if "series" in index.names else [None] * len(first)

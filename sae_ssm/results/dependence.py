@@ -63,11 +63,16 @@ def within_regions(residuals: Array, codes: Array, spec: Specification) -> Test:
     return _stronger(tests)
 
 
+def coverage_at(ratio: float) -> float:
+    """That of 95% intervals, if the real MSE is `ratio` times the reported one."""
+    return float(2 * stats.norm.cdf(1.96 / np.sqrt(ratio)) - 1)
+
+
 def of_regions(test: Test, name: Any, panel: Panel, published: bool) -> Finding | None:
     """The finding, if regions' totals are clearly less sure than they are said to be."""
     if not (test.pvalue < 1e-3 and (ratio := test.statistic / test.df) > 1.3):
         return None
-    coverage = 2 * stats.norm.cdf(1.96 / np.sqrt(ratio)) - 1
+    coverage = coverage_at(ratio)
     given = repr(name) if name in panel.table.columns else ""
     remedy = f"Fit again with an effect for each of these regions. Give them as region={given}."
     if name in panel.regions:

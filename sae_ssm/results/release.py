@@ -47,7 +47,7 @@ class Release:
             raise SpecificationError(
                 f"cv_threshold={cv_threshold!r} must be a fraction, such as 0.2."
             )
-        self.results, self.tables, self.previous, self.by = results, dict(tables), previous, by
+        self.results, self.tables = results, dict(tables)
         self.alpha, self.cv_threshold, self.errors = alpha, cv_threshold, errors
         self.origin, self.panel = origin or {}, results._solution.panel
         #: How a remedy is put for this user, who may have flags in place of arguments.

@@ -6,7 +6,7 @@ import copy
 import os
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -164,9 +164,7 @@ class EBLUPResults(MLEResults):
 
     @property
     def _review(self) -> list[Finding]:
-        def make() -> list[Finding]:
-            return review.review(self._solution, self._periods)
-
+        make = partial(review.review, self._solution, self._periods)
         return list(self._solution.remember("review", self._periods.start, make))
 
     def _cells(

@@ -63,11 +63,6 @@ def _checked(solution: Solution, cells: Cells) -> list[Finding]:
     return found + list(_Review(solution, cells, checks, said).findings())
 
 
-def _coverage(ratio: float) -> float:
-    """That of 95% intervals, if the real MSE is `ratio` times the reported one."""
-    return float(2 * stats.norm.cdf(1.96 / np.sqrt(ratio)) - 1)
-
-
 def _about(coverage: float) -> str:
     return f"about {100 * coverage:.0f}%"
 
@@ -158,7 +153,7 @@ class _Review:
         ratio = np.nansum(self.squares, axis=0) / np.maximum(counts, 1)
         chance = stats.chi2.sf(ratio * counts, np.maximum(counts, 1)) * np.count_nonzero(counts)
         if np.count_nonzero(counts) > 1 and (rough := (chance < LEVEL) & (ratio > 1.15)).any():
-            times, coverage = self.panel.times[rough], _coverage(ratio[rough].max())
+            times, coverage = self.panel.times[rough], dependence.coverage_at(ratio[rough].max())
             yield Finding(
                 rivals.severity(coverage if ratio[rough].max() > 2.5 else max(coverage, 0.85)),
                 "periods",
@@ -187,7 +182,7 @@ class _Review:
             )
         elif self.tests.loc["goodness of fit (Brown)", "pvalue"] < LEVEL:
             message = "The estimates are further from the direct ones than the errors allow."
-            severity = rivals.severity(_coverage(total / count))
+            severity = rivals.severity(dependence.coverage_at(total / count))
             yield Finding(severity, "errors", message, "Check the standard errors.")
 
     def movement(self, test: Any) -> Iterator[Finding]:
@@ -214,7 +209,7 @@ class _Review:
         seen = ~np.isnan(self.squares)
         order = np.argsort(self.panel.variance[seen], kind="stable")
         large, _, small = (part.mean() for part in np.array_split(self.squares[seen][order], 3))
-        coverage, family = _coverage(max(large, small)), self.panel.family is not None
+        coverage, family = dependence.coverage_at(max(large, small)), self.panel.family is not None
         remedy = self.untried(
             *[("n", "Give the sample sizes too. Pass them as n=.")]
             * (family and self.panel.spec.precision is not None),

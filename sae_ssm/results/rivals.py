@@ -6,11 +6,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import toeplitz
 from scipy.special import ndtr
 from scipy.stats import chi2
 
 from sae_ssm.components import AR1, Independent
+from sae_ssm.data.overlap import correlation_from_acf
 from sae_ssm.engines.blocks import BlockEngine
 from sae_ssm.engines.prediction import Prediction, Predictor
 from sae_ssm.engines.sampling import SamplingErrors
@@ -123,8 +123,10 @@ def _stand_in(system: System) -> System:
 
 
 def _overlapping(system: System, acf: list[float]) -> System:
-    over_time = toeplitz([1, *acf, *[0] * system.n_periods][: system.n_periods])
-    correlation = np.kron(np.eye(system.n_series), over_time)[None]
+    over_time = correlation_from_acf(
+        np.array(acf), system.n_periods, np.ones(system.n_periods, bool)
+    )
+    correlation = np.kron(np.eye(system.n_series), over_time)
     return replace(system, errors=SamplingErrors(system.errors.variance, correlation))
 
 

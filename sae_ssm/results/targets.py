@@ -105,6 +105,13 @@ class Targets:
         return covered, groups, self.totals.to_numpy()[at], np.nan_to_num(noise)
 
     @property
+    def common_variance(self) -> float | None:
+        """That of every total, if they have one and the same."""
+        if self.variance is None or self.variance.nunique() != 1:
+            return None
+        return float(self.variance.max())
+
+    @property
     def grouping(self) -> str:
         return (
             "all areas" if self.by is None else str(getattr(self.by, "name", self.by) or "region")
