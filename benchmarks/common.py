@@ -11,6 +11,8 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
+import pandas as pd
+
 import sae_ssm
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -61,3 +63,8 @@ def markdown(table):
     table = table.reset_index()
     lines = [table.columns, ["---"] * table.shape[1], *table.to_numpy(object)]
     return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+
+
+def read(name):
+    labels = dict.fromkeys(["area", "neighbour", "state"], str)
+    return pd.read_csv(SHARED / "data" / f"{name}.csv", dtype=labels)

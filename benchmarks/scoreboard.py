@@ -1,6 +1,6 @@
 """Accuracy and coverage on real populations whose truth is known, sampled as a survey would.
 
-Run ``python benchmarks/scoreboard.py [counties | britain | brazil | pandemic | planted]``.
+Run ``python benchmarks/scoreboard.py [counties|britain|brazil|pandemic|planted|measured]``.
 It prints the first tables of docs/validation.md, what `select` kept, and the warnings.
 """
 
@@ -12,26 +12,18 @@ import warnings
 from collections import Counter
 from functools import partial
 
+import measured
 import numpy as np
 import pandas as pd
 import planted
-from common import SHARED, markdown
+from common import markdown, read
+from measured import sample_rates
 
 import sae_ssm
 
 CELL, REGION = ["area", "time"], ["region", "time"]
 #: The stretches of time that get rows of their own, for `select` with and without events.
 WINDOWS = {"pandemic": {"April 2020": ("2020-04", "2020-04"), "calm": ("2018-01", "2019-12")}}
-
-
-def read(name):
-    labels = dict.fromkeys(["area", "neighbour", "state"], str)
-    return pd.read_csv(SHARED / "data" / f"{name}.csv", dtype=labels)
-
-
-def sample_rates(cells, rng):
-    y = rng.binomial(cells["n"], cells["truth"]) / cells["n"]
-    return cells.assign(y=y, se=np.sqrt(y * (1 - y) / cells["n"]))
 
 
 def sample_means(cells, units, rng):
@@ -46,13 +38,7 @@ def sample_means(cells, units, rng):
 
 
 def counties():
-    cells = read("pop_us_county_unemployment")
-    cells = cells.rename(columns={"state": "region", "labour_force": "weight"})
-    cells["truth"] = cells["unemployed"] / cells["weight"]
-    cells["size"] = cells.groupby("area")["weight"].transform("mean")
-    cells["n"] = np.clip(0.6 * np.sqrt(cells["size"]), 20, 1500).round().astype(int)
-    cells["x"] = np.log(cells["poverty_2010"].clip(lower=1))
-    cells["x"] -= cells["x"].mean()
+    cells = measured.counties()
     rows = estimators("binomial", 3, size="size")
     rows["`select`, neighbours"] = with_more(rows, 1, neighbours=read("us_county_neighbours"))
     return partial(sample_rates, cells), rows
@@ -238,9 +224,11 @@ def board(populations):
 if __name__ == "__main__":
     populations = {make.__name__: make for make in (counties, britain, brazil, pandemic)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("population", nargs="?", choices=[*populations, "planted"])
+    parser.add_argument("population", nargs="?", choices=[*populations, "planted", "measured"])
     only = parser.parse_args().population
-    if only != "planted":
+    if only not in ("planted", "measured"):
         board({only: populations[only]} if only else populations)
     if only in (None, "planted"):
         print(markdown(planted.table()))
+    if only in (None, "measured"):
+        print(markdown(measured.table()))

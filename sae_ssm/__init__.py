@@ -26,6 +26,7 @@ __all__ = [
     "plots",
     "read_graph",
     "read_table",
+    "restate_areas",
     "rotation_acf",
     "select",
     "simulation",
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
     from sae_ssm import components, datasets, exceptions, families, plots, simulation, survey
     from sae_ssm.comparison import compare
     from sae_ssm.data.overlap import multiyear_acf, rotation_acf
+    from sae_ssm.data.restating import restate_areas
     from sae_ssm.data.variance_function import smooth_variances
     from sae_ssm.files.read import read_table
     from sae_ssm.files.write import write_tables
@@ -58,6 +60,7 @@ else:
             "read_graph": "geography.graphs",
             "multiyear_acf": "data.overlap",
             "rotation_acf": "data.overlap",
+            "restate_areas": "data.restating",
             "smooth_variances": "data.variance_function",
             "read_table": "files.read",
             "write_tables": "files.write",

@@ -34,4 +34,4 @@ PAPER_NAMES = ("1994", "1991", "falorsi", "srinath", "kott")
 AUTO = "auto"
 #: The tables that describe a fit, which a release has beside its figures.
 DETAILS: tuple[str, ...] = ("parameters", "coefficients", "diagnostics", "outliers", "selection")
-DETAILS += ("benchmarks", "revisions", "findings", "events")
+DETAILS += ("benchmarks", "revisions", "findings", "events", "biases")

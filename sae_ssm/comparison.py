@@ -10,6 +10,7 @@ import pandas as pd
 
 from sae_ssm.data.panel import Panel
 from sae_ssm.exceptions import DataError, SpecificationError
+from sae_ssm.forecasting.backtest import scored_panel
 from sae_ssm.forecasting.backtest import trials as backtest_trials
 from sae_ssm.results.inference import comparable
 from sae_ssm.results.results import EBLUPResults
@@ -101,7 +102,7 @@ def _gap(estimate: pd.Series, baseline: pd.Series) -> pd.Series:
 
 def _backtests(results: list[EBLUPResults], periods: int) -> pd.DataFrame:
     def scored(fit: EBLUPResults) -> Any:
-        panel = fit._solution.panel
+        panel = scored_panel(fit._solution.panel)
         last = np.flatnonzero(panel.obs.observed.any(axis=0))[-periods:]
         return panel.obs.direct[:, last][panel.obs.observed[:, last]]
 
@@ -118,7 +119,7 @@ def _backtests(results: list[EBLUPResults], periods: int) -> pd.DataFrame:
             "cannot be ranked. Fit them to the same rows."
         )
     # One account of the sampling errors scores all: that of the fit which foresaw the data best.
-    panels = [fit._solution.panel for fit in results]
+    panels = [scored_panel(fit._solution.panel) for fit in results]
     yardstick = panels[int(np.argmax([sum(t.log_density.sum() for t in own) for own in trials]))]
     rows = []
     for own in trials:

@@ -100,10 +100,11 @@ class Options(TypedDict, total=False):
         ),
     ]
     error_acf: Annotated[
-        "Numbers | None",
+        "Numbers | str | None",
         Option(
-            "Correlations of the sampling errors at lags 1, 2 and so on. See `rotation_acf`.",
-            "numbers",
+            'Correlations of the sampling errors at lags 1, 2 and so on, or "estimate". See '
+            "`rotation_acf`.",
+            "numbers or estimate",
             since=1,
         ),
     ]
@@ -276,6 +277,83 @@ class Options(TypedDict, total=False):
         ),
     ]
 
+    # What the rows measure
+    breaks: Annotated[
+        "Sequence[Any] | Hashable | None",
+        Option(
+            "The first periods of new survey methods. All areas jump then, each by a little more "
+            "or less, and the estimates are at the newest method's level.",
+            "labels",
+            since=3,
+        ),
+    ]
+    source: Annotated[
+        "str | None",
+        Option(
+            "A column that tells apart several estimates of one area and period: surveys, methods "
+            "or the waves of a panel.",
+            "column",
+            since=3,
+        ),
+    ]
+    bias: Annotated[
+        "Sequence[Any] | Hashable | None",
+        Option(
+            "The sources that are biased, or a formula of the rows' columns, such as C(wave). True "
+            "is every source but the first.",
+            "labels",
+            since=3,
+        ),
+    ]
+    bias_drift: Annotated[
+        "bool | None",
+        Option(
+            "Let each biased source's bias walk over time.", "yes or no", default=False, since=3
+        ),
+    ]
+    wave_lag: Annotated[
+        "int | None",
+        Option(
+            "The periods between a rotating panel's interviews. The sources in their order are "
+            "then its waves, and the lags of error_acf= count interviews.",
+            "count",
+            since=3,
+        ),
+    ]
+    span: Annotated[
+        "Column | float",
+        Option(
+            "How many periods a row is the mean of, ending at its own. A label such as 2016-2020 "
+            "gives its own number. The estimates are of single periods.",
+            "column",
+            "row",
+            since=3,
+        ),
+    ]
+
+    exog_se: Annotated[
+        "Mapping[str, str] | None",
+        Option(
+            "For each covariate that is itself an estimate, the column of its standard errors. One "
+            "that is repeated from period to period, with its error, is one estimate.",
+            "pairs",
+            since=3,
+        ),
+    ]
+    at_least: Annotated[
+        "Column",
+        Option(
+            "For a row whose estimate is suppressed or top-coded, the least that it can be. Marks "
+            "such as 250,000+ that `read_table` kept need no option.",
+            "column",
+            "row",
+            since=3,
+        ),
+    ]
+    at_most: Annotated[
+        "Column", Option("The most that such an estimate can be.", "column", "row", since=3)
+    ]
+
     # Several series
     series: Annotated[
         "str | None",
@@ -392,6 +470,8 @@ PER_ROW = tuple(name for name, option in OPTIONS.items() if option.by)
 PER_AREA = tuple(name for name, option in OPTIONS.items() if option.by == "area")
 #: A subclass that is older than these options may have an argument of its own by the same name.
 SUBCLASSES_OWN = {"names", "plan", "robust", "events", "spread"}
+SUBCLASSES_OWN |= {"breaks", "source", "bias", "bias_drift", "wave_lag", "span", "exog_se"}
+SUBCLASSES_OWN |= {"at_least", "at_most"}
 #: Those that may be one number for all the rows.
 CONSTANT = tuple(name for name in PER_ROW if "float" in OPTIONS[name].type)
 

@@ -51,11 +51,13 @@ class Plan:
     #: Whether some of those are components; spatial ones; and spatial ones that move.
     grouped: bool
     spatial: bool
+    #: How many kinds of row a block holds.
+    slots: int
     moving_spatial: bool
 
     @property
     def cells(self) -> int:
-        return self.areas * self.periods * self.series
+        return self.areas * self.periods * self.series * self.slots
 
     def _shares_over(self, count: int) -> bool:
         return self.shared > count and not self.exact
@@ -84,10 +86,11 @@ class Plan:
     @property
     def pilot(self) -> tuple[int, int] | None:
         """Starts are tried on every so many areas, over so many periods, if that is under half of
-        the panel. 30,000 cells show a likelihood's peaks. A map cannot be thinned."""
+        the panel. 30,000 cells show a likelihood's peaks. A map, and rows of several kinds, are not
+        thinned."""
         areas = min(PILOT_AREAS, 30_000 // min(self.periods * self.series, PILOT_PERIODS))
         large = self.areas >= 2 * areas or self.periods >= 2 * PILOT_PERIODS
-        if self.exact or self.spatial or self.replicates > 1 or not large:
+        if self.exact or self.spatial or self.slots > 1 or self.replicates > 1 or not large:
             return None
         return max(self.areas // areas, 1), PILOT_PERIODS
 
@@ -124,7 +127,7 @@ class Plan:
     def most_leaks(self) -> int:
         """So many errors of single areas' events go through the whole predictor, for a second's
         work at most. The rest reach only their own areas, which with many areas is nearly all."""
-        return min(600, 20_000_000 // (self.cells * self.periods * self.series))
+        return min(600, 20_000_000 // (self.cells * self.periods * self.series * self.slots))
 
     def shortcuts(self, climbs: bool, family: bool, is_sparse: bool, selected: bool) -> list[str]:
         """What a fit left out, in words. It `climbs` unless it is by moments."""

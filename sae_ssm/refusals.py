@@ -25,10 +25,20 @@ FEATURES = {
     "one period": "one period",
     "spread": "`spread=`",
     "watch": "`robust=`, `spread=`, or a declared shock, shift or pulse",
+    "measured": "`breaks=`, `source=`, `bias=` or `span=`",
+    "several rows": "`source=` or `span=`",
+    "source": "`source=`",
+    "exog_se": "`exog_se=`",
+    "estimated acf": '`error_acf="estimate"`',
+    "bounds": "`at_least=` or `at_most=`",
+    "over time": "`breaks=`, `span=`, `bias_drift=` or `wave_lag=`",
     "own matrices": "matrices of your own",
     "wide": "wide tables",
     "moments": '`method="moments"`',
-    "no equations": "regions, sizes, neighbours, trends or seasons",
+    "no equations": (
+        "regions, sizes, neighbours, trends, seasons, breaks, sources, spans, or `exog_se=` over "
+        "time"
+    ),
     "autoregression": "an autoregression",
     "adjusted": "an adjusted likelihood",
     "several variances": "periods, series, neighbours or sizes",
@@ -63,6 +73,10 @@ _NO_BLOCKS = (
 _AS_ESTIMATES = (
     "Leave out census_time=, and give the census as estimates with an error of 0, or under a "
     "family with a tiny one."
+)
+_NOT_LINEAR = (
+    "news is not available with exog_se= or with bounds: the estimates are not linear in the data. "
+    "Compare estimates() before and after append()."
 )
 _USE_REML = "Use fit(method='reml'), the default for this model, or method='ml'."
 
@@ -119,6 +133,42 @@ REFUSALS = [
     Refusal("both correlations", "backtest",
         "A backtest cannot allow for error_acf= and error_corr= together. Leave one out.",
         UnsupportedError),
+
+    Refusal("one period", "over time",
+        "breaks=, span=, bias_drift= and wave_lag= need a model over time, with time=."),
+    Refusal("source", "wide", "source= names a column of a long table. Use from_formula."),
+    Refusal("measured", "census",
+        f"A census does not go with breaks=, source=, bias= or span=. {_AS_ESTIMATES}"),
+    Refusal("measured", "free",
+        "breaks=, source=, bias= and span= do not work with free coefficients (case 2). Use "
+        "EBLUP3, "
+        "or put C(time) in the formula."),
+    Refusal("several rows", "error_cov",
+        "error_cov= has one row for each period. With source= or span=, give error_acf=."),
+    Refusal("measured", "kalman",
+        "breaks=, source=, bias= and span= do not work with engine='kalman'. Leave engine= out."),
+    Refusal("measured", "matrices",
+        "With breaks=, source=, bias= or span= the model is solved by the areas' blocks alone, so "
+        "statsmodels' matrices, its filter and the states' covariances are not available. Use "
+        "estimates(), components() and biases().", UnsupportedError),
+    Refusal("measured", "news",
+        "news does not work with breaks=, source=, bias= or span=. Compare estimates() before and "
+        "after append().", UnsupportedError),
+    Refusal("exog_se", "wide", "exog_se= names columns of a long table. Use from_formula."),
+    Refusal("exog_se", "kalman", "exog_se= does not work with engine='kalman'. Leave engine= out."),
+    Refusal("exog_se", "matrices",
+        "With exog_se= the model is solved by the areas' blocks alone, so statsmodels' matrices, "
+        "its filter and the states' covariances are not available. Use estimates() and "
+        "components().",
+        UnsupportedError),
+    Refusal("exog_se", "news", _NOT_LINEAR, UnsupportedError),
+    Refusal("bounds", "news", _NOT_LINEAR, UnsupportedError),
+    Refusal("own matrices", "estimated acf",
+        "The errors' correlation cannot be estimated with matrices of your own. Estimate it with "
+        "the model that yours is built on, and give it as error_acf=.", UnsupportedError),
+    Refusal("own matrices", "bounds",
+        "Bounds cannot be used with matrices of your own. Write the law as a "
+        "sae_ssm.components.Component.", UnsupportedError),
 
     Refusal("moments", "series",
         f"The method of moments does not estimate several series. {_USE_REML}"),

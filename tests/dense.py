@@ -59,8 +59,8 @@ def between_areas(part, data, params, options):
     return scale * (area[:, None] == area)
 
 
-def solve(data, components, params, options, upto=np.inf, shock=None, spread=None, more=0):
-    """For ``estimate ~ x`` with the sampling errors in ``se``, on the model's scale.
+def truth_of(data, components, params, options, shock=None, spread=None, more=0):
+    """The true values' fixed columns and their covariance, for ``estimate ~ x``.
 
     `shock` and `spread` are logarithms by period, and `more` is added to the truth's covariance.
     """
@@ -89,7 +89,14 @@ def solve(data, components, params, options, upto=np.inf, shock=None, spread=Non
         for name, x in (("Intercept", column), ("x", column * data["x"].to_numpy())):
             step = params.get(f"sigma2.coef.{name}" + f".{label}" * (label is not None), 0)
             prior += step * np.outer(x, x) * (factors.cumsum() - factors[0])[np.minimum.outer(t, t)]
+    return fixed, prior
 
+
+def solve(data, components, params, options, upto=np.inf, **given):
+    """With the sampling errors in ``se``, on the model's scale."""
+    fixed, prior = truth_of(data, components, params, options, **given)
+    t, periods, series = data["t"].to_numpy(), data["t"].max() + 1, options.get("series")
+    s = pd.factorize(data[series], sort=True)[0] if series else 0 * t
     kept, seen = [np.ones(len(t))], data["estimate"].notna().to_numpy()
     for column in fixed:
         if np.linalg.matrix_rank(np.transpose([*kept, column])[seen]) > len(kept):

@@ -87,7 +87,7 @@ def combination(
     weights = 1 if mean and weights is None else weights
     groups = combine.Groups.of(cells, by, weights, False, quiet=by_area or bool(partly.any()))
     groups.check_independent(cells)
-    if panel.moving and not panel.obs.observed[:, used.any(axis=0)].any():
+    if panel.moving and not panel.rows.sampled[:, used.any(axis=0)].any():
         _check_national_steps(panel, multiplier)
     region = groups.of_areas(cells, count)
 
@@ -133,7 +133,9 @@ def combination(
 
 def _check_national_steps(panel: Panel, multiplier: Array) -> None:
     """A forecast takes the steps of different series' coefficients as independent."""
-    rises = np.diff(panel.obs.y - panel.offset).reshape(len(panel.areas), len(multiplier), -1)
+    rises = np.diff(panel.rows.slots[panel.main_slot].y - panel.offset).reshape(
+        len(panel.areas), len(multiplier), -1
+    )
     counts = np.isfinite(rises).sum(axis=0)[multiplier != 0]
     means = (np.nansum(rises, axis=0) * multiplier[:, None])[multiplier != 0] / counts.clip(1)
     means = means[:, counts.all(axis=0)]

@@ -20,7 +20,7 @@ def overall(cells: Cells, weights: str | None, alpha: float) -> pd.DataFrame:
         share = panel.layout.to_cells(columns.numbers(panel.table, weights, "weights="))
         known = pd.DataFrame(share)
         share = known.ffill(axis=1).to_numpy() if (known.nunique(axis=1) <= 1).all() else share
-    share = np.where(panel.obs.observed, share, 0)
+    share = np.where(panel.rows.of("observed").any(axis=0), share, 0)
     if np.isnan(share).any():
         raise DataError(
             f"weights={weights!r} is empty at {panel.layout.index(np.isnan(share))[0]}. Fill it in."
@@ -34,6 +34,6 @@ def overall(cells: Cells, weights: str | None, alpha: float) -> pd.DataFrame:
     by_cell = pd.Series(share[panel.has_covariates], panel.layout.index(panel.has_covariates))
     table = combine.aggregate(cells, None, by_cell, False, alpha)
     shown = (summed(panel.has_covariates) > 0) & (np.arange(sums.shape[1]) >= cells.periods.start)
-    table["direct"] = summed(share * panel.obs.direct)[shown]
-    table["direct_se"] = np.sqrt(summed(share**2 * panel.obs.direct_variance))[shown]
+    table["direct"] = summed(share * panel.rows.published)[shown]
+    table["direct_se"] = np.sqrt(summed(share**2 * panel.rows.published_variance))[shown]
     return table[sums[shown] != 0]

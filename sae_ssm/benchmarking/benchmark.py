@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -75,14 +76,28 @@ class Benchmark:
         return replace(found, weights=weights, by=by)
 
     def periods(self, panel: Panel) -> Array:
-        """Each total's position in time, which may be outside the panel."""
+        """Each total's position in time, which may be outside the panel. A year's is its last."""
         if panel.spec.time is None:
             return np.zeros(len(self.totals), int)
-        return panel.layout.grid.positions(self.totals.index.get_level_values(-1), "totals")
+        times = self.totals.index.get_level_values(-1)
+        if not are_years(panel, times):
+            return panel.layout.grid.positions(times, "totals")
+        grid, years = panel.layout.grid, panel.times.year
+        first = np.sum(years == years[0]) - 1  # the last period of the first year
+        return np.asarray(first + (grid.per_year or 1) * (times.to_numpy(int) - years[0]))
+
+    def periods_met(self, panel: Panel, chosen: Any = slice(None)) -> Array:
+        """The periods of some of the totals. A year's count only if the panel has them all."""
+        last = self.periods(panel)[chosen]
+        if panel.spec.time is None or not are_years(panel, self.totals.index.get_level_values(-1)):
+            return last
+        count = panel.layout.grid.per_year or 1
+        whole = (last >= count - 1) & (last < len(panel.times))
+        return np.r_[(last[whole, None] - np.arange(count)).ravel(), last[last >= len(panel.times)]]
 
     def covered(self, cells: Cells) -> Cells:
         """The cells of the periods that have totals. Only they need a weight and a region."""
-        listed = np.isin(np.arange(len(cells.panel.times)), self.periods(cells.panel))
+        listed = np.isin(np.arange(len(cells.panel.times)), self.periods_met(cells.panel))
         return replace(cells, among=listed & cells.among)
 
     def match(self, cells: Cells, strict: bool) -> tuple[Cells, Groups, Array, Array]:
@@ -95,7 +110,9 @@ class Benchmark:
         inside = np.isin(self.periods(panel), np.flatnonzero(covered.shown.any(axis=0))) | strict
         groups = Groups.of(covered, self.by, self.weights, self.mean)
         index = self.totals.index[inside]
-        if panel.spec.time is not None:
+        if panel.spec.time is not None and are_years(panel, index.get_level_values(-1)):
+            groups = _by_year(groups, panel, self.mean)
+        elif panel.spec.time is not None:
             levels = [index.get_level_values(i) for i in range(index.nlevels)]
             index = index_of([*levels[:-1], panel.layout.own_spelling(levels[-1])])
         advice = " A total of NaN, or an empty one, leaves its sum alone."
@@ -148,10 +165,30 @@ def _labelled(panel: Panel, values: Any, by: Any, argument: str) -> pd.Series:
     levels = [given.get_level_values(i) for i in range(given.nlevels)]
     if None not in given.names or last.get(given.names[0]) == 2:
         levels.sort(key=lambda level: last.get(level.name, 0))
-    if panel.spec.time is not None:
+    if panel.spec.time is not None and are_years(panel, levels[-1]):
+        levels[-1] = pd.Index([int(str(year)) for year in levels[-1]], name=levels[-1].name)
+    elif panel.spec.time is not None:
         levels[-1] = panel.layout.own_spelling(levels[-1])
     numbers = columns.numbers(series.to_frame(argument), argument, f"{argument}=")
     return pd.Series(numbers, index_of(levels), name=argument)
+
+
+def are_years(panel: Panel, labels: pd.Index) -> bool:
+    """Whether these are calendar years, of a panel of months, quarters or half-years."""
+    grid = panel.layout.grid
+    short = grid.kind in ("period", "month") and grid.per_year in (2, 4, 12)
+    return (
+        short and len(labels) > 0 and all(re.fullmatch(r"\d{4}", str(x)) for x in labels.unique())
+    )
+
+
+def _by_year(groups: Groups, panel: Panel, mean: bool) -> Groups:
+    """With each year's sums joined in one; a mean is that of the periods' means."""
+    levels = [groups.index.get_level_values(i) for i in range(groups.index.nlevels)]
+    member, index = index_of([*levels[:-1], levels[-1].year.astype(int)]).factorize()
+    weight = groups.weight / ((panel.layout.grid.per_year or 1) if mean else 1)
+    index = index.set_names(groups.index.names)
+    return replace(groups, index=index, member=member[groups.member], weight=weight)
 
 
 def _without_rows(panel: Panel) -> Panel:

@@ -35,7 +35,7 @@ def totals_in(panel: Panel, benchmarks: Sequence[Benchmark], period: int) -> dic
 def _coverage(cells: Cells, benchmarks: Sequence[Benchmark]) -> Iterator[Finding]:
     """Which periods have no total, and which totals have no period."""
     panel, shown = cells.panel, np.flatnonzero(cells.shown.any(axis=0))
-    periods = np.concatenate([b.periods(panel)[b.totals.notna()] for b in benchmarks])
+    periods = np.concatenate([b.periods_met(panel, b.totals.notna()) for b in benchmarks])
     if len(lacking := np.setdiff1d(shown, periods)):
         latest, times = shown[-1] in lacking, panel.times[lacking]
         message = (

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-import pandas as pd
 
-from sae_ssm.checks import event_findings, lookout, residual_tests, trend_and_season
+from sae_ssm.checks import event_findings, lookout, measured, residual_tests, trend_and_season
 from sae_ssm.data.panel import Panel
 from sae_ssm.estimation import adjusted_likelihood
 from sae_ssm.families.responses import RUNAWAY
@@ -38,16 +37,21 @@ def about(solution: Solution) -> list[Finding]:
         found.append(Finding.of(text, "fit", SERIOUS))
     if not found and solution.has_blocks and (pinned := _pinned(solution)):
         found.append(Finding.of(pinned, "fit", SERIOUS))
-    if not found and system.coefficients.kind != "known":
-        biases = filter(None, (_bias(solution, *one) for one in solution.panel.layout.named_series))
+    of_rows = measured.about(solution)
+    disagree = any(finding.kind == "sources" for finding in of_rows)
+    if not (found or disagree) and system.coefficients.kind != "known":
+        biases = filter(
+            None, (_bias(solution.of_slot(), *one) for one in solution.panel.layout.named_series)
+        )
         found += [Finding.of(text, "bias", SERIOUS) for text in biases]
     if solution.settled and solution.has_blocks:
         found += trend_and_season.left_out(solution)
     if lookout.is_urgent(solution):
         found += event_findings.about(solution, warns=True)
+    found += of_rows
     panel = solution.panel
-    if panel.obs.censored is not None:
-        index = panel.layout.index(pd.notna(panel.obs.censored))
+    if (unused := measured.unused_marks(solution)).any():
+        index = panel.layout.index(unused)
         message = (
             f"{len(index):,} direct estimate(s) were published only as a bound, which the model "
             f"does not know of: {panel.layout.listed(index, 3)}."
@@ -60,7 +64,7 @@ def about(solution: Solution) -> list[Finding]:
 def _pinned(solution: Solution) -> str | None:
     """With no area variance, a value with next to no error fixes the regression for everyone."""
     system, panel = solution.system, solution.panel
-    if system.n_series > 1 or not (solution.fit.free & system.structure.is_own).any():
+    if not system.is_in_order or not (solution.fit.free & system.structure.is_own).any():
         return None
     params, variance, seen = (
         solution.fit.params[None],
@@ -90,6 +94,8 @@ def _bias(solution: Solution, rows: slice, which: str) -> str | None:
     panel = solution.panel
     seen = np.zeros(panel.layout.shape, bool)
     seen[rows] = panel.obs.observed[rows]
+    if not seen.any() or panel.obs.is_selected:
+        return None
     sums, covariance, errors = residual_tests.gaps(solution, 1.0 * seen[None])
     direct, typical = panel.obs.direct[seen], errors[seen].mean()
     gap, se = sums[0] / len(direct), np.sqrt(max(covariance[0, 0], 0)) / len(direct)

@@ -63,8 +63,9 @@ def may_be_slip(panel: Panel, event: Event) -> bool:
     """An evident event that rests on one estimate, and that the user has not declared."""
     if event.origin == DECLARED or not event.is_own or event.probability <= lookout.EVIDENT:
         return False
-    seen = panel.obs.observed[event.cells(panel).any(axis=1)][0]
-    return event.kind != "shift" or bool(seen[event.period :].sum() == 1)
+    counts = panel.rows.of("observed").sum(axis=0)[event.cells(panel).any(axis=1)][0]
+    rows = counts[event.period :].sum() if event.kind == "shift" else counts[event.period]
+    return event.kind == "outlier" or bool(rows == 1)
 
 
 def _strength(event: Event) -> float:
@@ -103,7 +104,11 @@ def _place(panel: Panel, event: Event) -> tuple[object, object]:
 
 def _of_slip(solution: Solution, event: Event) -> Finding:
     panel = solution.panel
-    direct = panel.obs.direct[event.cells(panel)]
+    cell, kinds = event.cells(panel), panel.layout.kinds
+    direct = panel.rows.published[cell]
+    which = kinds.label(event.slot) if kinds and event.kind == "outlier" else ""
+    if event.kind == "outlier":
+        direct = panel.rows.slots[event.slot].direct[cell]
     value = f", {direct[0]:.4g}," * bool(np.isfinite(direct[0]))
     if event.origin == IGNORED:
         effect = (
@@ -114,7 +119,7 @@ def _of_slip(solution: Solution, event: Event) -> Finding:
     else:
         effect = "The model takes it as more likely real than not."
     message = (
-        f"The direct estimate for {_who(panel, event)}{_when(panel, event)}{value} is far "
+        f"The direct estimate{which} for {_who(panel, event)}{_when(panel, event)}{value} is far "
         f"{'above' if event.size > 0 else 'below'} what the other data suggest. It may be a slip "
         f"or a real event, which they cannot tell apart. {effect}"
     )
@@ -132,6 +137,12 @@ def _size(panel: Panel, event: Event) -> str:
     return f"{event.size:+.3g}" + " on the arcsine scale" * (panel.spec.scale is not None)
 
 
+def _if_redesign(panel: Panel, event: Event) -> str:
+    starts = panel.times[event.period : event.period + 1 + (event.kind == "pulse")]
+    starts = [t if isinstance(t, int) else as_text(t) for t in starts.tolist()]
+    return f"If it did, pass breaks={starts}."
+
+
 def _of_move(panel: Panel, event: Event) -> Finding:
     who, when, where = _who(panel, event), _when(panel, event), _place(panel, event)
     what = f"a {event.kind} of {_size(panel, event)} for {who}{when}"
@@ -145,8 +156,10 @@ def _of_move(panel: Panel, event: Event) -> Finding:
             f"There is a jump of {_size(panel, event)} for {who}{when}. It may be a real event, or "
             "a redesign of the survey, across which no change is real."
         )
-        remedy = "Find out whether the survey changed then. If it did not, declare the "
-        remedy += f"{event.kind} in events=, with no area."
+        remedy = (
+            f"Find out whether the survey changed then. {_if_redesign(panel, event)} If not, "
+            f"declare the {event.kind} in events=, with no area."
+        )
         return Finding(CAUTION, "jump", message, remedy, *where)
     if event.origin == FOUND:
         message = (
@@ -194,7 +207,8 @@ def _of_shocks(solution: Solution, shocks: list[Event]) -> Iterator[Finding]:
         else:
             message += " If the survey changed then, those moves are not real."
             remedy = (
-                "Find out whether the survey changed. If the shock is real, declare it in events=."
+                f"Find out whether the survey changed. {_if_redesign(panel, some[0])} If the "
+                "shock is real, declare it in events=."
             )
             yield Finding(CAUTION, FOUND, message, remedy, *where)
 

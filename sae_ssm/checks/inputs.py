@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from sae_ssm.checks import readings
+from sae_ssm.checks import mergers, readings
 from sae_ssm.data.panel import Panel
 from sae_ssm.exceptions import (
     DataError,
@@ -30,17 +31,24 @@ def checked(panel: Panel, first_new: int = 0) -> Panel:
 
     Rows before `first_new` have been seen before, and are not warned of again.
     """
-    left_out, count = panel.layout.to_rows(panel.obs.left_out), len(panel.table)
+    count, found = len(panel.table), list(_overlapping_periods(panel))
+    left_out = np.any(
+        [panel.layout.of_slot(i).to_rows(obs.left_out) for i, obs in enumerate(panel.rows.slots)],
+        axis=0,
+    )
     if (new := left_out & (np.arange(count) >= first_new)).any():
         _warn_or_refuse(_lacking(panel, new), panel.spec.missing)
-    found = [
-        *_units_of_sizes(panel),
-        *_overlapping_periods(panel),
-        *_repeats(panel),
-        *_zeros(panel),
-    ]
-    if verdict(found) != "red":  # each of those would upset the scatter too
-        found += readings.contradictions(panel, panel.spec.percent is None and not first_new)
+    for slot, obs in enumerate(panel.rows.slots):
+        if not all(obs.observed[rows].any() for rows in panel.layout.each_series):
+            continue
+        own = panel.of_slot(slot)
+        some = [*_units_of_sizes(own), *_repeats(own), *_zeros(own)]
+        # Each of those would upset the scatter too, as would a range of values that is withheld.
+        if verdict(found + some) != "red" and not obs.is_selected:
+            some += readings.contradictions(own, panel.spec.percent is None and not first_new)
+        which = panel.layout.kinds.label(slot) if panel.layout.kinds else ""
+        found += [_in_rows(finding, which) for finding in some]
+    found += mergers.noticed(panel)
     for message in panel.grouping.graph.cautions if panel.grouping.graph else []:
         found.append(Finding.of(message, "neighbours", CAUTION))
     found += _spellings(panel)
@@ -51,6 +59,11 @@ def checked(panel: Panel, first_new: int = 0) -> Panel:
     return panel.noting([_lacking(panel, left_out), *found] if left_out.any() else found)
 
 
+def _in_rows(finding: Finding, which: str) -> Finding:
+    start = f"In the rows{which}: " * bool(which)
+    return replace(finding, message=start + finding.message, warning=start + finding.text)
+
+
 def _warn_or_refuse(finding: Finding, missing: str) -> None:
     if missing == "raise":
         problem = sentences(finding.text)[:-1]
@@ -59,7 +72,8 @@ def _warn_or_refuse(finding: Finding, missing: str) -> None:
 
 
 def _lacking(panel: Panel, rows: Array) -> Finding:
-    cells = panel.layout.to_cells(rows, False)
+    cells = np.zeros(panel.layout.shape, bool)
+    cells[panel.layout.row_domain[rows], panel.layout.row_time[rows]] = True
     names = [*panel.covariates.columns, *panel.spec.offset_columns]
     empty = [n for n in names if panel.table[n][rows].isna().any()] or names[-1:]
     kind = "an exposure above 0" if empty == [panel.spec.exposure] else "a covariate"
@@ -70,7 +84,7 @@ def _lacking(panel: Panel, rows: Array) -> Finding:
         f"{rows.sum():,} row(s) have an estimate but lack {' or '.join(reasons)}: "
         f"{columns.describe_rows(panel.table, rows)}. They are left out of the fit.",
         "left out",
-        CAUTION if rows.sum() > 0.05 * panel.obs.observed.sum() else NOTE,
+        CAUTION if rows.sum() > 0.05 * panel.rows.of("observed").sum() else NOTE,
         *place(panel.layout.index(cells)),
     )
 
@@ -154,7 +168,9 @@ def _overlapping_periods(panel: Panel) -> Iterator[Finding]:
         yield Finding.of(
             f"The periods {first_few(panel.times, 3)} overlap, so their samples do too, and "
             f"the intervals will be too short. Pass error_acf=multiyear_acf({years}{step}), "
-            "or error_acf=[0] if the samples are independent.",
+            "or error_acf=[0] if the samples are independent."
+            + f" For estimates of single years, give span={years} in its place."
+            * (panel.layout.grid.kind == "span"),
             "overlap",
             SERIOUS,
         )
@@ -216,12 +232,13 @@ def _revised_cells(panel: Panel, longer: Panel) -> Array:
         longer.times.get_indexer(panel.times),
     )
     pairs = (
-        (panel.obs.published, longer.obs.published),
-        (panel.obs.direct_variance, longer.obs.direct_variance),
+        (panel.rows.published, longer.rows.published),
+        (panel.rows.published_variance, longer.rows.published_variance),
     )
     same = [np.isclose(old, new[cells], 1e-12, 0, equal_nan=True) for old, new in pairs]
-    aside = np.isnan(panel.obs.direct) | np.isnan(longer.obs.direct[cells])
-    return np.asarray(~(same[0] & (same[1] | aside | (panel.spec.precision is None))))
+    aside = np.isnan(pairs[1][0]) | np.isnan(pairs[1][1][cells])
+    revised = ~(same[0] & (same[1] | aside | (panel.spec.precision is None)))
+    return np.asarray(revised & (panel.rows.sampled | (panel.layout.kinds is None)))
 
 
 def inherited(panel: Panel, longer: Panel) -> list[Finding]:

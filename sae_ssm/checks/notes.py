@@ -40,6 +40,7 @@ def about(solution: Solution, names: list[str], box: Array) -> list[str]:
             for t in (spread.argmin(), spread.argmax())
         )
         notes.append(f"The factor on the areas' and regions' effects runs from {low} to {high}.")
+    notes += of_rows(panel)
     if panel.spec.robust:
         notes.append("The figures and their errors allow for the chance of events.")
     if panel.spec.size is not None:
@@ -55,11 +56,11 @@ def about(solution: Solution, names: list[str], box: Array) -> list[str]:
             "Some values are exact and the effects have no variance there, so the likelihood is "
             "degenerate; do not compare it with another."
         )
-    if exact := int(np.sum(panel.obs.variance == 0)):
+    if exact := int(np.sum(panel.rows.of("variance") == 0)):
         notes.append(f"{exact:,} estimate(s) have a sampling variance of 0, and count as exact.")
     if panel.spec.census_time is not None:
         notes.append(f"The series starts from a census in {panel.times[0]}.")
-    if sizes := panel.obs.sizes:
+    if sizes := panel.rows.slots[panel.main_slot].sizes:
         notes.append(f"The median effective sample size is {np.nanmedian(sizes.n):.4g}.")
         if sizes.design_effect is not None:
             notes[-1] += f" The median smoothed design effect is {sizes.design_effect:.3g}."
@@ -116,3 +117,38 @@ def _of_kept_rank(panel: Panel) -> list[str]:
     return [f"A new fit of these data would take the moving spatial effect {how}."] * (
         fresh != kept
     )
+
+
+def of_rows(panel: Panel) -> list[str]:
+    """What the rows are taken to measure, where that is not just their cells."""
+    spec, kinds, notes = panel.spec, panel.layout.kinds, []
+    if kinds is not None and kinds.breaks:
+        when = ", ".join(map(as_text, panel.times[kinds.breaks]))
+        notes.append(
+            f"The method changed in {when}. The estimates are at the newest one's level, and the "
+            "earlier direct ones are not."
+        )
+    if kinds is not None and spec.source is not None:
+        notes.append(
+            f"The sources are {', '.join(map(as_text, kinds.sources))}. A cell's direct estimate "
+            "is that of its plainest row."
+        )
+    if kinds is not None and spec.bias is not None:
+        notes.append(
+            f"The estimates are free of the biases {', '.join(map(str, kinds.biases)) or '(none)'}."
+        )
+    if kinds is not None and (longest := kinds.reach.max()) > 1:
+        notes.append(
+            f"Some direct estimates are means of up to {longest} periods. The estimates are of "
+            "single ones."
+        )
+    if (acf := panel.learned.estimated_acf) is not None:
+        apart = "interviews" if spec.wave_lag else "periods"
+        later = "fades by that factor with each further one" if len(acf) > 1 else "is 0 beyond"
+        notes.append(
+            f"The sampling errors of successive {apart} have an estimated correlation of "
+            f"{acf[0]:.2f}, which {later}."
+        )
+    if spec.exog_se:
+        notes.append(f"The figures allow for the errors of {', '.join(spec.exog_se)}.")
+    return notes

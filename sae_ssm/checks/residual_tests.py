@@ -110,7 +110,7 @@ def gaps(solution: Solution, weights: Array) -> tuple[Array, Array, Array]:
     misses in each cell is added as independent noise. `weights` is (n, K, T).
     """
     panel, system = solution.panel, solution.system
-    theta, seen = solution.rough_theta(), system.by_series(system.observed[0])
+    theta, seen = solution.rough_theta(), system.by_series(system.observed[0] & ~system.is_bounded)
     centre, variance = theta.mean[0] * seen, theta.variance[0] * seen
     if system.events is not None:  # what is put down to outliers is no bias
         centre = centre + system.by_series(system.events.false) * seen

@@ -21,7 +21,7 @@ from sae_ssm.exceptions import SAEError, first_few
 from sae_ssm.findings import CAUTION, NOTE, SERIOUS, Finding, collecting
 from sae_ssm.linalg import Array
 from sae_ssm.solving.cells import Cells
-from sae_ssm.solving.event_list import IGNORED
+from sae_ssm.solving.event_list import IGNORED, Event
 from sae_ssm.solving.solution import Solution
 from sae_ssm.tables.labels import place
 
@@ -45,25 +45,30 @@ def review(solution: Solution, periods: slice) -> list[Finding]:
     """The findings of all the checks that are too slow, or too strict, to run with every fit."""
     try:
         with collecting(quiet=True), np.errstate(all="ignore"):
-            return _checked(solution, solution.cells("smoothed", "second_order", periods))
+            return _checked(solution, periods)
     except (SAEError, np.linalg.LinAlgError) as error:
         return [Finding(CAUTION, "unchecked", "The model could not be checked.", str(error))]
 
 
-def _checked(solution: Solution, cells: Cells) -> list[Finding]:
+def _checked(solution: Solution, periods: slice) -> list[Finding]:
     found = [] if lookout.is_urgent(solution) else event_findings.about(solution, warns=False)
-    found += slips.about(solution)
+    found += slips.about(solution.of_slot())
     said, best = {finding.kind for finding in solution.panel.findings}, solution
     with suppress(SAEError):  # a rival that cannot be fitted is no evidence
         found += filter(None, [rivals.overlap(solution) if solution.has_blocks else None])
     with suppress(SAEError):
         if better := solution.has_blocks and rivals.reml(solution):
             found, best = [*found, better[0]], better[1]
+    events = lookout.events(solution)
+    solution, best = solution.of_slot(), best.of_slot()
+    if solution.panel.obs.is_selected:
+        return found
+    cells = solution.cells("smoothed", "second_order", periods)
     # A poor moment fit is one finding. Its residuals would make it several.
     own = cells if best is solution else best.cells("smoothed", "naive", cells.periods)
     checks = residual_tests.diagnose(best, own, 0.2, 3.0, 2, 0, None, None)
     said |= {finding.kind for finding in found}
-    return found + list(_Review(solution, cells, checks, said).findings())
+    return found + list(_Review(solution, cells, checks, said, events).findings())
 
 
 def _about(coverage: float) -> str:
@@ -74,12 +79,17 @@ class _Review:
     """`said` holds the kinds of finding so far, which may explain a check that fails."""
 
     def __init__(
-        self, solution: Solution, cells: Cells, checks: residual_tests.Diagnostics, said: set[str]
+        self,
+        solution: Solution,
+        cells: Cells,
+        checks: residual_tests.Diagnostics,
+        said: set[str],
+        events: list[Event],
     ) -> None:
         self.solution, self.panel, self.cells, self.said = solution, solution.panel, cells, said
         self.tests, self.residuals = checks.tests, np.full(cells.mse.shape, np.nan)
         self.residuals[cells.shown] = checks.residuals.reindex(self.panel.layout.index(cells.shown))
-        self.events = [event for event in lookout.events(solution) if event.origin == IGNORED]
+        self.events = [event for event in events if event.origin == IGNORED]
         # An outlier is a finding of its own, and must not pass for any other.
         self.squares = np.minimum(self.residuals**2, 16)
 

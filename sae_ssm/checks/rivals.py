@@ -129,7 +129,7 @@ def _stand_in(system: System) -> System:
         system = system.with_effects(replace(effects, components=own, spaces={}))
     areas, periods = system.response.shape[1], min(system.n_periods, plan.OVERLAP_PERIODS)
     stride = 1 + areas * periods * system.n_series // plan.OVERLAP_CELLS
-    whole = stride == 1 and periods == system.n_periods
+    whole = system.measurement is not None or (stride == 1 and periods == system.n_periods)
     return system if whole else system.part(slice(None, None, stride), periods)
 
 
@@ -137,7 +137,7 @@ def _overlapping(system: System, acf: list[float]) -> System:
     over_time = correlation_from_acf(
         np.array(acf), system.n_periods, np.ones(system.n_periods, bool)
     )
-    correlation = np.kron(np.eye(system.n_series), over_time)
+    correlation = np.kron(np.eye(len(system.steps) // system.n_periods), over_time)
     return replace(system, errors=SamplingErrors(system.errors.variance, correlation))
 
 
@@ -148,7 +148,7 @@ def overlap(solution: Solution) -> Finding | None:
     """
     fit, system = solution.fit, solution.system.gaussian
     pairs = np.sum(system.observed[..., 1:] & system.observed[..., :-1])
-    if solution.panel.obs.block_correlation is not None or system.n_periods < 3 or pairs < 30:
+    if solution.panel.rows.correlation is not None or system.n_periods < 3 or pairs < 30:
         return None
     if not fit.free.any() or fit.own_search is not None:
         return None
@@ -184,5 +184,6 @@ def overlap(solution: Solution) -> Finding | None:
         f"mistakes some sampling error for real movement. About {100 * levels.coverage:.0f}% of "
         f"the 95% intervals would cover, and {100 * changes.coverage:.0f}% of those for changes.",
         "Fit again with the overlap, taken from the survey's design if that is known. Give "
-        f"error_acf={acf}, which raises the log-likelihood by {best.loglike - rival.loglike:,.0f}.",
+        f"error_acf='estimate', or error_acf={acf}, which raises the log-likelihood by "
+        f"{best.loglike - rival.loglike:,.0f}.",
     )

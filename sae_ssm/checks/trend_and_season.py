@@ -75,12 +75,16 @@ def _season(solution: Solution, finding: str, period: int) -> Finding:
 
 def rises_by_area(solution: Solution, rows: slice) -> Array:
     """Into each period after the first, less what the covariates and any events explain."""
-    system = solution.system
+    system = solution.of_slot().system
     beta = solution.predictor("smoothed").beta if solution.has_blocks else solution.beta("smoothed")
     left = system.by_series(
         system.y[0] - system.offset[0] - system.exog[0] @ beta.mean[0].mean(axis=1)
     )
-    return np.diff(left[rows], axis=1)
+    rises = np.diff(left[rows], axis=1)
+    if (measured := system.measurement) is not None:  # a step across a break is no rise
+        biases = system.by_series(np.moveaxis(measured.columns, 2, 0))[:, rows]
+        rises[np.diff(biases, axis=2).any(axis=0)] = np.nan
+    return rises
 
 
 def _national_rises(solution: Solution, rows: slice) -> tuple[Array, Array]:

@@ -74,6 +74,8 @@ class Extras:
         for name, method, arguments, options in [
             ("change", results.change, lag, smoothed),
             ("change_of_totals", results.change, lag, smoothed | weighted),
+            ("averages", results.averages, [args.averages], smoothed),
+            ("averages_of_totals", results.averages, [args.averages], smoothed | weighted),
             ("totals", results.aggregate, [], source | sums),
             ("contrast", results.across_series, contrast, source),
             ("contrast_of_totals", results.across_series, contrast, source | weighted),

@@ -48,7 +48,7 @@ def error_cov(args: argparse.Namespace) -> pd.DataFrame:
 
 def events(args: argparse.Namespace) -> pd.DataFrame:
     """A table of them, or the sheet of a workbook that a release wrote. Either may have none."""
-    labels = ["kind", "area", "region", "by", "series"]
+    labels = ["kind", "area", "region", "by", "series", "source"]
     for sheet in ("events", "about") * (Path(args.events).suffix.lower() == ".xlsx"):
         with suppress(SAEError):
             table = sae_ssm.read_table(args.events, sheet=sheet, text=labels * (sheet == "events"))
@@ -90,6 +90,11 @@ def _options(data: pd.DataFrame, args: argparse.Namespace) -> dict[str, Any]:
     for name in (name for name in CONSTANT if name in options and options[name] not in data):
         with suppress(ValueError):  # a misspelt column, which the model will name
             options[name] = float(options[name])
+    for name in ("error_acf", "bias"):  # one word may be "estimate", or a formula
+        if len(words := options.get(name, ())) == 1 and isinstance(words[0], str):
+            options[name] = words[0]
+    if args.exog_se:
+        options["exog_se"] = dict(pair.partition("=")[::2] for pair in args.exog_se)
     if args.error_cov is not None:
         options["error_cov"] = error_cov(args)
     if args.events is not None:

@@ -52,6 +52,7 @@ _GROUPS = {
     "offset": "the regression (--coefficients needs --model general)",
     "effects": "the effects (--effects needs --model general)",
     "robust": "events",
+    "breaks": "what the rows measure",
     "series": "several series at once",
     "names": "the rows",
     "engine": "the fit",
@@ -177,7 +178,7 @@ def update_options(parser: argparse.ArgumentParser | None = None) -> argparse.Ar
     add = parser.add_argument_group("the refit").add_argument
     add("--error-cov", metavar="FILE", help="for all periods, if the model has one")
     add("--events", metavar="FILE", help="more events to declare, as for fit")
-    for name in ("robust", "spread"):
+    for name in ("robust", "spread", "breaks"):
         add(f"--{name}", help=_help(OPTIONS[name]).partition(" (")[0], **_settings(OPTIONS[name]))
     add("--maxiter", type=int, metavar="N", help="the most iterations of each climb")
     _add_boundary_options(_add_results(parser))
@@ -220,6 +221,7 @@ def _add_results(parser: argparse.ArgumentParser) -> Any:
         metavar="B",
         help="their beta, for eblup2-case2",
     )
+    add("--averages", type=int, metavar="SPAN", help="each area's means over so many periods")
     add("--change", type=int, metavar="LAG", help="each area's change over this many periods")
     add("--aggregate", action="store_true", help="sums over areas; see --by, --weights, --mean")
     add("--seasonally-adjusted", action="store_true", help="those tables without the season too")
@@ -347,6 +349,9 @@ def _settings(option: Option) -> dict[str, Any]:
         "number": {"type": _finite, "metavar": "NUMBER"},
         "numbers": {"type": _finite, "nargs": "+", "metavar": "NUMBER"},
         "number or column": {"type": _number_or_column, "metavar": "VALUE"},
+        "numbers or estimate": {"type": _number_or_column, "nargs": "+", "metavar": "NUMBER"},
+        "labels": {"nargs": "+", "action": "extend", "metavar": "LABEL"},
+        "pairs": {"nargs": "+", "action": "extend", "metavar": "NAME=COLUMN"},
         "count": {"type": int, "metavar": "N"},
         "choice": {"choices": option.choices},
         "switch": {"action": "store_const", "const": True},

@@ -74,7 +74,7 @@ def release(args: argparse.Namespace) -> list[str]:
         (args.contrast and not args.series, "--contrast needs --series COLUMN."),
         (args.details and not args.out, "Add --out FILE."),
     )
-    summed = args.aggregate or args.contrast or args.change is not None
+    summed = args.aggregate or args.contrast or args.change is not None or args.averages is not None
     if args.mse == "bootstrap" and (summed or args.benchmark or args.seasonally_adjusted):
         raise SpecificationError(
             "--mse bootstrap gives no covariances, which --change, --contrast, --aggregate, "
@@ -82,7 +82,7 @@ def release(args: argparse.Namespace) -> list[str]:
             "second_order."
         )
     _check_once("--contrast", args.contrast or [])
-    for name, least in [("forecast", 1), ("change", 1), ("replicates", 2)]:
+    for name, least in [("forecast", 1), ("change", 1), ("averages", 1), ("replicates", 2)]:
         if (count := getattr(args, name)) is not None:
             check_count(f"--{name}", count, least)
     if not 0 < args.alpha < 1:
@@ -123,6 +123,8 @@ def tables(args: argparse.Namespace) -> list[str]:
     wanted = {
         "forecast": args.forecast is not None,
         "change": change,
+        "averages": args.averages is not None,
+        "averages_of_totals": args.aggregate and args.averages is not None,
         "totals": args.aggregate,
         "change_of_totals": args.aggregate and change,
         "forecast_totals": args.aggregate and args.forecast is not None,
@@ -187,7 +189,7 @@ def plotted(model: Any, args: argparse.Namespace) -> None:
 
 def backtest(model: Any, periods: int) -> None:
     check_count("--backtest", periods)
-    sampled = int(model._panel.obs.observed.any(axis=0).sum())
+    sampled = int(model._panel.rows.sampled.any(axis=0).sum())
     if periods >= sampled:
         raise SpecificationError(
             f"--backtest {periods} needs earlier periods to fit, and the data have {sampled} in "

@@ -42,7 +42,7 @@ def run(args: argparse.Namespace) -> None:
     rows, given = _new_rows(panel, args), dict[str, Any]()
     if args.error_cov is not None:
         given["error_cov"] = modelling.error_cov(args)
-    given |= {"robust": args.robust, "spread": args.spread}
+    given |= {"robust": args.robust, "spread": args.spread, "breaks": args.breaks}
     if args.events is not None:
         given["events"] = modelling.events(args)
     with collecting(quiet=True):
@@ -101,7 +101,7 @@ def _new_rows(panel: Panel, args: argparse.Namespace) -> pd.DataFrame:
 
 
 def _latest(panel: Panel) -> Any:
-    return panel.times[panel.obs.observed.any(axis=0)][-1]
+    return panel.times[panel.rows.sampled.any(axis=0)][-1]
 
 
 def _check_new(panel: Panel, longer: Panel, args: argparse.Namespace) -> Any:
@@ -116,11 +116,14 @@ def _check_new(panel: Panel, longer: Panel, args: argparse.Namespace) -> Any:
         return latest
     if len(longer.times) > len(panel.times):  # a nowcast
         return longer.times[-1]
-    pairs = zip(*((p.obs.direct, p.obs.variance, p.exog) for p in (panel, longer)), strict=True)
+    pairs = zip(
+        *((p.rows.of("direct"), p.rows.of("variance"), p.exog) for p in (panel, longer)),
+        strict=True,
+    )
     if (
         all(a.shape == b.shape and np.allclose(a, b, 1e-9, 0, True) for a, b in pairs)
         and not (args.benchmark or args.events)
-        and args.robust is args.spread is None
+        and args.robust is args.spread is args.breaks is None
     ):
         raise DataError(
             f"{args.file} has nothing that {args.saved} lacks: its estimates end in "

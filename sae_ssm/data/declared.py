@@ -25,6 +25,16 @@ class Declared(NamedTuple):
     region: int | None = None
     #: Whether it is of one area, and not of a region or of all.
     is_own: bool = False
+    #: For an outlier among several rows of its cell: its source's code, and its span.
+    source: int | None = None
+    span: int | None = None
+
+    def is_in(self, layout: Layout) -> bool:
+        """Whether it is of the rows of the layout's slot."""
+        if layout.kinds is None or layout.slot is None:
+            return True
+        kind = layout.kinds.slots[layout.slot]
+        return self.source in (None, kind.source) and self.span in (None, kind.span)
 
 
 def placed(row: Mapping[str, Any], layout: Layout, grouping: Grouping) -> list[Declared]:
@@ -42,7 +52,11 @@ def placed(row: Mapping[str, Any], layout: Layout, grouping: Grouping) -> list[D
         series = [_position(row, "series", labels)]
     elif kind == "outlier" and len(series) > 1:
         raise DataError(f"The event {row} is one wrong estimate. Give its series.")
-    return [Declared(kind, period, one, areas, by, region, "area" in row) for one in series]
+    source = None
+    if "source" in row and kind == "outlier":
+        source = _position(row, "source", layout.kinds.sources if layout.kinds else pd.Index([]))
+    where = areas, by, region, "area" in row, source, row.get("span")
+    return [Declared(kind, period, one, *where) for one in series]
 
 
 def _period(row: Mapping[str, Any], layout: Layout) -> int:

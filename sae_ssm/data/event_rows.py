@@ -13,7 +13,7 @@ from sae_ssm.tables.columns import as_pandas
 
 KINDS = "shock", "shift", "pulse", "outlier"
 #: What says which event it is. `by` names the column of a region.
-KEYS = "kind", "time", "area", "region", "by", "series"
+KEYS = "kind", "time", "area", "region", "by", "series", "source", "span"
 #: The other columns of ``results.events``, which are estimated again.
 _RESULTS = "name", "size", "se", "probability"
 _FORM = (

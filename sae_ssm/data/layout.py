@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_ssm.data.row_kinds import RowKinds, measuring, spans
 from sae_ssm.data.specification import Learned, Specification
 from sae_ssm.exceptions import DataError, SpecificationError, first_few, suggestion
 from sae_ssm.linalg import Array
@@ -41,6 +42,9 @@ class Layout:
     #: Each row's position among the domains, and among the periods.
     row_domain: Array
     row_time: Array
+    #: What the rows measure, if not each just its own cell; and the slot whose rows alone count.
+    kinds: RowKinds | None = None
+    slot: int | None = None
 
     @classmethod
     def of(cls, table: pd.DataFrame, spec: Specification, learned: Learned) -> Layout:
@@ -51,6 +55,12 @@ class Layout:
             codes, series = _series_codes(table, spec.series, learned.series_terms)
             row_domain = row_domain * (count := len(series)) + codes
         grid, row_time = _periods(table, spec, learned.step)
+        kinds = None
+        if spec.measures:
+            earlier = int(np.max(measuring(table, spec) * (spans(table, spec) - 1) - row_time))
+            grid = replace(grid, origin=grid.origin - earlier * grid.step)
+            kinds = RowKinds.of(table, spec, grid, row_time := row_time + earlier)
+            count *= len(kinds.slots)
         periods = int(row_time.max()) + 1
         require_memory(
             working_size(len(areas), count * periods, 0)
@@ -62,16 +72,22 @@ class Layout:
         names = None if spec.names is None else columns.column(table, spec.names, "names=").name
         columns.name_rows_by(table, spec.keys, names)
         cell = row_domain * periods + row_time
+        if kinds is not None:
+            apart = np.column_stack([cell, kinds.source, kinds.span])
+            cell = np.unique(apart, axis=0, return_inverse=True)[1].ravel()
         if np.bincount(cell).max() > 1:
             columns.refuse(
                 table,
                 pd.Index(cell).duplicated(),
                 "There is a duplicate row",
-                f"Keep one row per area{', series' * (count > 1)} and period."
+                f"Keep one row per area{', series' * (series is not None)}"
+                f"{', source' * (spec.source is not None)} and period."
                 + " FayHerriot takes one period; for more, use a model such as EBLUP2."
                 * (spec.time is None)
                 + " If the rows are of different measures, name their column as series=."
-                * (count == 1),
+                * (series is None)
+                + " If they are from different surveys or waves, name their column as source=."
+                * (spec.source is None),
             )
         if spec.census_time is not None and grid.positions([spec.census_time], "census_time"):
             raise DataError(
@@ -80,7 +96,10 @@ class Layout:
             )
         labelled_by = spec.area, spec.series, spec.time, names
         areas = areas.rename("area")
-        return cls(table, *labelled_by, areas, series, times, grid, row_domain, row_time)
+        return cls(table, *labelled_by, areas, series, times, grid, row_domain, row_time, kinds)
+
+    def of_slot(self, slot: int) -> Layout:
+        return replace(self, slot=slot)
 
     @cached_property
     def domains(self) -> pd.Index:
@@ -148,11 +167,19 @@ class Layout:
     def to_cells(self, values: Array, fill: Any = np.nan) -> Array:
         """Spread a value per row over the grid."""
         cells = np.full((*self.shape, *values.shape[1:]), fill)
-        cells[self.row_domain, self.row_time] = values
+        if self.kinds is None:
+            cells[self.row_domain, self.row_time] = values
+        else:
+            cells[self.row >= 0] = values[self.row[self.row >= 0]]
         return cells
 
     def to_rows(self, cells: Array) -> Array:
-        return cells[self.row_domain, self.row_time]
+        rows = cells[self.row_domain, self.row_time]
+        return (
+            rows
+            if self.kinds is None or self.slot is None
+            else rows * (self.kinds.slot == self.slot)
+        )
 
     def numbers(self, column: Any, role: str) -> Array:
         """A column's, as cells."""
@@ -160,8 +187,21 @@ class Layout:
 
     @cached_property
     def row(self) -> Array:
-        """Each cell's position in the table, or -1."""
-        return self.to_cells(np.arange(len(self.table)), -1)
+        """Each cell's position in the table, or -1.
+
+        A cell with several rows has the plainest. One that is only in longer rows' windows has the
+        first of those, and so its covariates and weights.
+        """
+        rows, kinds = np.arange(len(self.table)), self.kinds
+        if kinds is None:
+            return self.to_cells(rows, -1)
+        cells = np.full(self.shape, -1)
+        order = np.lexsort([kinds.slot % (len(kinds.slots) + 1), kinds.span])[::-1]
+        order = order if self.slot is None else rows[kinds.slot == self.slot]
+        for back in reversed(range(kinds.reach.max() if self.slot is None else 1)):
+            within = order[kinds.reach[order] > back]
+            cells[self.row_domain[within], self.row_time[within] - back] = within
+        return cells
 
     def by_area(self, cells: Array) -> Array:
         """With each area's series side by side, as the engines have them."""
@@ -298,6 +338,13 @@ def _periods(table: pd.DataFrame, spec: Specification, step: int | None) -> tupl
         return TimeGrid("integer", None), np.zeros(len(table), int)
     labels = columns.labels(table, spec.time, "time=")
     grid = TimeGrid.infer(labels, spec.freq, spec.census_time)
+    if spec.span is not None and spec.freq is None and grid.kind == "integer":
+        step = step or 1  # windows that do not overlap are five years apart, and still of years
+    if spec.span is not None and grid.kind in ("ordered", "window"):
+        raise DataError(
+            f"span= counts periods back from a row's own, which labels such as {labels.iloc[0]!r} "
+            "do not allow. Label each row by its last period, as a number, a date or a Period."
+        )
     grid = replace(grid, step=step or grid.step)
     positions = grid.positions(labels, spec.time)
     labelled = np.unique(positions)

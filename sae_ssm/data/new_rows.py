@@ -14,7 +14,8 @@ from sae_ssm.data import overlap
 from sae_ssm.data.declared import Declared, placed
 from sae_ssm.data.event_rows import as_rows
 from sae_ssm.data.panel import Panel
-from sae_ssm.data.specification import Specification
+from sae_ssm.data.row_kinds import bias_columns, spans, with_last_years
+from sae_ssm.data.specification import Specification, as_labels
 from sae_ssm.exceptions import (
     DataError,
     SpecificationError,
@@ -71,9 +72,14 @@ def as_table(
     if panel.layout.names is not None and spec.names not in table.columns:
         areas = columns.column(table, spec.area, "the new rows")
         table[spec.names] = panel.layout.names.reindex(areas).array
+    if spec.span is not None and (years := with_last_years(table, spec.time)) is not None:
+        table[spec.span] = years
+    for name in (name for name in spec.bound_columns if name not in table.columns):
+        table[name] = np.nan
     for name, value in (panel.learned.constants or {}).items():
         table[name] = table[name].fillna(value) if name in table.columns else value
-    needed = [*spec.keys, spec.estimate, *spec.error_corr_columns]
+    needed = [*spec.keys, spec.estimate, *spec.error_corr_columns, *filter(None, [spec.source])]
+    needed += [*bias_columns(spec, panel.table), *(spec.exog_se or {}).values()]
     needed += [column for name, column in spec.row_columns.items() if name not in PER_AREA]
     for name in needed + panel.covariates.columns:
         columns.column(table, name, "the new rows")
@@ -130,7 +136,21 @@ def superseded(panel: Panel, rows: pd.DataFrame) -> Array:
         with suppress(DataError):  # a period that the grid lacks is a new one
             time[(labels == label).to_numpy()] = panel.layout.grid.positions([label], spec.time)[0]
     known = (area >= 0) & (time >= 0) & (time < len(panel.times))
-    return np.where(known, panel.layout.row[area, time * known], -1)
+    if (kinds := panel.layout.kinds) is None:
+        return np.where(known, panel.layout.row[area, time * known], -1)
+    source = (
+        np.zeros(len(rows), int)
+        if spec.source is None
+        else kinds.sources.get_indexer(rows[spec.source].astype(object))
+    )
+    ours = pd.MultiIndex.from_arrays(
+        [panel.layout.row_domain, panel.layout.row_time, kinds.source, kinds.span]
+    )
+    found = ours.get_indexer(pd.MultiIndex.from_arrays([area, time, source, spans(rows, spec)]))
+    is_new_source = (source < 0) & (
+        spec.source is not None and rows[spec.source].notna().to_numpy()
+    )
+    return np.where(known & ~is_new_source, found, -1)
 
 
 def with_revisions(panel: Panel, rows: pd.DataFrame, revise: bool) -> tuple[pd.DataFrame, Array]:
@@ -183,12 +203,19 @@ def _events(panel: Panel, rows: pd.DataFrame, joins: bool, new: list[Any]) -> li
         return new
     values = columns.numbers(rows, panel.spec.estimate, "the direct estimates")
     positions = superseded(panel, rows) if panel.spec.time is not None else _by_area(panel, rows)
-    given = layout.to_cells(np.isin(np.arange(len(panel.table)), positions), False)
     before = columns.numbers(panel.table, panel.spec.estimate, "the direct estimates")[positions]
-    same = layout.to_cells(np.isin(np.arange(len(panel.table)), positions[before == values]), False)
+    given, same = (
+        np.isin(np.arange(len(panel.table)), at) for at in (positions, positions[before == values])
+    )
     for row in panel.spec.events:
         events = placed(row, layout, panel.grouping)
-        cells = events[0].areas * layout.n_series + events[0].series, events[0].period
+        domains = events[0].areas * layout.n_series + events[0].series
+        cells = np.isin(layout.row_domain, domains) & (layout.row_time == events[0].period)
+        if (kinds := layout.kinds) is not None and row["kind"] == "outlier":
+            cells &= np.isin(
+                kinds.slot,
+                [i for i in range(len(kinds.slots)) if events[0].is_in(layout.of_slot(i))],
+            )
         stands = joins or given[cells].any()
         if row["kind"] == "outlier" and given[cells].any():
             stands = same[cells].any()
@@ -206,7 +233,7 @@ def _by_area(panel: Panel, rows: pd.DataFrame) -> Array:
 def _is_in_place_of(row: Any, old: Declared, panel: Panel) -> bool:
     with suppress(DataError):  # it is of a new area or period
         return any(
-            event[1:3] == old[1:3]
+            event[1:3] + event[7:] == old[1:3] + old[7:]
             and np.array_equal(event.areas, old.areas)
             and (event.kind == "shock") == (old.kind == "shock")
             for event in placed(row, panel.layout, panel.grouping)
@@ -230,7 +257,7 @@ def on_other_rows(
     spec, learned = panel.spec, panel.learned
     if (error_cov := given.pop("error_cov", None)) is not None:
         spec = spec.changed(error_cov=overlap.as_matrices(error_cov))
-    watching = given.keys() & {"events", "robust", "spread"}
+    watching = given.keys() & {"events", "robust", "spread", "breaks"}
     more: dict[str, Any] = {name: given.pop(name) for name in watching}
     refusals.check(*spec.features, *["append"] * joins)
     table = rows = as_table(panel, data, exog, given, joins)
@@ -239,13 +266,17 @@ def on_other_rows(
         table, kept = with_revisions(panel, table, revise)
     if more or spec.events:
         more = {name: value for name, value in more.items() if value is not None}
+        if "breaks" in more:
+            more["breaks"] = [*(spec.breaks or ()) * joins, *as_labels(more["breaks"])]
         more["events"] = _events(panel, rows, joins, as_rows(more.get("events", [])) or [])
         spec = Specification.of(spec.estimate, spec.area, spec.time, {**spec.given, **more})
     # Given coefficients belong to the old centring and levels, and given lags to the old step.
     if refit and spec.census_coef is None and spec.known_coef is None:
         learned = replace(learned, covariates=panel.covariates.relearned(table), series_terms=None)
     if refit:
-        learned = replace(learned, step=learned.step if spec.error_acf else None, spatial_rank=None)
+        learned = replace(
+            learned, step=learned.step if spec.error_acf or spec.span else None, spatial_rank=None
+        )
     new = Panel.read(table, spec, learned)
     if joins and not refit:
         if new.times[0] != panel.times[0]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sae_ssm.data.bounds import Bounds
 from sae_ssm.data.sizes import Sizes
 from sae_ssm.families.family import Family
 from sae_ssm.families.standard import Binomial
@@ -37,9 +38,8 @@ class Observations:
     transform: Transform
     family: Family | None
     sizes: Sizes | None
-    #: That of the sampling errors over time, within a series; and that of all an area's.
+    #: That of the sampling errors over time, within a series.
     correlation: Array | None
-    block_correlation: Array | None
     #: What was published in place of each censored estimate, as `read_table` keeps it.
     censored: Array | None
     #: Whether the estimates are per head, so that their plain sum means nothing.
@@ -48,6 +48,8 @@ class Observations:
     is_stated: bool
     #: The estimates that the user has declared outliers. `direct` has none there.
     set_aside: Array | None
+    #: The cells that have only bounds. They are not `observed`, and have no `direct` or `y`.
+    bounds: Bounds | None
 
     @property
     def _sizes_family(self) -> Family:
@@ -91,7 +93,27 @@ class Observations:
         """With only the estimates in `cells`."""
         observed = self.observed & cells
         kept: dict[str, Any] = {n: np.where(observed, getattr(self, n), np.nan) for n in VALUES}
-        return replace(self, observed=observed, **kept)
+        bounds = None if self.bounds is None else self.bounds.keeping(cells)
+        return replace(self, observed=observed, bounds=bounds, **kept)
+
+    @property
+    def informs(self) -> Array:
+        """The cells that have an estimate or bounds."""
+        return self.observed if self.bounds is None else self.observed | self.bounds.cells
+
+    @property
+    def is_selected(self) -> bool:
+        """Whether so many are only bounds that the rest are no fair sample to check a model by."""
+        return self.bounds is not None and self.bounds.cells.sum() > 0.01 * self.informs.sum()
+
+    def for_system(self, name: str) -> Array:
+        """`y` or `variance`, with the bounded cells' stand-ins."""
+        values = getattr(self, name)
+        return (
+            values
+            if self.bounds is None
+            else np.where(self.bounds.cells, getattr(self.bounds, name), values)
+        )
 
     def surprise(
         self, cells: Any, centre: Array, variance: Array, forecast: Array, echo: Array
@@ -112,21 +134,3 @@ class Observations:
             spread = mse + own - 2 * echo * scale.inverse_slope(centre) * np.sqrt(own)
         spread = np.maximum(spread, 1e-300)
         return error / np.sqrt(spread), np.log(jacobian) - (np.log(spread) + error**2 / spread) / 2
-
-    def has_errors_of(self, other: Observations) -> bool:
-        ours, theirs = self.variance[self.observed], other.variance[other.observed]
-        same = np.array_equal(self.block_correlation, other.block_correlation)  # type: ignore[arg-type]
-        return same and ours.shape == theirs.shape and np.allclose(ours, theirs, 1e-9, 0)
-
-    def has_likelihood_like(self, other: Observations) -> bool:
-        """Whether the two are densities of the same things."""
-        if self.family != other.family:
-            return False
-        same = np.array_equal(self.y[self.observed], other.y[other.observed])
-        # A family's is of n y events, and is approximate in the errors' correlation.
-        return same and (self.family is None or self.has_errors_of(other))
-
-    @property
-    def has_exact_score(self) -> bool:
-        """Whether the score of the working data is that of the likelihood."""
-        return self.family is None or (self.family.canonical and self.block_correlation is None)

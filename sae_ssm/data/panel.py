@@ -13,13 +13,15 @@ import pandas as pd
 from sae_ssm import plan
 from sae_ssm.components import Component
 from sae_ssm.components.sums import as_sum, expand, reduced, resolve, with_calendar
-from sae_ssm.data import reading
 from sae_ssm.data.declared import Declared, placed
 from sae_ssm.data.grouping import Grouping
 from sae_ssm.data.layout import Layout
 from sae_ssm.data.observations import VALUES, Observations
 from sae_ssm.data.regression import Regression
-from sae_ssm.data.specification import Learned, Specification
+from sae_ssm.data.row_kinds import bias_columns
+from sae_ssm.data.rows import Rows
+from sae_ssm.data.slots import covers
+from sae_ssm.data.specification import ESTIMATE, Learned, Specification
 from sae_ssm.exceptions import DataError, SpecificationError, check_choice
 from sae_ssm.findings import Finding
 from sae_ssm.formulas.formula import Formula, PlainColumns
@@ -34,7 +36,7 @@ class Panel:
     spec: Specification
     learned: Learned
     layout: Layout
-    obs: Observations
+    rows: Rows
     grouping: Grouping
     exog: Array
     offset: Array
@@ -50,6 +52,8 @@ class Panel:
     future_coef: Array | None = None
     #: The covariates whose values in the last periods a forecast has projected.
     projected: Sequence[Any] = ()
+    #: The kind of row that `obs` has.
+    slot: int = 0
 
     @classmethod
     def read(cls, table: pd.DataFrame, spec: Specification, learned: Learned) -> Panel:
@@ -63,7 +67,9 @@ class Panel:
         if spec.events is not None:  # a region keeps its column, whatever becomes of region=
             spec = spec.changed(events=[_with_column(row, layout, grouping) for row in spec.events])
         percent = spec.percent if learned.percent is None else learned.percent
-        obs = reading.observations(layout, spec, regression, percent, declared)
+        acf = learned.estimated_acf if spec.error_acf == ESTIMATE else spec.error_acf
+        rows = Rows.read(layout, spec, regression, percent, declared, acf)
+        obs = rows.slots[0]
         if size_unit is None and grouping.log_size is not None:
             size_unit = float(np.exp(grouping.log_size.mean()))
         learned = replace(
@@ -75,7 +81,17 @@ class Panel:
             size_unit=size_unit,
             spatial_rank=_spatial_rank(layout, spec, learned),
         )
-        return cls(spec, learned, layout, obs, grouping, *regression[:3], _distinct(declared))
+        return cls(spec, learned, layout, rows, grouping, *regression[:3], _distinct(declared))
+
+    @property
+    def obs(self) -> Observations:
+        """The rows that are plain measures of their cells, unless this is `of_slot`."""
+        return self.rows.slots[self.slot]
+
+    @property
+    def main_slot(self) -> int:
+        """The kind that most rows are."""
+        return int(self.rows.of("observed").sum(axis=(1, 2)).argmax())
 
     @property
     def table(self) -> pd.DataFrame:
@@ -104,7 +120,7 @@ class Panel:
         return resolve(reduced(parts, rank) if rank else parts, census)
 
     @cached_property
-    def _coefficients(self) -> dict[str, str]:
+    def terms(self) -> dict[str, str]:
         """Each coefficient's name, and its covariate's."""
         if (terms := self.learned.series_terms) is None:
             return {name: name for name in self.covariates.names}
@@ -112,12 +128,12 @@ class Panel:
 
     @property
     def coef_names(self) -> list[str]:
-        return list(self._coefficients)
+        return list(self.terms)
 
     @cached_property
     def moving(self) -> list[str]:
         """The coefficients that are random walks."""
-        spec, names = self.spec, self._coefficients
+        spec, names = self.spec, self.terms
         for name in spec.moving or ():
             check_choice("moving", name, dict.fromkeys([*names.values(), *names]))
         if spec.coefficients != "random_walk" or spec.known_coef is not None:
@@ -131,7 +147,8 @@ class Panel:
         """The columns that the model reads."""
         spec = self.spec
         named = [*spec.keys, spec.estimate, *spec.row_columns.values(), *spec.error_corr_columns]
-        named += [*self.grouping.regions, *filter(None, [spec.names])]
+        named += [*self.grouping.regions, *filter(None, [spec.names, spec.source])]
+        named += [*bias_columns(spec, self.table), *(spec.exog_se or {}).values()]
         return [*named, *self.covariates.columns]
 
     @property
@@ -156,12 +173,30 @@ class Panel:
         return replace(self, spec=self.spec.changed(**options))
 
     def with_estimates(self, y: Array) -> Panel:
-        """With other estimates of its cells, on the scale of ``obs.y``."""
-        return replace(self, obs=self.obs.with_estimates(y))
+        """With other estimates of each slot's cells, on the scale of ``obs.y``."""
+        slots = [obs.with_estimates(own) for obs, own in zip(self.rows.slots, y, strict=True)]
+        return replace(self, rows=replace(self.rows, slots=slots))
+
+    def with_acf(self, acf: list[float]) -> Panel:
+        """Under ``error_acf="estimate"``, with these correlations."""
+        spec, learned = (
+            self.spec.changed(error_acf=ESTIMATE),
+            replace(self.learned, estimated_acf=acf),
+        )
+        return replace(
+            self, spec=spec, learned=learned, rows=self.rows.with_acf(self.layout, spec, acf)
+        )
+
+    def of_slot(self, slot: int) -> Panel:
+        """As a panel of one kind of row."""
+        if (kinds := self.layout.kinds) is None:
+            return self
+        whole = covers(self.has_covariates, kinds.slots[slot].span)
+        return replace(self, slot=slot, has_covariates=whole)
 
     def keeping(self, cells: Array) -> Panel:
         """With only the estimates in `cells`."""
-        return replace(self, obs=self.obs.keeping(cells))
+        return replace(self, rows=self.rows.keeping(cells))
 
     def until(self, hidden: int) -> Panel:
         """As it was known before a period: with no estimate or declared event from then on."""
@@ -186,7 +221,7 @@ class Panel:
         seen = laid_over(np.zeros(layout.shape, bool), earlier.obs.observed)
         exog, offset = laid_over(self.exog, earlier.exog), laid_over(self.offset, earlier.offset)
         obs = replace(self.obs, observed=seen, **values).keeping(seen)
-        return replace(self, obs=obs, exog=exog, offset=offset)
+        return replace(self, rows=replace(self.rows, slots=[obs]), exog=exog, offset=offset)
 
 
 def _with_column(row: dict[str, Any], layout: Layout, grouping: Grouping) -> dict[str, Any]:
@@ -194,7 +229,7 @@ def _with_column(row: dict[str, Any], layout: Layout, grouping: Grouping) -> dic
 
 
 def _distinct(events: list[Declared]) -> tuple[Declared, ...]:
-    return tuple({(*e[:3], e.areas.tobytes()): e for e in events}.values())
+    return tuple({(*e[:3], e.areas.tobytes(), e.source, e.span): e for e in events}.values())
 
 
 def _season(period: int | None, per_year: int | None) -> int | None:

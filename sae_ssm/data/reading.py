@@ -7,11 +7,12 @@ import pandas as pd
 from scipy import special
 
 from sae_ssm.data import overlap
+from sae_ssm.data.bounds import Bounds, filled, inside, of_marks
 from sae_ssm.data.declared import Declared
 from sae_ssm.data.layout import Layout
 from sae_ssm.data.observations import Observations
 from sae_ssm.data.regression import Regression
-from sae_ssm.data.series_errors import block_correlation
+from sae_ssm.data.row_kinds import marks_column
 from sae_ssm.data.sizes import Sizes, effective_sizes
 from sae_ssm.data.specification import Specification
 from sae_ssm.exceptions import DataError
@@ -27,8 +28,9 @@ def observations(
     regression: Regression,
     percent: bool | None,
     declared: list[Declared],
+    acf: list[float] | None,
 ) -> Observations:
-    """`percent` is None if the estimates must tell whether they are percentages."""
+    """Those of the layout's slot. `percent` is None if the estimates must tell."""
     reader, family = _Reader(layout, spec, percent, declared), spec.sampling_family
     direct, covariance = reader.direct, None
     surveyed = ~np.isnan(direct) & ~reader.is_census
@@ -38,39 +40,74 @@ def observations(
         covariance = overlap.align_matrices(spec.error_cov, layout.domains, layout.grid, needed)
         if spec.precision is None:
             direct_variance = np.where(needed, diagonal(covariance), np.nan)
+    bounded, of_bounds = reader.bounded & regression.has_covariates, direct_variance.copy()
     direct_variance[np.isnan(direct)] = np.nan
     observed = stated = usable & ~np.isnan(direct_variance)
 
     if family is None and spec.n is spec.trials is None:
         scale, sizes, values = reader.scale(stated, False), None, np.where(stated, direct, np.nan)
+        if bounded.any():
+            values = np.where(bounded, inside(reader.limits, scale.limits), values)
         y = scale.forward(values)
-        variance = np.where(stated, direct_variance * scale.slope(values) ** 2, np.nan)
+        variance = np.where(stated | bounded, of_bounds * scale.slope(values) ** 2, np.nan)
+        variance = (
+            np.where(bounded, filled(variance, stated), variance) if bounded.any() else variance
+        )
     else:
         scale, sized_as = reader.scale(usable, True), family or Binomial()
         y = np.where(usable, direct / scale.whole, np.nan)
-        sizes = reader.sizes(sized_as, y, direct_variance / scale.whole**2, regression)
+        given = direct_variance
+        if bounded.any():  # a variance of 0 gets its size from the area's other rows
+            y = np.where(bounded, inside(reader.limits, scale.limits) / scale.whole, y)
+            given = np.where(
+                bounded & (spec.precision is not None), np.nan_to_num(of_bounds), given
+            )
+        sizes = reader.sizes(sized_as, y, given / scale.whole**2, regression)
         implied = sized_as.variance(y) * scale.whole**2 / sizes.n
         direct_variance = np.where(np.isnan(direct_variance), implied, direct_variance)
         observed = ~np.isnan(sizes.n)
         y, variance = np.where(observed, y, np.nan), 1 / sizes.n
         if family is None:
             y, variance = scale.forward(y * scale.whole), 0.25 / sizes.n
-        elif len(distinct := np.unique(y[observed])) == 1 and family.variance(distinct) == 0:
+        elif (
+            layout.kinds is None
+            and len(distinct := np.unique(y[observed])) == 1
+            and family.variance(distinct) == 0
+        ):
             raise DataError(
                 f"Every estimate in {spec.estimate!r} is {distinct[0] * scale.whole:g}, which "
                 "leaves nothing to fit. Pool more areas or periods."
             )
+    found = None
+    if (bounded := bounded & (variance > 0)).any():
+        with np.errstate(divide="ignore"):
+            ends = (
+                np.fmax(reader.limits[0], scale.limits[0]),
+                np.fmin(reader.limits[1], scale.limits[1]),
+            )
+            low, high = (end / scale.whole if family else scale.forward(end) for end in ends)
+        found = Bounds(low, high, y, variance).keeping(bounded)
+    if reader.bounded.any():
+        observed = observed & ~reader.bounded
+        y, variance, direct_variance = (
+            np.where(reader.bounded, np.nan, x) for x in (y, variance, direct_variance)
+        )
     for own, which in layout.named_series:
-        if not observed[own].any():
+        if layout.kinds is None and not observed[own].any():
             raise DataError(
                 f"No row{which} has an estimate in {spec.estimate!r}, a sampling variance and "
                 "covariates, so there is nothing to fit."
             )
 
-    correlation = reader.correlation(covariance, direct_variance, stated & observed, observed)
+    correlation = reader.correlation(covariance, direct_variance, stated & observed)
+    if acf and layout.kinds is None:
+        correlation = overlap.correlation_from_acf(
+            np.array(acf), len(layout.times), observed.any(0)
+        )
     is_rate = scale.limits[1] < np.inf
     if family is not None and family.of_totals and spec.n is not None:
-        is_rate = not (spec.precision or spec.offset_columns) and bool(np.nanmedian(variance) < 1)
+        many = bool(observed.any() and np.median(variance[observed]) < 1)
+        is_rate = many and not (spec.precision or spec.offset_columns)
     return Observations(
         direct=direct,
         direct_variance=direct_variance,
@@ -83,11 +120,11 @@ def observations(
         family=family,
         sizes=sizes,
         correlation=correlation,
-        block_correlation=block_correlation(layout, spec, observed, correlation),
-        censored=reader.censored(observed),
+        censored=reader.censored(observed | bounded),
         is_rate=is_rate,
         is_stated=spec.precision is not None,
         set_aside=reader.set_aside,
+        bounds=found,
     )
 
 
@@ -98,13 +135,47 @@ class _Reader:
         self.layout, self.spec, self.percent = layout, spec, percent
         self.is_census = (np.arange(len(layout.times)) == 0) & (spec.census_time is not None)
         self.direct = layout.numbers(spec.estimate, "the direct estimates")
-        self.set_aside = self._without_outliers([e for e in declared if e.kind == "outlier"])
+        self.set_aside = self._without_outliers(
+            [e for e in declared if e.kind == "outlier" and e.is_in(layout)]
+        )
+        self.marks, self.limits = self._bounds()
+        #: The cells that have only bounds. Any value that stands in for one is no estimate.
+        self.bounded = ~np.isnan(self.limits).all(axis=0)
+        self.direct = np.where(self.bounded, np.nan, self.direct)
         if spec.trials is not None:
             self.percent, whole = bool(percent), 100 if percent else 1
             self.direct = self._rates(self.direct) * whole
+            trials = np.where((trials := self._cells_of("trials")) > 0, trials, np.nan)
+            self.limits, self.bounded = whole * self.limits / trials, self.bounded & (trials > 0)
             if self.set_aside is not None:
-                trials = self._cells_of("trials")
-                self.set_aside = whole * self.set_aside / np.where(trials > 0, trials, np.nan)
+                self.set_aside = whole * self.set_aside / trials
+
+    def _bounds(self) -> tuple[Array | None, Array]:
+        """What was published in place of each estimate, and its least and most, (2, K, T)."""
+        layout, marks = self.layout, None
+        limits = np.array([self._cells_of(name) for name in ("at_least", "at_most")])
+        limits[:, ~np.isnan(self.direct)] = np.nan
+        layout.refuse(
+            limits[0] > limits[1], "at_least= is above at_most=", "Give them the other way round."
+        )
+        for name in marks_column(layout.table, self.spec):
+            if any(isinstance(mark, str) for mark in layout.table[name].unique()):
+                marks = layout.to_cells(layout.table[name].to_numpy(object, na_value=None), None)
+                limits = np.where(
+                    np.isnan(limits).all(axis=0), of_marks(marks, self.direct), limits
+                )
+        for cell in zip(*np.nonzero(~np.isnan(limits).all(axis=0)), strict=True):
+            marks = np.full(layout.shape, None) if marks is None else marks
+            low, high = limits[:, *cell]
+            words = (
+                f"{low:g}+"
+                if np.isnan(high)
+                else f"≤{high:g}"
+                if np.isnan(low)
+                else f"{low:g} to {high:g}"
+            )
+            marks[cell] = marks[cell] or words
+        return marks, limits
 
     def _without_outliers(self, outliers: list[Declared]) -> Array | None:
         """Take them out before anything is checked or learned, and return them."""
@@ -113,7 +184,7 @@ class _Reader:
         wrong = np.zeros(self.layout.shape, bool)
         for event in outliers:
             wrong[event.areas * self.layout.n_series + event.series, event.period] = True
-        if (empty := wrong & np.isnan(self.direct)).any():
+        if (empty := wrong & np.isnan(self.direct)).any() and self.layout.kinds is None:
             raise DataError(
                 f"There is no estimate to set aside as an outlier at {self.layout.listed(empty)}. "
                 "Correct the event's area or time, or leave it out."
@@ -127,7 +198,7 @@ class _Reader:
             return np.full(self.layout.shape, np.nan)
         cells = self.layout.numbers(name, f"{option}=")
         self.layout.refuse(
-            (cells < 0) & (option not in ("lower", "upper")),
+            (cells < 0) & (option not in ("lower", "upper", "at_least", "at_most")),
             f"Column {name!r} ({option}=) is negative",
             "Correct it, or make it missing if it is a code for no value.",
         )
@@ -234,10 +305,8 @@ class _Reader:
             parts.append(effective_sizes(family, *given))
         return Sizes.interleaved(parts)
 
-    def correlation(
-        self, covariance: Array | None, variance: Array, stated: Array, observed: Array
-    ) -> Array | None:
-        """That of each domain's errors over time, or one for them all."""
+    def correlation(self, covariance: Array | None, variance: Array, stated: Array) -> Array | None:
+        """That of each domain's errors over time, from ``error_cov``."""
         layout, spec = self.layout, self.spec
         if covariance is not None:
             correlation = overlap.correlation_from_covariance(covariance, stated, layout.domains)
@@ -247,18 +316,21 @@ class _Reader:
                 "Give covariances, not correlations; or leave the column out.",
             )
             return correlation
-        if not spec.error_acf:
-            return None
-        acf = np.array(spec.error_acf)
-        return overlap.correlation_from_acf(acf, len(layout.times), np.any(observed, axis=0))
+        return None
 
     def censored(self, observed: Array) -> Array | None:
         """The marks of censored estimates. A forecast inherits that of its area's last period."""
-        table, name = self.layout.table, f"{self.spec.estimate}_censored".lower()
-        found = [column for column in table.columns.tolist() if str(column).lower() == name]
-        if not found or not any(isinstance(mark, str) for mark in table[found[0]].unique()):
+        if self.marks is None:
             return None
-        marks = self.layout.to_cells(table[found[0]].to_numpy(object, na_value=None), None)
-        last = np.flatnonzero((observed | pd.notna(marks)).any(axis=0))[-1]
+        marks = self.marks.copy()
+        last = np.flatnonzero((observed | pd.notna(marks)).any(axis=0)).max(initial=0)
         marks[:, last:] = marks[:, [last]]
         return marks
+
+
+def percent_of(layout: Layout, spec: Specification, declared: list[Declared]) -> bool | None:
+    """For several kinds of row, which must all be read in one unit."""
+    if spec.scale not in ("logit", "arcsin") or spec.trials is not None:
+        return None
+    reader = _Reader(layout, spec, None, declared)
+    return reader.scale(~np.isnan(reader.direct), True).whole == 100

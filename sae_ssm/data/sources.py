@@ -11,6 +11,7 @@ import pandas as pd
 
 from sae_ssm import refusals
 from sae_ssm.data.panel import Panel
+from sae_ssm.data.row_kinds import with_last_years
 from sae_ssm.data.specification import Learned, Specification
 from sae_ssm.exceptions import DataError
 from sae_ssm.formulas.formula import Formula, PlainColumns, response_column
@@ -36,7 +37,7 @@ class LongTable:
         index = pd.DataFrame(self.data).index
         given = [name for name in _COLUMNS if pd.api.types.is_list_like(options.get(name))]
         named = [area or "area", time or "time", *(options.get(name) for name in _COLUMNS)]
-        columns.adopt_spelling(table, [*named, options.get("series")])
+        columns.adopt_spelling(table, [*named, options.get("series"), options.get("source")])
         if cross_section:
             _check_one_period(table, time)
             area, time = "area" if area is None and "area" in table.columns else area, None
@@ -46,6 +47,9 @@ class LongTable:
         else:
             area, time = row_labels.area_and_time(table, index, area, time)
             area, time = "area" if area is None else area, "time" if time is None else time
+        if options.get("span") is not None and (years := with_last_years(table, time)) is not None:
+            options["span"] = _add_column(table, pd.Series(years, table.index), "span")
+            given = [name for name in given if name != "span"]
         constants = {}
         for name in (n for n in CONSTANT if _is_number(options.get(n), table)):
             values = pd.Series(float(options[name]), table.index)
@@ -67,7 +71,9 @@ class LongTable:
 
 
 def wide_panel(endog: Any, exog: Any, options: dict[str, Any], cross_section: bool) -> Panel:
-    refusals.check("wide", *["series"] * (options.get("series") is not None))
+    refusals.check(
+        "wide", *(name for name in ("series", "source") if options.get(name) is not None)
+    )
     times, areas = wide.axes_of(endog, cross_section)
     if isinstance(options.get("names"), str):
         raise DataError("Wide tables have no column of names. Give names= as a Series by area.")

@@ -22,6 +22,7 @@ from sae_ssm.families.standard import FAMILIES, as_option
 from sae_ssm.formulas.formula import Formula, PlainColumns
 from sae_ssm.options import MODEL_OPTIONS, OPTIONS, PER_ROW
 
+ESTIMATE = "estimate"
 PRECISIONS = ("variance", "se", "cv", "moe", "lower")
 
 
@@ -72,12 +73,14 @@ class Specification:
         for name, value in self.given.items():
             if OPTIONS[name].choices and not isinstance(value, Sum | Family):
                 check_choice(name, value, OPTIONS[name].choices)
-        for name in ("trend", "spread"):
+        for name in ("trend", "spread", "bias_drift"):
             check_choice(name, getattr(self, name), (False, True))
         if not isinstance(self.seasonal, bool | None):
             check_count("seasonal", self.seasonal, 2)
         if self.spatial_rank is not None:
             check_count("spatial_rank", self.spatial_rank, 0)
+        if self.wave_lag is not None:
+            check_count("wave_lag", self.wave_lag)
         for message, applies in self._faults().items():
             if applies:
                 raise SpecificationError(message)
@@ -132,6 +135,20 @@ class Specification:
                     or self.series in (self.area, self.time, self.estimate)
                 )
             ),
+            "source= names a column of its own, which says which survey or wave a row is from.": (
+                has("source")
+                and (not isinstance(self.source, str) or self.source in (*self.keys, self.estimate))
+            ),
+            "bias= lists values of source=, which is missing. Name it, or give a formula.": (
+                has("bias") and not has("source") and not isinstance(self.bias, str)
+            ),
+            "bias_drift= is for the sources that bias= names.": (
+                has("bias_drift") and not (has("bias") and has("source"))
+            ),
+            "wave_lag= needs the waves as source=, and the correlation of a unit's interviews as "
+            "error_acf=, which may be 'estimate'.": (
+                has("wave_lag") and not (has("source") and has("error_acf"))
+            ),
             "A component has neighbours=True, so the model needs neighbours=.": (
                 not has("neighbours") and any(part.neighbours for part in as_sum(self.effects))
             ),
@@ -151,6 +168,10 @@ class Specification:
             "calendar": bool(self.trend or self.seasonal),
             "one period": self.time is None,
             "watch": self.watches,
+            "measured": self.measures,
+            "several rows": has("source") or has("span"),
+            "bounds": bool(self.bound_columns),
+            "over time": any(map(has, ("breaks", "span", "bias_drift", "wave_lag"))),
         }
         return [*self.given, *(name for name, applies in derived.items() if applies)]
 
@@ -159,6 +180,15 @@ class Specification:
         """Whether the model has events to estimate. A declared outlier is only a row less."""
         told = any(row["kind"] != "outlier" for row in self.events or ())
         return bool(self.robust or self.spread or told)
+
+    @property
+    def measures(self) -> bool:
+        """Whether some rows may be other than plain measures of their own cells."""
+        return bool(self.given.keys() & {"breaks", "source", "bias", "span"})
+
+    @property
+    def bound_columns(self) -> list[Any]:
+        return [self.given[name] for name in ("at_least", "at_most") if name in self.given]
 
     @property
     def event_regions(self) -> list[str]:
@@ -223,6 +253,8 @@ class Learned:
     size_unit: float | None = None
     #: The smooth patterns of a spatial component that moves, or 0 if it is exact.
     spatial_rank: int | None = None
+    #: The correlations of ``error_acf="estimate"``, once a fit has found them.
+    estimated_acf: list[float] | None = None
 
     @property
     def settled(self) -> dict[str, Any]:
@@ -245,6 +277,22 @@ def _regions(region: Any, option: str = "region") -> list[str]:
     if not all(isinstance(name, str) for name in names):
         raise SpecificationError(f"{option}= names a column of the data, or a list of them.")
     return names
+
+
+def _columns_by_name(given: Any) -> dict[str, str] | None:
+    if not isinstance(given, Mapping) or not all(
+        isinstance(x, str) and x for pair in given.items() for x in pair
+    ):
+        raise SpecificationError(
+            "exog_se= takes each estimated covariate with the column of its standard errors, as in "
+            f"{{'x': 'x_se'}}; got {given!r}."
+        )
+    return dict(given) or None
+
+
+def as_labels(given: Any) -> list[Any]:
+    labels = list(given) if pd.api.types.is_list_like(given) else [given]
+    return [label.item() if isinstance(label, np.number) else label for label in labels]
 
 
 def _plain_numbers(argument: str, values: Any) -> dict[Any, float] | list[float]:
@@ -316,7 +364,19 @@ def named_vector(values: Any, names: list[str], argument: str) -> Any:
 
 #: Each option that may come in several forms, and what gives it the one that a model keeps.
 _PLAIN: dict[str, Callable[[Any], Any]] = {
-    **{name: partial(_plain_numbers, name) for name in ("census_coef", "known_coef", "error_acf")},
+    **{name: partial(_plain_numbers, name) for name in ("census_coef", "known_coef")},
+    "error_acf": lambda acf: (
+        ESTIMATE if isinstance(acf, str) and acf == ESTIMATE else _plain_numbers("error_acf", acf)
+    ),
+    "exog_se": _columns_by_name,
+    "breaks": lambda given: as_labels(given) or None,
+    "bias": lambda given: (
+        given
+        if isinstance(given, str)
+        else (given or None)
+        if isinstance(given, bool)
+        else as_labels(given) or None
+    ),
     "family": as_option,
     "effects": lambda effects: effects if isinstance(effects, str) else as_sum(effects),
     "region": _regions,

@@ -35,7 +35,7 @@ class BlockEngine:
         """For a system with the same covariance, which needs no new factoring."""
         other = BlockEngine(system, self.params, self.whitener)
         solved = self.whitener.unwhiten(other.innovations[:, :, None], EVERY)
-        moment = system.loadings.gather(transpose(solved))[..., 0]
+        moment = system.loadings.gather(transpose(solved))[..., 0] + system.pull
         vars(other)["posterior"] = self.posterior.given(moment, other._deviance.sum(1))
         return other
 
@@ -94,7 +94,10 @@ class BlockEngine:
             solved = self.whitener.unwhiten(self.innovations[:, :, None], EVERY)
             moment = loadings.gather(transpose(solved))
         sums = Evidence(
-            gram, moment[..., 0], self._deviance.sum(1), system.path.log_jacobian.sum(1)
+            gram,
+            moment[..., 0] + system.pull,
+            self._deviance.sum(1),
+            system.path.log_jacobian.sum(1),
         )
         last = len(system.steps) - 1
         undetermined = self._undetermined(last) if system.cut or system.fixed.per_period else None

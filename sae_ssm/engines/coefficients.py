@@ -23,7 +23,7 @@ class Path:
     """beta_t = offset_t + basis_t @ (the unknown constants in force at t) + its random walks.
 
     The constants' covariates are made orthonormal, so that no unit or origin of a covariate costs
-    any digits. They are beta's, then the shared components' diffuse initial states.
+    any digits. They are beta's, the shared components' diffuse initial states, and any biases.
     """
 
     offset: Array  # (R, T, p)
@@ -33,7 +33,7 @@ class Path:
     log_jacobian: Array  # (R, T): restores the user's units to the restricted likelihood
     defined: Array  # (T,) False where a free beta has neither data nor a given value
     given: Array  # (T,) True where beta is `offset` and nothing else
-    kept: Array  # which of the components' diffuse states the covariates do not already span
+    kept: Array  # which of those states and biases the covariates do not already span
 
     def take(self, rows: Array) -> Path:
         offset, basis, log_jacobian = (
@@ -61,7 +61,7 @@ class Coefficients:
         self, exog: Array, observed: Array, unit: Array, extra: Array
     ) -> tuple[Path, Covariates]:
         """The path and its unknown constants' term. `unit` is a typical variance, and `extra`
-        holds the columns over time of the components' diffuse states."""
+        holds the columns of the components' diffuse states and of any biases, (K or 1, T, d)."""
         periods, width = exog.shape[2:]
         sampled, walks = np.any(observed, axis=1), self.kind == "random_walk"
         if self.kind == "free" and np.any(sampled != sampled[0]):
@@ -82,7 +82,7 @@ class Coefficients:
         x = exog if unknown else exog[..., :0]
         kept = _independent(x[0], extra, observed[0]) if self.kind != "free" else np.zeros(0, int)
         if len(kept):
-            x = np.concatenate([x, np.broadcast_to(extra[:, kept], (*x.shape[:3], len(kept)))], 3)
+            x = np.concatenate([x, np.broadcast_to(extra[..., kept], (*x.shape[:3], len(kept)))], 3)
         count, size = max(len(x), len(unit)), x.shape[3]
         basis, log_jacobian = np.zeros((count, periods, size, size)), np.zeros((count, periods))
         spans = [slice(int(self.census is not None), None)]
@@ -109,11 +109,13 @@ class Coefficients:
 
 
 def _independent(x: Array, extra: Array, observed: Array) -> Array:
-    """The columns of `extra`, (T, d), that add to the span of x and of those before them."""
-    if not extra.shape[1]:
+    """The columns of `extra` that add to the span of x and of those before them."""
+    if not extra.shape[2]:
         return np.zeros(0, int)
     span, kept = np.linalg.qr(x[observed])[0], []
-    for j, column in enumerate(extra[np.nonzero(observed)[1]].T):
+    for j, column in enumerate(
+        np.broadcast_to(extra, (*observed.shape, extra.shape[2]))[observed].T
+    ):
         rest = column - span @ (span.T @ column)
         if (length := np.linalg.norm(rest)) > 1e-7 * np.linalg.norm(column):
             span = np.column_stack([span, rest / length])

@@ -16,7 +16,11 @@ from sae_ssm.linalg import Array, row_dot, transpose
 
 
 def is_cheaper(system: System) -> bool:
-    if system.n_series > 1 or not plan.filter_is_cheaper(0, system.n_periods):
+    if (
+        not system.is_in_order
+        or system.has_noise
+        or not plan.filter_is_cheaper(0, system.n_periods)
+    ):
         return False
     states = statespace.count_states(system) + system.path.n_diffuse - system.exog.shape[3]
     return plan.filter_is_cheaper(states + len(system.path.moving), system.n_periods)

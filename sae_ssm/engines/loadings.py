@@ -2,6 +2,7 @@
 
 xi is a run of stretches. Each has G channels, each with one value or with one per period, in the
 order (channel, period). A cell loads on a channel through a covariate, or by belonging to it.
+A stretch with a `reach` loads on the true cells, which that matrix takes to those of the block.
 """
 
 from __future__ import annotations
@@ -14,12 +15,24 @@ from scipy import sparse
 from sae_ssm.linalg import Array, cross_product, take_replicates, times_shared, transpose
 
 
+def _onward(reach: Array | None, cells: Array) -> Array:
+    return cells if reach is None else reach @ cells
+
+
+def _back(reach: Array | None, cells: Array, axis: int) -> Array:
+    """From weights on the block's cells, on axis 2 or 3, to weights on the true ones."""
+    if reach is None:
+        return cells
+    return np.asarray(reach.T @ cells if axis == 2 else cells @ reach)
+
+
 @dataclass(frozen=True)
 class Covariates:
     """Cell (k, t) gets x[k, t, g] times channel g."""
 
     x: Array  # (R, K, T, G)
     per_period: bool
+    reach: Array | None = None
 
     @property
     def size(self) -> int:
@@ -32,13 +45,13 @@ class Covariates:
         """Z values: (R, size, n) to (R, K, T, n)."""
         x = self.x[:, areas]
         if not self.per_period:
-            return times_shared(x, values)
+            return _onward(self.reach, times_shared(x, values))
         values = values.reshape(len(values), x.shape[3], x.shape[2], -1)
-        return (x.swapaxes(1, 2) @ values.swapaxes(1, 2)).swapaxes(1, 2)
+        return _onward(self.reach, (x.swapaxes(1, 2) @ values.swapaxes(1, 2)).swapaxes(1, 2))
 
     def gather(self, cells: Array, areas: slice) -> Array:
         """Z' cells: (R, K, T, n) to (R, size, n)."""
-        x = self.x[:, areas]
+        x, cells = self.x[:, areas], _back(self.reach, cells, 2)
         if not self.per_period:
             return cross_product(x, cells)
         sums = (x.transpose(0, 2, 3, 1) @ cells.swapaxes(1, 2)).swapaxes(1, 2)
@@ -46,6 +59,7 @@ class Covariates:
 
     def rows(self, weights: Array, areas: slice) -> Array:
         """Each area's weights over time times its Z: (R, K, n, T) to (R, K, n, size)."""
+        weights = _back(self.reach, weights, 3)
         if not self.per_period:
             return weights @ self.x[:, areas]
         rows = np.einsum("...nt,...gt->...ngt", weights, self._by_channel(areas), order="C")
@@ -55,8 +69,10 @@ class Covariates:
         """Each area's rows times its Z': (R, K, n, size) to (R, K, n, T)."""
         x = self._by_channel(areas)
         if not self.per_period:
-            return rows @ x
-        return np.einsum("...ngt,...gt->...nt", rows.reshape(*rows.shape[:3], *x.shape[2:]), x)
+            cells = rows @ x
+        else:
+            cells = np.einsum("...ngt,...gt->...nt", rows.reshape(*rows.shape[:3], *x.shape[2:]), x)
+        return np.asarray(cells if self.reach is None else cells @ self.reach.T)
 
 
 @dataclass(frozen=True)
@@ -65,8 +81,9 @@ class Members:
 
     codes: Array  # (K,)
     channels: int
-    periods: int
+    periods: int  # of the block, or with a `reach` the true cells
     per_period: bool
+    reach: Array | None = None
 
     @property
     def length(self) -> int:
@@ -78,10 +95,16 @@ class Members:
 
     def load(self, values: Array, areas: slice) -> Array:
         cells = values.reshape(len(values), self.channels, self.length, -1)[:, self.codes[areas]]
-        return np.broadcast_to(cells, (*cells.shape[:2], self.periods, cells.shape[3]))
+        return self.expand(cells)
+
+    def expand(self, values: Array) -> Array:
+        """From a channel's values to the block's cells, on axis 2."""
+        cells = np.broadcast_to(values, (*values.shape[:2], self.periods, values.shape[3]))
+        return _onward(self.reach, cells)
 
     def collapse(self, cells: Array, axis: int) -> Array:
         """Sum an axis of periods, if a channel has one value for them all."""
+        cells = _back(self.reach, cells, axis)
         return cells if self.per_period else cells.sum(axis=axis, keepdims=True)
 
     def gather(self, cells: Array, areas: slice) -> Array:
@@ -187,7 +210,7 @@ class Loadings:
                     codes = left.codes[areas], right.codes[areas]
                     cells = _pair_cells(left, rows, right, columns, *codes)
                     part = twice * covariance[:, cells[0], cells[1]]
-                    parts.append(np.broadcast_to(part, (*part.shape[:2], *[left.periods] * 2)))
+                    parts.append(transpose(right.expand(transpose(left.expand(part)))))
             part = sum(parts[1:], parts[0])
             part = right.columns(part, areas) if isinstance(right, Covariates) else part
             total = part if total is None else total + part

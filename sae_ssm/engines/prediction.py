@@ -20,7 +20,7 @@ import numpy as np
 from sae_ssm import plan
 from sae_ssm.engines.blocks import EVERY, BlockEngine
 from sae_ssm.engines.posterior import Covariance, Posterior
-from sae_ssm.linalg import Array, row_dot, times_shared, transpose
+from sae_ssm.linalg import Array, apply, row_dot, times_shared, transpose
 
 INFORMATION_SETS = ("smoothed", "filtered", "predicted")
 
@@ -88,12 +88,16 @@ class Predictor:
             own = [p for p in own if p.name in part.names]
         self.covariance = system.structure.own_covariance(engine.params, own)
         self.scale = system.structure.own_scale(engine.params)
+        #: That of the covariates' errors, which count as part of the regression.
+        self.noise = system.stand_in.noise if part is None or part.regression else None
         self._kept: list[tuple[slice, Shrinkage]] = []
 
     def shrinkage(self, rows: Array, areas: slice, periods: Array | slice = EVERY) -> Shrinkage:
         """For weights (R, K or 1, n, T), whose rows count as `periods`."""
         whitener, scale = self.engine.whitener, self.scale[:, areas, None]
         reach = times_shared(rows, self.covariance)
+        if self.noise is not None:
+            reach, scale = scale[..., None] * reach + rows @ self.noise[areas], np.ones(scale.shape)
         whitened = whitener.whiten(reach, areas)
         whitened *= scale[..., None]
         if self.seen is not None:
@@ -188,6 +192,8 @@ class Predictor:
             return self.theta.mean
         engine = self.engine
         own = self.scale[..., None] * (engine.weighted_residual @ self.covariance)
+        if self.noise is not None:
+            own += apply(self.noise, engine.weighted_residual)
         return (engine.system.baseline + engine.shared + own) @ self.targets.T
 
     @cached_property
@@ -220,24 +226,13 @@ class Predictor:
         """The error's variance if xi were known."""
         return self._errors[1]
 
-    def beta_loading(self, t: int) -> Array:
-        """beta_t less its offset, as a function of xi: (R, p, q)."""
-        system, path = self.engine.system, self.engine.system.path
-        periods, width = system.exog.shape[2:]
-        loading = np.zeros((len(path.basis), width, system.loadings.size))
-        n_fixed = system.fixed.size
-        now = slice(t, n_fixed, periods) if system.fixed.per_period else slice(n_fixed)
-        loading[..., now] = path.basis[:, t, :width]
-        loading[:, path.moving, n_fixed + t + periods * np.arange(len(path.moving))] = 1
-        return loading
-
     @cached_property
     def beta(self) -> Prediction:
         system, path, periods = self.engine.system, self.engine.system.path, []
         errors = system.events.errors(drifts=False)[1] if system.events else np.zeros(0)
         moved = transpose(self.engine.fitted_xi(errors)) if len(errors) else None
         for t, posterior in zip(range(system.n_periods), self.posteriors(), strict=False):
-            loading = self.beta_loading(t)
+            loading = system.beta_loading(t)
             shift, variance, known = _from_xi(loading, posterior)
             if moved is not None:
                 variance += np.sum((loading @ moved) ** 2, axis=2)
@@ -250,14 +245,12 @@ def smooth_vectors(engine: BlockEngine, vectors: Array) -> Array:
     """The smoothed theta, less the baseline, that each of n responses would give: (n, K, T)."""
     system, whitener, rows = engine.system, engine.whitener, vectors.swapaxes(0, 1)[None]
     shared = transpose(system.loadings.load(transpose(engine.fitted_xi(vectors))))
-    own = times_shared(
-        whitener.solve(rows - shared, EVERY), system.structure.own_covariance(engine.params)
-    )
-    return np.asarray(
-        (shared + system.structure.own_scale(engine.params)[..., None, None] * own)[0].swapaxes(
-            0, 1
-        )
-    )
+    solved = whitener.solve(rows - shared, EVERY)
+    own = times_shared(solved, system.structure.own_covariance(engine.params))
+    own *= system.structure.own_scale(engine.params)[..., None, None]
+    if system.stand_in.noise is not None:
+        own += solved @ system.stand_in.noise
+    return np.asarray((shared + own)[0].swapaxes(0, 1))
 
 
 def _from_xi(loading: Array, posterior: Posterior) -> tuple[Array, Array, Array]:
@@ -288,7 +281,10 @@ class Subset:
             term.over_time.diffuse_columns() * (term.name in self.names)
             for term in system.structure.terms
         ]
-        extra, width = np.hstack(columns)[:, path.kept], system.exog.shape[3]
+        extra, width = np.hstack(columns), system.exog.shape[3]
+        if (measured := system.measurement) is not None:  # no part has the biases
+            extra = np.hstack([measured.reach @ extra, 0 * measured.columns[0]])
+        extra = extra[:, path.kept]
         own = np.einsum("td,rtdc->rtc", extra, path.basis[:, :, width:])[:, None]
         return own + self.regression * np.einsum(
             "rktp,rtpc->rktc", system.exog, path.basis[:, :, :width]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,11 +16,17 @@ class SamplingErrors:
 
     variance: Array  # (R, K, T), 0 where nothing is observed
     correlation: Array | None = None  # (K or 1, T, T)
+    #: Its least eigenvalues, which are kept when the variances are replaced.
+    least: Array | None = None
+
+    def __post_init__(self) -> None:
+        if self.correlation is not None and self.least is None:
+            object.__setattr__(self, "least", np.linalg.eigvalsh(self.correlation)[:, :1])
 
     def take(self, rows: Array) -> SamplingErrors:
         if len(self.variance) == 1:
             return self
-        return SamplingErrors(take_replicates(self.variance, rows), self.correlation)
+        return replace(self, variance=take_replicates(self.variance, rows))
 
     def covariance(self, areas: slice = slice(None)) -> Array:
         """The blocks of correlated errors, (R, K, T, T)."""
@@ -67,6 +73,4 @@ class SamplingErrors:
     @cached_property
     def independent_variance(self) -> Array:
         """The part of each variance that no other period's error can reveal, at least."""
-        if self.correlation is None:
-            return self.variance
-        return self.variance * np.maximum(np.linalg.eigvalsh(self.correlation)[:, :1], 0)
+        return self.variance if self.least is None else self.variance * np.maximum(self.least, 0)

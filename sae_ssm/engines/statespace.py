@@ -54,12 +54,16 @@ def _shared_terms(system: System) -> list[Term]:
 def check_available(system: System) -> None:
     if system.n_series > 1:
         raise refusal("series", "matrices")
+    if system.measurement is not None:
+        raise refusal("measured", "matrices")
+    if system.has_noise:
+        raise refusal("exog_se", "matrices")
 
 
 def count_states(system: System) -> int:
     areas, _, width = system.exog.shape[1:]
-    own = sum(term.over_time.n_states for term in system.structure.own)
-    if system.n_series == 1:  # the lags of a wider block are not periods
+    own = sum(term.over_time.n_states for term in system.structure.own if term.is_true)
+    if system.is_in_order:  # the lags of a wider block are not periods
         own += system.errors.memory
     shared = sum(term.over_time.n_states * term.channels for term in _shared_terms(system))
     return int(width + system.n_series * (areas * own + shared))

@@ -13,6 +13,7 @@ from sae_ssm.components import Component, Constant, Independent, RandomWalk
 from sae_ssm.components.sums import parameter_names
 from sae_ssm.engines.kronecker import Kronecker
 from sae_ssm.engines.loadings import Covariates, Members
+from sae_ssm.engines.measurement import Departure, DepartureCovariance, Measurement
 from sae_ssm.engines.series_covariance import (
     CORRELATION,
     Series,
@@ -38,6 +39,7 @@ class Effects:
     log_size: Array | None = None  # (K,): the scale is multiplied by an estimated power of the size
     series: Series | None = None
     timeline: Timeline | None = None
+    measurement: Measurement | None = None
 
     @property
     def n_series(self) -> int:
@@ -86,7 +88,7 @@ class Change(NamedTuple):
 
 
 class Structure:
-    """Parameters are (R, n) arrays: the components' in their order, then the moving coefficients'.
+    """Parameters are (R, n) arrays: the components', the departures', and the moving coefficients'.
 
     xi holds `n_fixed` unknown constants, the moving coefficients' paths, and the shared
     components. `apart` names components that must not be summed with the others there.
@@ -98,7 +100,15 @@ class Structure:
         self.effects, self.steps, self.n_fixed = effects, steps, n_fixed
         self.names = effect_names(effects.components, effects.series)
         self.terms = [effects.term(part, steps, self.names) for part in effects.components]
-        self.own = [term for term in self.terms if term.is_own]
+        measured = effects.measurement
+        #: From the true cells to the block's, if those differ; and each of the block's steps.
+        self.reach = None if measured is None else measured.reach
+        self.cell_steps = steps if measured is None else np.tile(steps, measured.slots)
+        self.terms = [replace(t, reach=self.reach) if t.is_own else t for t in self.terms]
+        self.departures = [
+            self._departure(one) for one in (measured.departures if measured else ())
+        ]
+        self.own = [term for term in self.terms + self.departures if term.is_own]
         #: The parameters that are not variances, by position.
         self.others = {i: limits for term in self.terms for i, limits in term.ranges.items()}
         #: The position of the sizes' power, if there is one.
@@ -131,7 +141,16 @@ class Structure:
         for loading, terms in self._summed(apart):
             self.loadings.append(loading)
             self._share(terms, terms[0].channels, loading.size)
+        for term in (term for term in self.departures if not term.is_own):
+            self.loadings.append(term.loading(len(self.cell_steps), True, None))
+            self._share([term], 1, len(self.cell_steps))
         self._gradient: tuple[bytes, dict[int, Kronecker]] = b"", {}
+
+    def _departure(self, departure: Departure) -> Term:
+        self.names.append(f"sigma2.{departure.name}")
+        codes = self.effects.regions["shared",] if departure.shared else None
+        over_time = DepartureCovariance(departure, self.cell_steps)
+        return Term(over_time, np.array([len(self.names) - 1]), codes)
 
     def _share(self, terms: list[Term], channels: int, size: int) -> None:
         self.shared.append(SharedTerm(terms, slice(self.size, self.size + size), channels))
@@ -148,7 +167,7 @@ class Structure:
             moves = any(type(term.component) is not Constant for term in terms)
             moves |= terms[0].over_time.scale is not None
             moves |= self.effects.series is not None  # a constant still differs between their cells
-            found.append((terms[0].loading(len(self.steps), moves), terms))
+            found.append((terms[0].loading(len(self.steps), moves, self.reach), terms))
         return sorted(found, key=lambda pair: isinstance(pair[0], Members))
 
     @property
@@ -181,7 +200,7 @@ class Structure:
         """That of an area's own components, or of some of them, before its scale: (R, T, T)."""
         terms = self.own if terms is None else terms
         if not terms:
-            return np.zeros((len(params), len(self.steps), len(self.steps)))
+            return np.zeros((len(params), len(self.cell_steps), len(self.cell_steps)))
         return sum_of(terms, params)
 
     def own_scale(self, params: Array) -> Array:
@@ -238,7 +257,7 @@ class Structure:
         count = int(self.is_own.sum())
         if self.power is not None or len(self.own) < len(self.terms) or self.effects.series:
             return None
-        if not set(kinds) <= {Constant, Independent, RandomWalk}:
+        if self.reach is not None or not set(kinds) <= {Constant, Independent, RandomWalk}:
             return None
         if count == 1 or (count == 2 and kinds[0] in (Constant, RandomWalk) and len(kinds) == 1):
             return list(range(count))

@@ -1,4 +1,4 @@
-"""The terms of the true value. Each knows its parameters, its prior and how it reaches the cells.
+"""The terms of the model. Each knows its parameters, its prior and how it reaches the cells.
 
 Parameters are (R, n) arrays of all the model's, from which a term takes its own.
 """
@@ -13,6 +13,7 @@ import numpy as np
 from sae_ssm.components import Component, Law, Parameter
 from sae_ssm.engines.kronecker import Kronecker
 from sae_ssm.engines.loadings import Covariates, Members
+from sae_ssm.engines.measurement import DepartureCovariance
 from sae_ssm.engines.space import Space
 from sae_ssm.engines.time_covariance import TimeCovariance
 from sae_ssm.linalg import Array, semidefinite_factor
@@ -32,6 +33,8 @@ class Term:
     #: For a spatial one: the correlation of its channels, and the position of its ``sar``.
     space: Space | None = None
     sar: int | None = None
+    #: `Measurement.reach`, for an area's own true term where the block has more than true cells.
+    reach: Array | None = None
 
     @property
     def component(self) -> Component:
@@ -46,6 +49,11 @@ class Term:
     def is_own(self) -> bool:
         """Whether each area has an independent one, which is then in its block and not in xi."""
         return self.component.sharing is None
+
+    @property
+    def is_true(self) -> bool:
+        """Whether it is part of the true value, and not a bias of the rows."""
+        return not isinstance(self.over_time, DepartureCovariance)
 
     @property
     def variances(self) -> Array:
@@ -68,19 +76,29 @@ class Term:
         return self.over_time.law(params[self.positions])
 
     def covariance(self, params: Array) -> Array:
-        return self.over_time.covariance(params[:, self.positions])
+        return self._in_block(self.over_time.covariance(params[:, self.positions]))
+
+    def _in_block(self, matrix: Array) -> Array:
+        return matrix if self.reach is None else self.reach @ matrix @ self.reach.T
+
+    def bend(self, params: Array, slope: Array) -> Array:
+        """The sum of `slope` times each second derivative of `covariance`."""
+        slope = slope if self.reach is None else self.reach.T @ slope @ self.reach
+        return self.over_time.bend(params[:, self.positions], slope)
 
     def gradient(self, params: Array) -> dict[int, Array]:
         """The derivatives of `covariance`, by the parameter's position."""
         slopes = self.over_time.gradient(params[:, self.positions])
-        return dict(zip(self.positions.tolist(), slopes, strict=True))
+        return dict(zip(self.positions.tolist(), map(self._in_block, slopes), strict=True))
 
-    def loading(self, periods: int, moves: bool) -> Covariates | Members:
+    def loading(self, periods: int, moves: bool, reach: Array | None) -> Covariates | Members:
         """How the cells load on its channels, which have a value for each period if it `moves`."""
         if self.space is not None and self.space.basis is not None:
-            return Covariates(np.repeat(self.space.basis[None, :, None], periods, axis=2), moves)
+            return Covariates(
+                np.repeat(self.space.basis[None, :, None], periods, axis=2), moves, reach
+            )
         assert self.codes is not None
-        return Members(self.codes, self.channels, periods, moves)
+        return Members(self.codes, self.channels, periods, moves, reach)
 
 
 def sum_of(terms: Sequence[Term], params: Array) -> Array:

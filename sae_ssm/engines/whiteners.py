@@ -47,6 +47,7 @@ def whitener(system: System, params: Array) -> Whitener:
     if len(params) == count == 1 and plan.recursion_is_cheaper(areas, periods, states):
         states = sum(term.over_time.n_states for term in system.structure.own)
         even = np.all(np.diff(system.steps) == 1) and system.structure.effects.timeline is None
+        even &= system.stand_in.noise is None
         if even and plan.recursion_is_cheaper(areas, periods, states + system.errors.memory):
             return Recursive(system, params)
     return Dense(system, params)

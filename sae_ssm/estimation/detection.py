@@ -22,6 +22,7 @@ from scipy.linalg import block_diag
 from sae_ssm.engines.blocks import BlockEngine
 from sae_ssm.engines.events import KINDS, SHIFT, Events, Layer, Sites, Watch, roots, running
 from sae_ssm.engines.loadings import Members, sum_by
+from sae_ssm.engines.prediction import Predictor
 from sae_ssm.families.family import FARTHEST
 from sae_ssm.linalg import Array, apply, diagonal, row_dot, transpose
 from sae_ssm.memory import require_memory
@@ -120,7 +121,7 @@ class Places:
         for cells, (kind, areas, cell) in zip(found, self.watch.declared, strict=True):
             end = cell + (self.periods - cell % self.periods if kind == SHIFT else 1)
             cells[areas, cell:end] = 1
-        return found
+        return found if self.watch.loads is None else found @ self.watch.loads[: self.shape[1]]
 
     def sown(self, seeds: tuple[Seed, ...]) -> State:
         levels: list[list[Weighed]] = [[] for _ in self.codes]
@@ -220,21 +221,16 @@ class Detector:
         system, structure, params = self.system, self.system.structure, self.engine.params
         if self.places.watch.size is not None:
             return np.full(self.places.shape, self.places.watch.size)
-        seen, precision = system.by_series(system.observed[0]), diagonal(self.blocks[0])
         own = structure.own_scale(params)[0, :, None] * np.diag(structure.own_covariance(params)[0])
-        count = np.maximum(seen.sum(axis=1, keepdims=True), 1)
-        precision, own = (
-            (system.by_series(x) * seen).sum(1, keepdims=True) / count for x in (precision, own)
-        )
+        of_series, seen = np.eye(system.n_series)[system.series], system.observed[0]
+        count = np.maximum(seen @ of_series, 1)
+        precision, own = ((x * seen) @ of_series / count for x in (diagonal(self.blocks[0]), own))
         # An area that the data barely reach, or not at all, has its sampling variance or the unit.
-        least = system.by_series(system.errors.variance[0]).max(axis=1, keepdims=True)
-        least = np.where(
-            least > 0, least, np.tile(system.units[0], len(system.response[0]))[:, None]
-        )
-        surprise = np.where(
-            precision * (least + own) > 1e-6, 1 / np.maximum(precision, 1e-300), least
-        )
-        return system.by_area(np.sqrt(9 * surprise + 4 * own).repeat(self.periods, axis=1))
+        least = (system.errors.variance[0, ..., None] * of_series).max(axis=1)
+        least = np.where(least > 0, least, system.units[0])
+        reached = precision * (least + own) > 1e-6
+        surprise = np.where(reached, 1 / np.maximum(precision, 1e-300), least)
+        return np.asarray(np.sqrt(9 * surprise + 4 * own)[:, system.series])
 
     @cached_property
     def levels(self) -> list[Level]:
@@ -283,8 +279,8 @@ class Detector:
             remainder = noise[..., None] * blocks
             variance = noise - noise * diagonal(remainder)
         else:
-            remainder = (covariance := errors.covariance()[0]) @ blocks
-            variance = noise - row_dot(remainder, covariance)
+            remainder = self._errors @ blocks
+            variance = noise - row_dot(remainder, self._errors)
         for layer in events.layers:  # its doubt counts by degrees, from a chance of 2% on
             weight = np.clip(50 * layer.probability.sum(axis=(1, 2)) - 1, 0, 1)
             some = remainder[None, (which := np.flatnonzero(weight))]
@@ -419,6 +415,18 @@ class Detector:
         evidence = total + misjudged - np.log1p((rate * level.valid).sum(axis=(1, 2)))
         return Weighed(layer, evidence - gain + cost / 2, total, np.minimum(share, 1))
 
+    @cached_property
+    def _errors(self) -> Array:
+        return np.asarray(self.system.errors.covariance()[0])
+
+    @cached_property
+    def _bend(self) -> Array:
+        system = self.system
+        if system.measurement is None:
+            return np.zeros(self.places.shape)
+        theta = Predictor(self.engine).mean
+        return np.asarray(system.observed * system.bend(theta, 0 * theta))[0]
+
     def _under_family(
         self, fit: Array, bayes: Array, mean: Array, weighted: Array
     ) -> tuple[Array, Array]:
@@ -437,12 +445,18 @@ class Detector:
         sizes[np.arange(len(area)), kind, cell] = mean[listed]
         seen, noise = system.observed[0, area], system.errors.variance[0, area]
         moves = apply(self.blocks[0][area], self.sites.added(sizes))
-        gaps = noise * (weighted[area] - np.r_[0, _SHARES][:, None, None] * moves)
+        left = weighted[area] - np.r_[0, _SHARES][:, None, None] * moves
+        if system.errors.correlation is None:
+            gaps, explained = noise * left, noise**2 * diagonal(self.blocks[0][area])
+        else:
+            errors = self._errors[area]
+            gaps, explained = apply(errors, left), row_dot(errors @ self.blocks[0][area], errors)
         z = (self._response + system.with_events(None).baseline[0])[area]
         eta = np.clip(seen * (z - gaps), -FARTHEST, FARTHEST)
         family, y, n = responses.family, responses.y[0, area], responses.n[0, area]
-        variance = np.maximum(noise - noise**2 * diagonal(self.blocks[0][area]), 0) + 0 * eta
-        missed = family.expected_loglike(y, n, eta, variance)
+        variance = np.maximum(noise - explained, 0) + 0 * eta
+        missed = family.expected_loglike(y, n, eta + self._bend[area], variance)
+        seen = seen & ~system.is_bounded[area]
         missed = np.sum(seen * (missed + (z - eta) ** 2 / np.where(seen, 2 * noise, 1)), axis=2)
         gains = fit[listed] * (_SHARES * (2 - _SHARES))[:, None] + missed[1:] - missed[0]
         # The correction comes in by degrees, so that nothing jumps at the edge of the list.

@@ -8,14 +8,16 @@ from dataclasses import replace
 import numpy as np
 
 from sae_ssm.engines.blocks import BlockEngine
+from sae_ssm.engines.inexact import StandIn
 from sae_ssm.engines.system import System
-from sae_ssm.estimation import likelihood, moments, robust, working
+from sae_ssm.estimation import likelihood, moments, robust, settling, stand_ins, working
 from sae_ssm.estimation.mse import Uncertainty
 from sae_ssm.estimation.newton import Peak
 from sae_ssm.estimation.sparse import sparse_term
 from sae_ssm.estimation.starts import starting_points
 from sae_ssm.linalg import Array
 from sae_ssm.progress import tick
+from sae_ssm.refusals import refusal
 
 
 def estimate(
@@ -28,16 +30,18 @@ def estimate(
     explore: bool = True,
     history: robust.History | None = None,
     rough: bool = False,
+    is_repeat: bool = False,
 ) -> Peak:
     """The parameters, (R, n), and whether each replicate's fit converged.
 
     NaN in `fixed` marks a parameter to estimate, and `start` is tried beside the usual ones.
     Without `explore` a large model climbs from `start` alone, and a family's from `point`.
     A search for events goes on from `history`. With `rough` a family's working data need only
-    come close, which is enough for a start.
+    come close, which is enough for a start. A fit that `is_repeat` of one on nearly the same data
+    never explores.
     """
-    explore = explore or not system.plan.trusts_selection
-    if system.watch is not None and len(system) > 1:
+    explore = explore or not (system.plan.trusts_selection or is_repeat)
+    if (system.watch or system.inexact) is not None and len(system) > 1:
         peaks = [
             estimate(system.take(np.array([i])), method, fixed, None, maxiter)
             for i in range(len(system))
@@ -45,19 +49,57 @@ def estimate(
         return Peak(
             *(np.concatenate([getattr(p, n) for p in peaks]) for n in list(vars(peaks[0]))[:4])
         )
+    if system.inexact is not None:
+        return _estimate_inexact(system, method, fixed, start, maxiter, explore, history, rough)
     if system.watch is not None:
         return _estimate_with_events(system, method, fixed, start, maxiter, point, explore, history)
     if system.responses is not None:
         return _estimate_under_family(
             system, method, fixed, start, maxiter, None if explore else point, rough
         )
-    if not explore and start is not None:
+    if not explore and start is not None and method != "moments":
         return likelihood.refine(system, method, fixed, start, maxiter, 1e-6)
     if method != "moments":
         return likelihood.maximise(system, method, fixed, start, maxiter)
     peak = Peak.at(moments.solve(system, fixed))
     tick()
     peak.converged = np.all(np.isfinite(peak.params), axis=1)
+    return peak
+
+
+def _estimate_inexact(
+    system: System,
+    method: str,
+    fixed: Array,
+    start: Array | None,
+    maxiter: int,
+    explore: bool,
+    history: robust.History | None,
+    rough: bool,
+) -> Peak:
+    """The parameters that the method returns, given the stand-ins that they lead to."""
+    if method == "moments" and system.has_noise and not moments.has_equations(system):
+        raise refusal("moments", "no equations")
+    stand_in, tolerance = StandIn(), 0.03 if rough else 1e-7 if system.watch is None else 1e-3
+    by_formula, point = method == "moments" and system.has_noise, None
+    for count in range(max(maxiter, 2)):
+        current = system.with_stand_in(stand_in)
+        # The search for the highest peak is made again once the stand-ins are near their own.
+        given = maxiter, point, explore and count in (0, 4), history
+        peak = estimate(current, method, fixed, start, *given, is_repeat=count > 0)
+        if by_formula and start is not None:
+            peak.params = start
+        settled = settling.settle(current, peak.params, 1e-8, peak.point, peak.history).system
+        engine = BlockEngine(settled, peak.params)
+        stand_in, moved = stand_ins.renewed(system, engine)
+        if by_formula:
+            peak.params = moments.of_ybarra_and_lohr(engine, fixed)
+            moved += float(np.max(np.abs(peak.params - engine.params) / system.param_scale))
+        start, point, history = peak.params, peak.point, peak.history
+        if moved < tolerance:
+            break
+    peak.stand_in, peak.iterations = stand_in, np.array([count + 1])
+    peak.converged &= moved < tolerance
     return peak
 
 

@@ -271,7 +271,7 @@ def idle_walks(system: System, fixed: Array) -> Array:
     doubtful = idle.copy()
     for i, column in zip(np.flatnonzero(system.structure.walks), system.path.moving, strict=True):
         x = np.where(seen, system.exog[0, ..., column], np.nan)
-        own = system.coefficient_series[column] == np.arange(len(system.steps)) // system.n_periods
+        own = system.coefficient_series[column] == system.series
         x = x[:, own & seen.any(axis=0)]
         low, high = np.nanmin(x, axis=0), np.nanmax(x, axis=0)
         steady = low == high

@@ -13,6 +13,7 @@ from functools import partial
 
 import numpy as np
 
+from sae_ssm.engines.blocks import BlockEngine
 from sae_ssm.engines.system import System
 from sae_ssm.estimation.crosssection import CrossSections
 from sae_ssm.estimation.mse import Uncertainty
@@ -62,7 +63,7 @@ class Contrasts:
 def unidentified(names: list[str], system: System) -> IdentificationError:
     periods = len(np.unique(system.steps[system.observed.any(axis=(0, 1))]))
     effects = system.structure.effects
-    sampled = system.observed.any(axis=(0, 1)).reshape(system.n_series, -1).sum(axis=1)
+    sampled = system.observed.any(axis=(0, 1)) @ np.eye(system.n_series)[system.series]
     if effects.series is not None and sampled.min() == 1 < periods:
         return IdentificationError(
             f"The series {effects.series.labels[sampled.argmin()]!r} has estimates in one period "
@@ -259,7 +260,7 @@ def _walked(system: System) -> Array:
 def has_equations(system: System) -> bool:
     """Moving coefficients need two periods that each determine them all, which a covariate that
     is the same in every area prevents."""
-    if system.structure.moment_order is None:
+    if system.structure.moment_order is None or (system.has_noise and system.n_periods > 1):
         return False
     width, census = system.exog.shape[-1], system.coefficients.census is not None
     if width == 1 or not system.structure.walks.any():
@@ -370,3 +371,16 @@ def _sandwich(
     spread = inverse @ middle @ transpose(inverse)
     drift = (bend * spread[:, None] - feedback * inverse[:, None]).sum(axis=(2, 3))
     return spread, apply(inverse, drift)
+
+
+def of_ybarra_and_lohr(engine: BlockEngine, fixed: Array) -> Array:
+    """One period's variance: the mean squared residual, less what all the errors account for."""
+    system, seen = engine.system, engine.system.observed[0, :, 0]
+    known = system.errors.variance[0, :, 0]
+    if system.stand_in.noise is not None:
+        known = known + system.stand_in.noise[:, 0, 0]
+    excess = (
+        (system.response - engine.shared)[0, :, 0] ** 2 - known
+    ) / system.structure.effects.scale
+    value = max(excess[seen].sum() / max(seen.sum() - system.path.n_diffuse, 1), 0)
+    return np.where(np.isnan(fixed), value, fixed)[None]

@@ -48,6 +48,8 @@ class Peak:
     point: Array | None = None
     #: For one replicate of a model that watches for events, what it found.
     history: Any = None
+    #: For one with estimated covariates or with bounds, what stands in for them.
+    stand_in: Any = None
 
     @classmethod
     def at(cls, params: Array) -> Peak:

@@ -69,7 +69,7 @@ def shared_derivatives(
             slope = transpose(weighted) @ weighted - traces.over_channels(
                 posterior, gradient[at[0]], restricted
             )
-            observed[:, at[:, None], at] -= term.over_time.bend(params[:, at], slope / 2)
+            observed[:, at[:, None], at] -= term.bend(params, slope / 2)
     return Derivatives(score, expected, observed)
 
 
@@ -102,7 +102,7 @@ def derivatives(engine: BlockEngine, restricted: bool, exact: bool = True) -> De
     if exact:
         for term in (term for term in structure.own if term.ranges):
             at = term.positions
-            observed[:, at[:, None], at] -= term.over_time.bend(params[:, at], slope[0])
+            observed[:, at[:, None], at] -= term.bend(params, slope[0])
     return Derivatives(score, expected, observed)
 
 

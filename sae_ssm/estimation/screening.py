@@ -16,7 +16,10 @@ def largest(engine: BlockEngine) -> float:
     """
     system, weighted = engine.system, engine.weighted_residual[0]
     steps = np.eye(len(system.steps))
-    directions = np.concatenate([steps, running(steps, system.n_periods)[system.period > 0]])
+    shifts = running(steps, system.n_periods)[system.period > 0]
+    if (reach := system.structure.reach) is not None:
+        shifts = shifts[:, : reach.shape[1]] @ reach.T
+    directions = np.concatenate([steps, shifts])
     most = 0.0
     for areas in system.area_chunks():
         whitened = engine.whitener.whiten(directions[None, None], areas)[0]

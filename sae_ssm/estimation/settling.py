@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sae_ssm.engines.blocks import BlockEngine
+from sae_ssm.engines.inexact import StandIn
 from sae_ssm.engines.prediction import Predictor
 from sae_ssm.engines.system import System
-from sae_ssm.estimation import robust, shocks, working
+from sae_ssm.estimation import robust, shocks, stand_ins, working
 from sae_ssm.estimation.robust import Account, History
 from sae_ssm.linalg import Array
 
@@ -36,6 +38,8 @@ def settle(
     """
     if system.is_gaussian:
         return Settled(system, np.ones(len(system), bool))
+    if system.inexact is not None:
+        return _settle_inexact(system, params, tolerance, history)
     tolerance = max(tolerance, system.plan.tolerances[1])
     if system.watch is None:
         start = start if system.plan.costly_sweeps else None
@@ -53,12 +57,29 @@ def settle(
     return Settled(account.system, np.array([found and outcome.converged]), account)
 
 
+def _settle_inexact(
+    system: System, params: Array, tolerance: float, history: History | None
+) -> Settled:
+    stand_in, tolerance = StandIn(), max(tolerance, 1e-7 if system.watch is None else 1e-4)
+    moved = 1.0
+    for _ in range(stand_ins.MOST_ROUNDS):
+        inner = min(moved / 100, 1e-3) if moved > 100 * tolerance else 0
+        found = settle(system.with_stand_in(stand_in), params, inner, history=history)
+        stand_in, moved = stand_ins.renewed(system, BlockEngine(found.system, params))
+        if moved < tolerance:
+            break
+    last = replace(found.system.stand_in, evidence=stand_in.evidence)
+    return Settled(
+        replace(found.system, stand_in=last), found.converged & (moved < tolerance), found.account
+    )
+
+
 def cuts(system: System, params: Array, delay: int) -> Iterator[Settled]:
     """For each t, `settle` on the data up to t - delay, so that no later estimate leaks in."""
     history = None
     for t in range(system.n_periods):
         cut = system.before(t + 1 - delay)
-        if cut.watch is None:
+        if cut.watch is None or cut.inexact is not None:
             yield settle(cut, params)
             continue
         if history is not None:  # a shock that is declared for the new period starts as such
@@ -80,8 +101,8 @@ def measured(smoothed: Predictor) -> Predictor:
 
 
 def beyond_gaussian(smoothed: Predictor, account: Account | None) -> float:
-    """What a family and the events add to the likelihood of the system that stands for them."""
-    added = 0.0 if account is None else account.evidence
+    """What a family, events and bounds add to the likelihood of the system that stands for them."""
+    added = smoothed.engine.system.stand_in.evidence + (account.evidence if account else 0.0)
     if smoothed.engine.system.responses is not None:
         added += float(working.loglike_correction(measured(smoothed))[0])
     return added

@@ -10,6 +10,7 @@ steps are Newton's, on the average information, which needs only the vectors D P
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -69,7 +70,7 @@ class Quadratic:
         system = engine.system
         assert (timeline := system.structure.effects.timeline) is not None
         self.engine, self.timeline, self.watch, self._blocks = engine, timeline, watch, blocks
-        sampled = np.flatnonzero(system.by_series(system.observed[0]).any(axis=0))
+        sampled = np.flatnonzero(system.by_slot(system.observed[0]).any(axis=(0, 1)))
         period = np.arange(periods := system.n_periods)
         first = 0 if system.structure.effects.census else sampled.min(initial=periods)
         inside = (period > first) & (period <= sampled.max(initial=0))
@@ -81,6 +82,7 @@ class Quadratic:
             [timeline.shock[self.shocked], *[timeline.spread] * watch.spread]
         )
         self._known = period <= sampled.max(initial=0)
+        self._period = system.period[: len(system.structure.steps)]  # of the true cells
         self._level = _FREE_LEVEL if fitted is None else _FITTED_LEVEL
 
         self.score, self.pushed = self._derivatives()
@@ -93,13 +95,15 @@ class Quadratic:
 
     def _groups(self) -> Iterator[_Group]:
         engine, structure = self.engine, self.engine.system.structure
-        if structure.own:
+        if own := [replace(term, reach=None) for term in structure.own if term.is_true]:
             weighted, scale = engine.weighted_residual[0], structure.own_scale(engine.params)[0]
             across = scale[:, None] * weighted
             slope = across.T @ weighted - np.tensordot(scale, self._blocks, 1)
-            yield _Group(structure.own, weighted, across, slope / 2, None)
+            if (reach := structure.reach) is not None:
+                weighted, across, slope = weighted @ reach, across @ reach, reach.T @ slope @ reach
+            yield _Group(own, weighted, across, slope / 2, None)
         gradient = structure.shared_gradient(engine.params)
-        for shared in (shared for shared in structure.shared if shared.length > 1):
+        for shared in (s for s in structure.shared if s.length > 1 and s.terms[0].is_true):
             change = gradient[shared.terms[0].positions[0]]._replace(
                 time=np.eye(shared.length)[None]
             )
@@ -120,17 +124,19 @@ class Quadratic:
         score, pushed = np.zeros(count), np.zeros((count, *system.response.shape[1:]))
         on_xi = np.zeros((count, system.loadings.size))
         for group in self._groups():
-            rows = pushed if group.shared is None else np.zeros((count, *group.across.shape))
+            rows = np.zeros((count, *group.across.shape))
             self._of_shocks(group, score[: self.n_shocks], rows[: self.n_shocks])
             if group.terms[0].over_time.scale is not None:
                 covariance, at = sum_of(group.terms, params)[0], slice(self.n_shocks, None)
-                now = np.arange(system.n_periods)[:, None] == system.period
+                now = np.arange(system.n_periods)[:, None] == self._period
                 score[at] += 2 * now @ (group.slope * covariance).sum(axis=1)
                 rows[at] = now[:, None] * (group.across @ covariance)
                 for t, cells in enumerate(now, self.n_shocks):
                     rows[t] += group.across[:, cells] @ covariance[cells]
             if group.shared is not None:
                 on_xi[:, group.shared.at] = rows.reshape(count, group.across.size)
+            else:
+                pushed = rows if (reach := system.structure.reach) is None else rows @ reach.T
         return score, pushed + np.moveaxis(system.loadings.load(on_xi.T[None])[0], 2, 0)
 
     def _of_shocks(self, group: _Group, score: Array, rows: Array) -> None:
@@ -142,10 +148,10 @@ class Quadratic:
         each = [term.over_time.first_step().covariance(params[:, term.positions]) for term in terms]
         first = np.sum(each, axis=(0, 1))
         scale, periods = terms[0].over_time.scale, system.n_periods
-        scale = np.ones(len(system.steps)) if scale is None else scale[system.period]
+        scale = np.ones(len(self._period)) if scale is None else scale[self._period]
         slope, across = group.slope * np.outer(scale, scale), group.across * scale
         for i, t in enumerate(self.shocked.tolist()):
-            cells = np.flatnonzero(system.period >= t)
+            cells = np.flatnonzero(self._period >= t)
             late: Array | slice = cells if system.n_series > 1 else slice(t, None)  # for speed
             early = cells - t + 1 if system.n_series > 1 else slice(1, periods - t + 1)
             change = np.exp(self.timeline.shock[t]) * first[early][:, early]

@@ -119,12 +119,26 @@ def _joint_starts(system: System, fixed: Array) -> list[tuple[Array, Array]]:
     return points[:2] if system.plan.slow_series else points
 
 
+def _measured_starts(system: System, fixed: Array) -> list[tuple[Array, Array]]:
+    """Those of a plain stand-in, with small departures."""
+    plain, points = np.ones(system.n_params, bool), []
+    plain[[term.positions[0] for term in system.structure.departures]] = False
+    starts = starting_points(system.as_plain(), fixed[plain])
+    for start in starts[:1] if system.plan.one_start else starts:
+        params, held = np.tile(0.1 * system.param_scale[:1], (len(system), 1)), ~plain & False
+        params[:, plain], held[plain] = start
+        points.append((np.where(np.isnan(fixed), params, fixed), held))
+    return points
+
+
 def starting_points(system: System, fixed: Array) -> list[tuple[Array, Array]]:
     """Parameters to climb from, each with a mask of those that are held at first.
 
     They rest on the moment estimates of the nearest model that has them. Holding gives the peak of
     a nested model, so that the fit cannot end below it.
     """
+    if system.measurement is not None:
+        return _measured_starts(system, fixed)
     if system.n_series > 1:
         return _joint_starts(system, fixed)
     structure = system.structure

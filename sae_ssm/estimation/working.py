@@ -19,8 +19,8 @@ _MEMORY = 5
 
 
 def as_point(system: System, mean: Array, variance: Array) -> Array:
-    """The observed cells' m and s2 as one vector per replicate."""
-    return (np.stack([mean, variance], axis=1) * system.observed[:, None]).reshape(len(mean), -1)
+    """The m and s2 of the cells that the rows depend on, as one vector per replicate."""
+    return (np.stack([mean, variance], axis=1) * system.reached[:, None]).reshape(len(mean), -1)
 
 
 def mean_and_variance(system: System, point: Array) -> Array:
@@ -117,7 +117,13 @@ def loglike_correction(smoothed: Predictor) -> Array:
     responses, observed = system.responses, system.observed
     assert responses is not None
     mean, variance = theta.mean * observed, theta.variance * observed
-    own = responses.family.expected_loglike(responses.y, responses.n, mean, variance)
+    bent = mean + observed * system.bend(theta.mean, theta.variance)
+    own = responses.family.expected_loglike(responses.y, responses.n, bent, variance)
     v = np.where(observed, system.errors.variance, 1)
     squares = (system.response + system.baseline - mean) ** 2 + variance
-    return np.asarray(np.sum(observed * (own + (np.log(2 * np.pi * v) + squares / v) / 2), (1, 2)))
+    return np.asarray(
+        np.sum(
+            (observed & ~system.is_bounded) * (own + (np.log(2 * np.pi * v) + squares / v) / 2),
+            (1, 2),
+        )
+    )

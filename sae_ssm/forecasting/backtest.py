@@ -97,6 +97,12 @@ class Origin:
     solution: Solution
 
 
+def scored_panel(panel: Panel) -> Panel:
+    """With the kind of row that the last period has most of."""
+    counts = panel.rows.of("observed").sum(axis=1)
+    return panel.of_slot(int(counts[:, np.flatnonzero(counts.any(axis=0))[-1]].argmax()))
+
+
 def trials(solution: Solution, periods: int, refit: bool) -> list[Trial]:
     """One step ahead."""
     return [trial for _, trial in rolling(solution, periods, refit, [1], None)]
@@ -107,23 +113,24 @@ def rolling(
 ) -> Iterator[tuple[Origin, Trial]]:
     """Each of the last periods at each horizon, from one fit for each origin."""
     check_count("periods", periods)
-    panel = solution.panel
+    panel = scored_panel(solution.panel)
     refusals.check(*solution.features, "backtest")
     sampled = np.flatnonzero(panel.obs.observed.any(axis=0)).tolist()
-    if periods >= len(sampled):
+    earlier = np.flatnonzero(panel.rows.sampled.any(axis=0))
+    if periods > len(sampled) or periods >= len(earlier):
         raise SpecificationError(
             f"A backtest of {periods} period(s) needs earlier ones to fit, and the data have "
             f"{len(sampled)} in all. Ask for fewer."
         )
     scored = sampled[-periods:]
-    if scored[0] - max(horizons) < sampled[0]:
+    if scored[0] - max(horizons) < earlier[0]:
         raise SpecificationError(
             f"There are no data {max(horizons)} step(s) before {panel.times[scored[0]]}. Ask for "
             "a shorter horizon, or for fewer periods."
         )
     cuts = sorted({t + 1 - horizon for t in scored for horizon in horizons})
     for rows, which in panel.layout.named_series:
-        if which and (count := panel.obs.observed[rows, : cuts[0]].any(axis=0).sum()) < 1 + refit:
+        if which and (count := panel.rows.sampled[rows, : cuts[0]].any(axis=0).sum()) < 1 + refit:
             raise IdentificationError(
                 f"The estimates{which} have {count} period(s) before {panel.times[cuts[0]]}, which "
                 "is too few to fit. Ask for fewer periods."
@@ -132,18 +139,19 @@ def rolling(
         for hidden in cuts:
             targets = [t for t in scored if t + 1 - hidden in horizons]
             try:
-                origin = _from_origin(solution, hidden, refit)
+                past = _from_origin(solution, hidden, refit)
             except (IdentificationError, NumericalError) as failure:
                 raise IdentificationError(
                     f"The backtest cannot fit the data before {panel.times[hidden]}. {failure}"
                     + " Or ask for fewer periods." * (periods > 1)
                 ) from None
             for t in targets:
+                origin = Origin(hidden, past.of_slot(panel.slot))
                 yield origin, _trial(panel, origin.solution, t)
             shown.update()
 
 
-def _from_origin(solution: Solution, hidden: int, refit: bool) -> Origin:
+def _from_origin(solution: Solution, hidden: int, refit: bool) -> Solution:
     """A fit and a forecast as a user would have made them then."""
     panel, fit = solution.panel, solution.carried_fit()
     history, steps = panel.until(hidden), len(panel.times) - hidden
@@ -167,7 +175,7 @@ def _from_origin(solution: Solution, hidden: int, refit: bool) -> Origin:
     if free:
         ahead = replace(history, future_coef=_carried_beta(past, hidden))
         past = solve(ahead, system_of(ahead), past.carried_fit(same_estimates=True))
-    return Origin(hidden, past)
+    return past
 
 
 def _carried_beta(past: Solution, hidden: int) -> Array:
@@ -193,8 +201,9 @@ def _trial(panel: Panel, past: Solution, t: int) -> Trial:
     forecast, reported = scale.moments(centre, naive)[0], scale.moments(centre, variance)[1]
 
     # Overlapping samples make the new sampling error covary with the forecast.
-    gain = predictor.shrinkage(predictor.targets[None, None, system.period == t], EVERY).gain[0]
-    gain = np.einsum("kiit->kit", gain.reshape(*gain.shape[:2], system.n_series, -1))
+    own = system.by_series(np.arange(len(system.steps))[None])
+    gain = predictor.shrinkage(predictor.targets[None, None, own[:, t]], EVERY).gain[0]
+    gain = np.einsum("kiit->kit", gain[..., own])
     gain = gain.reshape(len(seen), -1)[seen]
     earlier_sd, echo = np.sqrt(system.by_series(system.errors.variance)[0, seen]), 0 * centre
     if panel.obs.correlation is not None:

@@ -11,7 +11,7 @@ import pandas as pd
 from sae_ssm.aggregation.combine import Groups
 from sae_ssm.estimation.totals import Totals
 from sae_ssm.exceptions import DataError, SpecificationError, check_count
-from sae_ssm.forecasting.backtest import Origin, Trial, rolling
+from sae_ssm.forecasting.backtest import Origin, Trial, rolling, scored_panel
 from sae_ssm.linalg import Array
 from sae_ssm.solving.cells import critical_value
 from sae_ssm.solving.solution import Solution
@@ -28,7 +28,7 @@ def table(
     progress: bool | None,
 ) -> pd.DataFrame:
     """See `EBLUPResults.backtest`. `sums` are its by, weights and mean."""
-    panel, rows = solution.panel, {}
+    panel, rows = scored_panel(solution.panel), {}
     seasons = {"mse_last": 1, "mse_seasonal": panel.layout.grid.per_year}
     for origin, whole in rolling(solution, periods, refit, _horizons(horizon), progress):
         for series, own in enumerate(panel.layout.each_series):
@@ -38,7 +38,7 @@ def table(
                 member, weight = np.arange(len(trial.forecast)), np.ones(len(trial.forecast))
                 scores = trial.scores(alpha)
             else:
-                member, weight = _members(solution, trial, *sums)
+                member, weight = _members(solution.of_slot(panel.slot), trial, *sums)
                 scores = _scores_of_sums(origin, trial, member, weight, alpha)
             for name, season in seasons.items():
                 if season is not None:

@@ -6,6 +6,7 @@ import inspect
 import pickle
 import sys
 from collections.abc import Collection, Hashable, Mapping
+from contextlib import nullcontext
 from functools import wraps
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, Unpack, overload
 
@@ -18,6 +19,7 @@ from sae_ssm.checks import inputs
 from sae_ssm.data import new_rows
 from sae_ssm.data.panel import Panel
 from sae_ssm.data.sources import LongTable, wide_panel
+from sae_ssm.data.specification import ESTIMATE
 from sae_ssm.engines import conditioned, statespace
 from sae_ssm.exceptions import (
     EstimationWarning,
@@ -42,6 +44,7 @@ from sae_ssm.options import (
 from sae_ssm.progress import counting
 from sae_ssm.results.results import EBLUPResults
 from sae_ssm.results.unsupported import refused
+from sae_ssm.solving import overlapping
 from sae_ssm.solving.binding import parameters_of, system_of
 from sae_ssm.solving.fitted import Fit
 from sae_ssm.solving.solution import Solution, choose_engine
@@ -423,8 +426,18 @@ class TimeSeriesEBLUP(ScoredModel):
             raise UnsupportedError("No cov_type here takes cov_kwds.")
         cov_type = fit_methods.checked_cov_type(cov_type)
         with counting("steps", progress):
-            fit = fit_methods.fit(self, method, start_params, maxiter, cov_type, disp, kwargs)
-        results = self._results(fit)
+            model = self._with_estimated_acf() if self._panel.spec.error_acf == ESTIMATE else self
+            with model.fix_params(self._fixed_params or {}) if model is not self else nullcontext():
+                method = method or ("reml" if model is not self else None)
+                fit = fit_methods.fit(model, method, start_params, maxiter, cov_type, disp, kwargs)
+        results = model._results(fit)
         return fit.params if return_params else results
+
+    def _with_estimated_acf(self) -> Self:
+        refusals.check(*["own matrices"] * self._has_own_matrices(), "estimated acf")
+        first = fit_methods.fit(self, "reml", None, None, None, False, {})
+        return self._on(
+            overlapping.estimated(self._panel, self._solution(first).blocks, first.fixed)[0]
+        )
 
     predict = refused("predict", "use smooth(params).predict().")

@@ -64,7 +64,7 @@ class ScoredModel(MatrixModel):
 
     def _has_exact_score(self) -> bool:
         own = self._has_own_likelihood() or self._has_own_matrices()
-        return self._panel.obs.has_exact_score and not own
+        return self._panel.rows.has_exact_score and not own
 
     def _wanted(self, includes_fixed: bool) -> Array:
         return np.flatnonzero(np.isnan(self._fixed_values()) | includes_fixed)

@@ -77,7 +77,9 @@ def own_search(model: Any, first: Fit, panel: Panel, system: System) -> Peak:
     held = {model.param_names[i]: first.params[i] for i in np.flatnonzero(~first.free)}
     estimates = system.y if system.responses is None else system.responses.y
     peak = Peak.at(np.tile(first.params, (len(system), 1)))
-    for i, y in enumerate(system.by_series(np.where(system.observed, estimates, np.nan))):
+    for i, y in enumerate(
+        system.by_slot(np.where(system.observed, estimates, np.nan)).swapaxes(0, 1)
+    ):
         other = model._on(panel.with_estimates(y))
         with other.fix_params(held):
             found = fit(other, first.method, None, None, None, False, {})

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import stats
 
 from sae_ssm import plan
+from sae_ssm.checks import rivals
 from sae_ssm.components import (
     AR1,
     Component,
@@ -24,7 +25,7 @@ from sae_ssm.components import (
 from sae_ssm.components.sums import as_sum
 from sae_ssm.data.panel import Panel
 from sae_ssm.data.sources import LongTable
-from sae_ssm.data.specification import Specification
+from sae_ssm.data.specification import ESTIMATE, Specification
 from sae_ssm.exceptions import EstimationWarning, warn
 from sae_ssm.findings import collecting
 from sae_ssm.models.base import TimeSeriesEBLUP
@@ -33,9 +34,13 @@ from sae_ssm.models.stepping import EVENTS, Search, Step
 from sae_ssm.options import OPTIONS, Options, spelt_out
 from sae_ssm.progress import bar
 from sae_ssm.results.results import EBLUPResults
+from sae_ssm.solving.binding import system_of
+from sae_ssm.solving.fitted import Fit
+from sae_ssm.solving.measuring import biased_sources
+from sae_ssm.solving.stepwise import solve
 from sae_ssm.tables import columns, row_labels
 
-_CHOSEN_IF_NONE = "effects", "coefficients", "robust", "spread"
+_CHOSEN_IF_NONE = "effects", "coefficients", "robust", "spread", "bias_drift", "error_acf"
 
 
 @spelt_out(OPTIONS)
@@ -54,7 +59,8 @@ def select(
 
     It starts from `EBLUP3`, or from `FayHerriot` for one period. Then it tries in turn a season, a
     trend, each level of regions, sizes, an autoregression, neighbours, events, a spread and fewer
-    moving parts, and keeps each step that lowers the AIC by more than 1.
+    moving parts, and keeps each step that lowers the AIC by more than 1. If the residuals show that
+    the samples overlap, it estimates that and chooses again.
 
     Parameters
     ----------
@@ -89,12 +95,29 @@ def select(
     panel = kind._read(LongTable(formula, data, area, time, eval_env), None, dict(options))
     with collecting() as doubts:
         for rows, which in panel.layout.named_series:
-            _check_family(panel, rows, which)
-    panel = panel.noting(doubts)
-    search = Search(panel)
+            _check_family(panel.of_slot(panel.main_slot), rows, which)
+    panel = offered = panel.noting(doubts)
+    panel, fit, is_suspect = _search(panel, given, progress)
+    if is_suspect and rivals.overlap(solve(panel, system_of(panel), fit)) is not None:
+        # The components were chosen to explain what the overlap does, so they are chosen again.
+        panel, fit, _ = _search(offered.with_acf([0.0]), given, progress)
+    if (acf := panel.learned.estimated_acf) is not None:
+        why = f"the errors of successive samples have a correlation of {acf[0]:.2f}"
+        fit.selection.loc["samples that overlap"] = {"kept": True, "why": why}
+    simple = kind is FayHerriot and [*map(type, panel.components)] == [Independent]
+    return (FayHerriot if simple else TimeSeriesEBLUP)._from_panel(panel)._results(fit)
+
+
+def _search(panel: Panel, given: set[str], progress: bool | None) -> tuple[Panel, Fit, bool]:
+    """The chosen model and its fit; and whether the first one's residuals point to an overlap."""
+    search, spec = Search(panel), panel.spec
     steps = list(_steps(panel, given))
     with bar(len(steps) + 2, "models", progress) as shown:
         search.begin()
+        may_overlap = len(panel.times) > 2 and spec.error_acf is spec.error_cov is None
+        is_suspect = may_overlap and search.points_to_overlap()
+        if spec.error_acf == ESTIMATE:
+            search.estimate_overlap()
         for i, (name, step) in enumerate(steps):
             shown.update()
             shown.set_description(name)
@@ -103,16 +126,16 @@ def select(
                 search.attempt(name, step)
         shown.update()
         shown.set_description("the chosen model")
-        panel, fit = search.finish()
-        simple = kind is FayHerriot and [*map(type, panel.components)] == [Independent]
-        return (FayHerriot if simple else TimeSeriesEBLUP)._from_panel(panel)._results(fit)
+        if spec.error_acf == ESTIMATE and any(row["kept"] for row in search.rows[1:]):
+            search.estimate_overlap()
+        return *search.finish(), is_suspect
 
 
 def _check_family(panel: Panel, rows: slice, which: str) -> None:
     """Errors that rise with noisy, positive estimates call for a family."""
     obs, seen = panel.obs, panel.obs.observed[rows]
     direct, se = obs.direct[rows][seen], np.sqrt(obs.direct_variance[rows][seen])
-    if panel.spec.scale is not None or direct.min() < 0 or len(direct) < 20 or np.ptp(se) == 0:
+    if panel.spec.scale is not None or len(direct) < 20 or direct.min() < 0 or np.ptp(se) == 0:
         return
     if np.median(se) < 0.15 * np.median(direct):
         return
@@ -137,7 +160,7 @@ def _adding(*parts: Component) -> Step:
 
 
 def _steps(panel: Panel, given: set[str]) -> Iterator[tuple[str, Step]]:
-    spec, periods = panel.spec, int(panel.obs.observed.any(axis=0).sum())
+    spec, periods = panel.spec, int(panel.rows.sampled.any(axis=0).sum())
     census, free = spec.census_time is not None, spec.coefficients == "free"
     # With free coefficients, each period's own level already holds what all areas share.
     period, sharings = panel.layout.grid.per_year or 0, [True] * (not free) + [False]
@@ -156,6 +179,8 @@ def _steps(panel: Panel, given: set[str]) -> Iterator[tuple[str, Step]]:
         yield f"regions by {name}", _adding(*level, *[RandomWalk(by=name)] * (periods > 1))
     if spec.size is not None:
         yield "sizes", lambda _: {"size": spec.size}
+    if "bias_drift" not in given and periods > 3 and panel.layout.kinds and biased_sources(panel):
+        yield "biases that drift", lambda _: {"bias_drift": True}
     if periods > 3 and "effects" not in given:
         yield "an autoregression in each area", _adding(AR1(name="ar1"))
     if spec.neighbours is not None and not census:

@@ -15,11 +15,21 @@ from sae_ssm.components.sums import as_sum
 from sae_ssm.data.panel import Panel
 from sae_ssm.data.specification import Specification
 from sae_ssm.engines.blocks import BlockEngine
+from sae_ssm.engines.inexact import StandIn
 from sae_ssm.engines.prediction import Predictor
 from sae_ssm.engines.system import System
-from sae_ssm.estimation import fitting, likelihood, robust, screening, settling, starts, working
+from sae_ssm.estimation import (
+    fitting,
+    likelihood,
+    robust,
+    screening,
+    settling,
+    starts,
+    working,
+)
 from sae_ssm.exceptions import SAEError
 from sae_ssm.linalg import Array
+from sae_ssm.solving import overlapping
 from sae_ssm.solving.binding import parameters_of, system_of
 from sae_ssm.solving.fitted import Fit
 
@@ -30,6 +40,8 @@ _MARGIN = 1.0
 _GROSS = 8.0
 #: An event with this chance is kept in the errors, whatever the likelihood says.
 _DOUBT = 0.3
+#: From this score, an overlap of the samples is worth a closer look.
+_OVERLAP = 0.5
 
 #: From the options of the best model so far, to those that change.
 Step = Callable[[Specification], dict[str, Any]]
@@ -53,6 +65,7 @@ class Search:
         self.offered, self.rows = panel, list[dict[str, Any]]()
         self.point: Array | None = None
         self.outcome: robust.Outcome | None = None
+        self.stand_in = StandIn()
 
     @property
     def _history(self) -> robust.History | None:
@@ -65,8 +78,12 @@ class Search:
             **options, neighbours=self.offered.spec.neighbours if uses else None
         )
 
-    def _system(self, panel: Panel) -> System:
+    def _bound(self, panel: Panel) -> System:
         system = system_of(panel)
+        return system if system.inexact is None else system.with_stand_in(self.stand_in)
+
+    def _system(self, panel: Panel) -> System:
+        system = self._bound(panel)
         if self.outcome is not None:
             system = system.with_timeline(self.outcome.history.timeline)
             system = system.with_events(self.outcome.system.events)
@@ -92,7 +109,7 @@ class Search:
         params, history = self.best.engine.params, self._history
         free = np.ones(params.shape[1], bool)
         return robust.sweep(
-            system_of(panel), params, robust.ROUGH, self.point, history, free, most=15
+            self._bound(panel), params, robust.ROUGH, self.point, history, free, most=15
         )
 
     def begin(self) -> None:
@@ -112,6 +129,8 @@ class Search:
         fixed = np.full(system.n_params, np.nan)
         likelihood.check_identified(system.gaussian, fixed, parameters_of(panel))
         peak = fitting.estimate(system, "reml", fixed, rough=system.plan.trusts_selection)
+        if system.inexact is not None:
+            self.stand_in, system = peak.stand_in, system.with_stand_in(peak.stand_in)
         if system.watch is None:
             self.point = peak.point if system.plan.trusts_selection else None
             self._accept(panel, system, peak.params)
@@ -124,6 +143,15 @@ class Search:
         self.rows.append(
             {"step": name, "parameters": system.n_params, "kept": True, "why": "the start"}
         )
+
+    def points_to_overlap(self) -> bool:
+        return overlapping.score(self.best.panel, self.best.engine) > _OVERLAP
+
+    def estimate_overlap(self) -> None:
+        """Under ``error_acf="estimate"``, for the best model so far."""
+        free = np.full(self.best.engine.system.n_params, np.nan)
+        panel, params = overlapping.estimated(self.best.panel, self.best.engine, free)
+        self._accept(panel, self._system(panel), params)
 
     def tries_events(self, comes_again: bool) -> bool:
         """Once: early if they are gross, and otherwise when the components are chosen."""
@@ -196,6 +224,8 @@ class Search:
         if panel.spec.robust is True and (regions := self.offered.spec.region) and history:
             panel = panel.with_options(robust=regions)
             system = system_of(panel)
+        if self.stand_in.noise is not None or self.stand_in.sites is not None:
+            system = system_of(panel)  # the stand-ins were those of the first model
         free = np.ones(system.n_params, bool)
         peak = fitting.estimate(
             system, "reml", np.nan * free, start, point=self.point, explore=False, history=history

@@ -8,6 +8,7 @@ from importlib.metadata import version
 import pandas as pd
 
 import sae_ssm
+from sae_ssm.checks import notes
 from sae_ssm.exceptions import first_few
 from sae_ssm.options import OPTIONS
 from sae_ssm.reporting.description import Description, Fitted
@@ -30,7 +31,9 @@ def of_model(results: Fitted) -> dict[str, str]:
         "Coefficients": results.description.coefficients.replace("_", " "),
         "Effects": "the model's own matrices" if results.description.own_matrices else effects,
         "Sampling model": f"{spec.family}, on the {spec.scale or 'original'} scale"
-        + ", with errors that are correlated over time" * (panel.obs.correlation is not None),
+        + ", with errors that are correlated over time"
+        * (panel.obs.correlation is not None or bool(spec.wave_lag)),
+        **({"The rows": " ".join(rows)} if (rows := notes.of_rows(panel)) else {}),
         "Fitted by": METHOD_NAMES[results.description.fit.method]
         + ", not converged" * (not results.converged),
         "Benchmarked": ". ".join(benchmarks) or "no",
@@ -63,6 +66,8 @@ def _options(about: Description) -> dict[str, str]:
         given.pop("coefficients", None), given.pop("effects", None)
         given |= {"case": 2} if spec.coefficients == "free" else {}
         given |= {"dynamic": True} if spec.effects == "dynamic" else {}
+    if spec.breaks:
+        given["breaks"] = [t if isinstance(t, int) else as_text(t) for t in spec.breaks]
     if spec.events:  # a period's own text needs no import
         given["events"] = [
             {k: v if isinstance(v, int) else as_text(v) for k, v in row.items()}

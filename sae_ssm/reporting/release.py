@@ -143,7 +143,7 @@ class Release:
         kinds["outlier"] |= far & ~np.any([*kinds.values()], axis=0)
         marks = {
             "predicted only": ~table.index.isin(
-                panel.layout.index(panel.obs.observed | panel.obs.is_census)
+                panel.layout.index(panel.rows.sampled | panel.obs.is_census)
             ),
             "censored": pd.notna(table.get("censored", np.full(len(table), None))),
             **kinds,
@@ -182,6 +182,7 @@ class Release:
             "diagnostics": self.checks.tests.rename_axis("check"),
             "outliers": self.checks.outliers,
             "selection": results.selection,
+            "biases": results.biases() if self.panel.spec.breaks or self.panel.spec.bias else None,
             "events": results.events.set_index("kind") if len(results.events) else None,
             "findings": findings.table(self.findings).set_index("severity"),
         }

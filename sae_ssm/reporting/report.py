@@ -103,6 +103,7 @@ class Report:
             "outliers": _labelled(release.checks.outliers.head(10), places),
             "benchmarks": None if benchmarks is None else _labelled(benchmarks, places),
             "events": _events(release.results.events),
+            "measures": release.panel.spec.measures,
             "scale": release.panel.spec.scale,
             "revisions": revisions,
             "largest": None

@@ -140,7 +140,7 @@ def _header(results: Fitted, title: str | None) -> SimpleTable:
     )
     if results.description.own_matrices:
         effects = "the model's own matrices"
-    errors = "independent" if panel.obs.correlation is None else "correlated over time"
+    errors = "independent" if panel.rows.correlation is None else "correlated over time"
     if spec.error_corr is not None:
         errors = "correlated" if spec.error_acf else "correlated across series"
     rows = [

@@ -18,7 +18,7 @@ def write_workbook(release: Release, path: str | os.PathLike[str]) -> None:
     if Path(path).suffix.lower() != ".xlsx":
         raise SpecificationError(f"{path} must end in .xlsx. For CSV, use write_tables.")
     if clash := release.tables.keys() & (
-        {"about", *DETAILS} - {"benchmarks", "revisions", "findings", "events"}
+        {"about", *DETAILS} - {"benchmarks", "revisions", "findings", "events", "biases"}
     ):
         raise SpecificationError(
             f"The workbook has a sheet {min(clash)!r}. Give yours another name."

@@ -79,9 +79,12 @@ class Core(MLEResults):
         self.cov_type = fit.cov_type or {"moments": "sandwich", "given": "none"}.get(
             fit.method, "information"
         )
-        self.nobs = self.nobs_effective = int(solution.system.observed[..., first:].sum())
+        self.nobs = self.nobs_effective = int(
+            solution.system.observed[..., solution.system.period >= first].sum()
+        )
         self.k_diffuse_states = solution.n_diffuse
         self.df_model = int((~held).sum()) + self.k_diffuse_states
+        self.df_model += solution.panel.learned.estimated_acf is not None
         self.df_resid = self.nobs - self.df_model
 
     def __repr__(self) -> str:
@@ -213,7 +216,7 @@ class Core(MLEResults):
     @property
     def _source(self) -> str:
         """A mark of this fit and of its benchmarks, which its tables carry."""
-        fit = [*self._solution.fit.params, np.nansum(self._solution.panel.obs.direct)]
+        fit = [*self._solution.fit.params, np.nansum(self._solution.panel.rows.of("direct"))]
         totals = [total for benchmark in self._benchmarks for total in benchmark.totals]
         return mark(fit) + " " + mark(totals) * bool(totals)
 

@@ -48,9 +48,10 @@ class Diagnosing(Core):
         rng : int or Generator
             Under a family, breaks the ties in the residuals of discrete estimates.
         """
-        cells = self._solution.cells("smoothed", "second_order", self._periods)
+        solution = self._solution.of_slot()
+        cells = solution.cells("smoothed", "second_order", self._periods)
         return residual_tests.diagnose(
-            self._solution, cells, cv_threshold, outlier_threshold, lags, rng, by, neighbours
+            solution, cells, cv_threshold, outlier_threshold, lags, rng, by, neighbours
         )
 
     @noting

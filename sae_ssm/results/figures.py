@@ -8,18 +8,21 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from scipy import stats
+from scipy.stats import norm
 
 from sae_ssm import findings, refusals
-from sae_ssm.aggregation import across, combine
+from sae_ssm.aggregation import across, combine, windows
 from sae_ssm.benchmarking import adjusting, published
 from sae_ssm.benchmarking.benchmark import Benchmark
+from sae_ssm.data.specification import ESTIMATE
 from sae_ssm.engines.prediction import INFORMATION_SETS, Subset
 from sae_ssm.exceptions import SpecificationError, check_choice, check_count
 from sae_ssm.parallel import Seed
 from sae_ssm.results.core import Core
 from sae_ssm.results.noting import noting
+from sae_ssm.solving import biases
 from sae_ssm.solving.bootstrap import Bootstrap
-from sae_ssm.solving.cells import Cells, publishable
+from sae_ssm.solving.cells import Cells, critical_value, publishable
 
 
 class Figures(Core):
@@ -197,6 +200,81 @@ class Figures(Core):
         return combine.change(cells, solution.change_variance(lag, mse), lag, alpha)
 
     @noting
+    def averages(
+        self,
+        span: int,
+        *,
+        by: Any = None,
+        weights: Any = None,
+        mean: bool = False,
+        mse: str = "second_order",
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Each area's mean over every run of `span` periods, from the smoothed estimates.
+
+        With `by`, `weights` or `mean`, it is that of each sum of `aggregate`.
+
+        Returns
+        -------
+        DataFrame
+            By (area or region, the last period): ``estimate, mse, se, cv, lower, upper``.
+        """
+        check_count("span", span)
+        if span > (periods := len(self._solution.panel.times)):
+            raise SpecificationError(
+                f"span={span} needs more than the {periods} period(s) of the data."
+            )
+        return windows.averages(
+            self._summable(False, "smoothed", mse), span, by, weights, mean, alpha
+        )
+
+    @noting
+    def biases(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The jump at each break and the bias of each source, on the model's scale.
+
+        A jump is the new method's level less the old one's, and a bias the source's less the truth.
+        Each is that of a typical area; `params` has the variance of the areas' own about it.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate, se, lower, upper, pvalue`` by ``kind`` and ``name``; and by ``series`` if
+            there are several, and ``time`` if the biases drift.
+        """
+        panel, parts = self._solution.panel, []
+        if panel.spec.breaks is panel.spec.bias is None:
+            raise SpecificationError("This model has no bias. Give it breaks= or bias=.")
+        for bias, periods, size, variance in biases.estimated(self._solution):
+            labels: dict[str, Any] = {"kind": bias.kind, "name": bias.label}
+            if panel.layout.series is not None:
+                labels["series"] = panel.layout.series[bias.series]
+            if panel.spec.bias_drift:
+                labels["time"] = None if periods is None else panel.times[periods]
+            parts.append(
+                pd.DataFrame({**labels, "estimate": size, "se": np.sqrt(variance)}).set_index(
+                    [*labels]
+                )
+            )
+        table = pd.concat(parts) if parts else pd.DataFrame(columns=["estimate", "se"], dtype=float)
+        margin = critical_value(alpha) * table["se"]
+        table = table.assign(lower=table["estimate"] - margin, upper=table["estimate"] + margin)
+        return table.assign(pvalue=2 * norm.sf(np.abs(table["estimate"] / table["se"])))
+
+    @property
+    def error_acf(self) -> pd.Series | None:
+        """The correlations of the sampling errors by lag, as given or as estimated, if any."""
+        panel = self._solution.panel
+        acf = (
+            panel.learned.estimated_acf
+            if panel.spec.error_acf == ESTIMATE
+            else panel.spec.error_acf
+        )
+        if not acf:
+            return None
+        acf = acf[: max(len(panel.times) - 1, 1)]
+        return pd.Series(acf, pd.RangeIndex(1, len(acf) + 1, name="lag"), name="error_acf")
+
+    @noting
     def across_series(
         self,
         contrast: Mapping[Any, float] | list[Any] | None = None,
@@ -289,7 +367,8 @@ class Figures(Core):
         ----------
         totals : Series
             Indexed by time, or by (region, time) with `by`. A period that is left out stays as it
-            is, and so does a sum whose total is NaN.
+            is, and so does a sum whose total is NaN. For months or quarters, the times may be
+            calendar years: each sum or mean is then over the year's periods too.
         weights, by, mean
             What is summed, as in `aggregate`.
         method : {"ratio", "mse"}

@@ -123,7 +123,7 @@ def likelihood_ratio(full: Any, nested: Any) -> tuple[float, float, int]:
             "scale, and other covariates need method='ml'."
         )
     one, other = full._solution, nested._solution
-    if not one.panel.obs.has_errors_of(other.panel.obs):
+    if not one.panel.rows.has_errors_of(other.panel.rows):
         raise SpecificationError("The fits have different sampling errors, so neither is nested.")
     statistic, df = 2 * (full.llf - nested.llf), full.df_model - nested.df_model
     if df <= 0 or statistic < -1e-4 or not _could_be_nested(full, nested):
@@ -182,7 +182,7 @@ def comparable(a: Any, b: Any) -> bool:
     restricted = a._solution.fit.restricted
     if a._periods != b._periods or b._solution.fit.restricted != restricted:
         return False
-    if not a._solution.panel.obs.has_likelihood_like(b._solution.panel.obs):
+    if not a._solution.panel.rows.has_likelihood_like(b._solution.panel.rows):
         return False
     if any(fit._solution.degenerate or fit.model._has_own_likelihood() for fit in (a, b)):
         return False

@@ -20,6 +20,11 @@ class Updating(Core):
         if not refit:
             if fit_kwargs:
                 raise SpecificationError("fit_kwargs has no effect without refit=True.")
+            if len(model.param_names) != len(self.params):
+                raise SpecificationError(
+                    "With these data the model has other parameters, as after a first break or a "
+                    "first biased source. Pass refit=True."
+                )
             return model._results(self._solution.carried_fit(), first)
         method = {"method": self.method, "cov_type": self._solution.fit.cov_type}
         method = {} if self.method == "given" else method
@@ -63,7 +68,8 @@ class Updating(Core):
             Take a row for an area and period that the fit has already in place of the old one.
         **kwargs
             ``error_cov=`` that covers the new periods too, if the model has one; ``events=``
-            to declare beside the earlier ones; and ``robust=`` or ``spread=`` to change those.
+            to declare beside the earlier ones; ``breaks=`` to add; and ``robust=`` or
+            ``spread=`` to change those.
         """
         model = self._origin._with_data(
             endog, exog, kwargs, True, refit, revise, holds=bool(self.fixed_params)

@@ -22,7 +22,8 @@ from sae_ssm.checks import inputs
 from sae_ssm.choices import ADJUSTED
 from sae_ssm.components import Component
 from sae_ssm.data.panel import Panel
-from sae_ssm.data.specification import Learned, Specification
+from sae_ssm.data.row_kinds import marks_column
+from sae_ssm.data.specification import ESTIMATE, Learned, Specification
 from sae_ssm.estimation.mse import Uncertainty
 from sae_ssm.exceptions import (
     DataError,
@@ -79,8 +80,8 @@ def _kept(saved: SavedModel, columns: Iterable[Any] | None) -> pd.DataFrame:
     used = (name for b in saved.benchmarks for name in (b.by, b.weights) if isinstance(name, str))
     names = [*panel.columns_needed, *used, *asked]
     found = {find_column(panel.table, name, "columns=").name for name in names}
-    marks = f"{spec.estimate}_censored".lower()
-    return panel.table[[c for c in panel.table.columns if c in found or str(c).lower() == marks]]
+    found.update(marks_column(panel.table, spec))
+    return panel.table[[name for name in panel.table.columns if name in found]]
 
 
 def write(
@@ -108,7 +109,12 @@ def write(
     version = max(OPTIONS[name].since for name in options.keys() & OPTIONS.keys())
     if not isinstance(spec.effects, str) or fit.method in ADJUSTED or any(newer.values()):
         version = max(version, 2)
-    if "constants" in settled or "idle" in fit.retvals or saved.benchmarks:
+    if (
+        settled.keys() & {"constants", "estimated_acf"}
+        or spec.error_acf == ESTIMATE
+        or "idle" in fit.retvals
+        or saved.benchmarks
+    ):
         version = 3
     if isinstance(spec.family, Family):
         family, version = spec.family, 3
@@ -181,7 +187,7 @@ def _restore(record: dict[str, Any], scope: Mapping[str, Any], trusted: bool) ->
         options["effects"] = [_component(scope, trusted, *part) for part in options["effects"]]
     if isinstance(options.get("family"), list):
         options["family"] = _family(scope, trusted, *options["family"])
-    learnt = ["constants", "series_terms", "size_unit"]
+    learnt = ["constants", "series_terms", "size_unit", "estimated_acf"]
     learnt += ["spatial_rank"] * (record.get("planned_rank") is True)
     settled = {name: options.pop(name) for name in learnt if name in options}
     labels = options.pop("estimate"), options.pop("area"), options.pop("time", None)
@@ -223,7 +229,10 @@ def _restore(record: dict[str, Any], scope: Mapping[str, Any], trusted: bool) ->
     panel = panel.noting([finding for finding in of_data if finding.kind not in seen] + doubts)
     benchmarks = [decode(benchmark) for benchmark in record.get("benchmarks") or ()]
     stored.check_benchmarks(benchmarks)
-    count, block = len(parameters_of(panel)), panel.offset.size // len(panel.areas)
+    count, block = (
+        len(parameters_of(panel)),
+        panel.offset.size * len(panel.rows.slots) // len(panel.areas),
+    )
     require_in_ration(count * (count + block**2), f"A model of {count:,} parameters")
     if record["first_period"] >= len(panel.times):
         raise ValueError("its results begin after its data")

@@ -81,6 +81,8 @@ _STORED_AS: dict[str, Check] = {
     "events": _list_of(_of(dict)),
     "robust": lambda value: value is True or _list_of(_of(str), _MOST_COMPONENTS)(value),
     "size_unit": lambda value: isinstance(value, int | float) and 0 < value < np.inf,
+    "estimated_acf": _list_of(_of(float)),
+    "breaks": _of(list),
     "series_terms": _is_terms,
     "constants": lambda value: isinstance(value, dict) and all(map(_of(float), value.values())),
 }

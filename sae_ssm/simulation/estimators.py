@@ -17,7 +17,7 @@ from sae_ssm.components import Constant
 from sae_ssm.components.sums import as_sum, resolve
 from sae_ssm.data.overlap import correlation_from_acf
 from sae_ssm.data.sizes import effective_sizes
-from sae_ssm.data.specification import Specification, named_vector
+from sae_ssm.data.specification import ESTIMATE, Specification, named_vector
 from sae_ssm.engines.blocks import BlockEngine
 from sae_ssm.engines.coefficients import Coefficients
 from sae_ssm.engines.prediction import Predictor
@@ -251,6 +251,8 @@ class ModelBased(Estimator):
             scale = columns.along_index(self.effect_scale, setting.areas, "effect_scale")
             if not np.all(scale > 0):
                 raise SpecificationError("effect_scale must be positive for every area.")
+        if spec.error_acf == ESTIMATE:
+            raise SpecificationError("A study knows its overlap: give error_acf= as numbers.")
         if spec.error_acf:
             sampled = np.isin(np.arange(steps[-1] + 1), steps)
             correlation = correlation_from_acf(np.array(spec.error_acf), len(sampled), sampled)

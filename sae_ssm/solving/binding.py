@@ -13,6 +13,7 @@ from sae_ssm.data.panel import Panel
 from sae_ssm.data.specification import named_vector
 from sae_ssm.engines.coefficients import Coefficients
 from sae_ssm.engines.events import KINDS, Watch
+from sae_ssm.engines.inexact import apart
 from sae_ssm.engines.series_covariance import Series
 from sae_ssm.engines.space import Space
 from sae_ssm.engines.structure import Effects, effect_names
@@ -22,6 +23,7 @@ from sae_ssm.exceptions import IdentificationError, SpecificationError, first_fe
 from sae_ssm.geography.neighbours import Graph
 from sae_ssm.linalg import Array, triangle_of
 from sae_ssm.options import PER_AREA
+from sae_ssm.solving.measuring import biases_of, departures_of, inexact_of, measurement_of
 
 #: On the log or logit scale a typical event nearly doubles or halves a value.
 _EVENT_SIZE = 0.6
@@ -43,11 +45,16 @@ def system_of(panel: Panel) -> System:
     if kind == "free":
         _check_each_period(panel, len(panel.times) - (0 if future is None else len(future)))
     elif kind != "known":
-        _check_rank(panel, panel.exog[obs.observed], "")
+        _check_rank(panel, panel.exog[panel.rows.sampled], "")
     moving = np.flatnonzero([name in panel.moving for name in names])
-    y, variance, exog, offset = (
-        layout.by_area(cells)[None] for cells in (obs.y, obs.variance, panel.exog, panel.offset)
+    y, variance = (
+        np.hstack([layout.by_area(obs.for_system(name)) for obs in panel.rows.slots])[None]
+        for name in ("y", "variance")
     )
+    inexact, correlation = inexact_of(panel), panel.rows.correlation
+    if inexact is not None and inexact.bounds is not None and correlation is not None:
+        correlation = apart(correlation, ~np.isnan(inexact.bounds[0]))
+    exog, offset = (layout.by_area(cells)[None] for cells in (panel.exog, panel.offset))
     watch = watch_of(panel) if spec.watches else None
     system = System.build(
         Coefficients(kind, census, known, future, moving),
@@ -56,12 +63,13 @@ def system_of(panel: Panel) -> System:
         variance,
         exog,
         np.tile(np.arange(len(panel.times)), layout.n_series),
-        obs.block_correlation,
+        correlation,
         offset,
         obs.family,
         shortcuts=spec.plan == "auto",
     )
-    return system if watch is None else replace(system, watch=watch)
+    _check_biases(panel, system)
+    return system if watch is inexact is None else replace(system, watch=watch, inexact=inexact)
 
 
 def watch_of(panel: Panel) -> Watch:
@@ -82,15 +90,20 @@ def watch_of(panel: Panel) -> Watch:
 
 
 def _loads(panel: Panel) -> Array | None:
-    """An event in all of an area's series moves them as they go together in the first period."""
-    if panel.layout.series is None:
+    """A true event is in every row that measures its cell. One in all of an area's series moves
+    them as they go together in the first period."""
+    layout, measured = panel.layout, measurement_of(panel)
+    if layout.series is None and measured is None:
         return None
-    first = pd.DataFrame(
-        panel.layout.by_series(panel.obs.y)[..., panel.obs.observed.any(0).argmax()]
-    )
+    reach = np.eye(layout.n_series * len(panel.times)) if measured is None else measured.reach
+    loads = np.pad(reach.T, [(0, len(reach) - reach.shape[1]), (0, 0)])
+    if layout.series is None:
+        return loads
+    obs = panel.rows.slots[panel.main_slot]
+    first = pd.DataFrame(layout.by_series(obs.y)[..., obs.observed.any(axis=0).argmax()])
     sizes = np.ones(first.shape[1]) if panel.spec.scale else first.std() / first[0].std()
     together = np.nan_to_num(np.where(first.corr()[0] < 0, -sizes, sizes), nan=1, posinf=1)
-    return np.kron(np.vstack([np.eye(len(together)), together]), np.eye(len(panel.times)))
+    return np.vstack([loads, np.kron(together, np.eye(len(panel.times))) @ reach.T])
 
 
 def _effects(panel: Panel) -> Effects:
@@ -117,7 +130,17 @@ def _effects(panel: Panel) -> Effects:
     if spec.size is not None and grouping.log_size is not None:
         log_size = grouping.log_size - np.log(panel.learned.size_unit or 1)
     census = spec.census_time is not None
-    return Effects(components, regions, grouping.scale, census, spaces, log_size, _series(panel))
+    return Effects(
+        components,
+        regions,
+        grouping.scale,
+        census,
+        spaces,
+        log_size,
+        _series(panel),
+        None,
+        measurement_of(panel),
+    )
 
 
 def _series(panel: Panel) -> Series | None:
@@ -127,6 +150,7 @@ def _series(panel: Panel) -> Series | None:
 
 def parameters_of(panel: Panel) -> list[str]:
     names = effect_names(panel.components, _series(panel))
+    names += [f"sigma2.{departure.name}" for departure in departures_of(panel)]
     names += ["power.size"] * (panel.spec.size is not None)
     return names + [f"sigma2.coef.{name}" for name in panel.moving]
 
@@ -153,6 +177,25 @@ def regridded(held: dict[str, float], earlier: Panel, panel: Panel) -> dict[str,
         name: value * (ours.step / theirs.step) ** (powers[name] or 0)
         for name, value in held.items()
     }
+
+
+def _check_biases(panel: Panel, system: System) -> None:
+    """Each must be told apart from the covariates, and from the others."""
+    if system.measurement is None:
+        return
+    first = sum(term.over_time.diffuse_columns().shape[1] for term in system.structure.terms)
+    for number, bias in enumerate(biases_of(panel), first):
+        if number in system.path.kept:
+            continue
+        which = panel.layout.named_series[bias.series][1]
+        raise IdentificationError(
+            f"The jump at the break in {bias.label}{which} cannot be told from the covariates or "
+            "the other biases. It needs estimates on both sides, and no dummy for it in the "
+            "formula."
+            if bias.kind == "break"
+            else f"The bias {bias.label!r}{which} cannot be told from the true values, the "
+            "covariates or the other biases. Leave one source out of bias=, as the unbiased one."
+        )
 
 
 def _check_census(panel: Panel, coef: Array) -> None:

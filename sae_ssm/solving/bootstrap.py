@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
 
@@ -71,7 +71,7 @@ def _require(converged: Array) -> None:
 
 
 def _predictions(system: System, params: Array, information_set: str) -> Array:
-    if system.is_gaussian and system.n_series == 1:
+    if system.is_gaussian and system.is_in_order:
         return Predictor(BlockEngine(system, params), information_set).mean
     if system.watch is not None and len(system) > 1:  # each has events of its own
         rows = np.arange(len(system))[:, None]
@@ -90,6 +90,11 @@ def _predictions(system: System, params: Array, information_set: str) -> Array:
     return means
 
 
+def _as_drawn(system: System) -> System:
+    """The draws take the covariates as they are, and their errors as noise: beta needs no pull."""
+    return replace(system, stand_in=replace(system.stand_in, pull=None, sites=None))
+
+
 def _batch(
     system: System,
     params: Array,
@@ -103,7 +108,7 @@ def _batch(
     theta, y = system.draw(params, xi, count, rng)
 
     def squared_errors(rows: Array) -> Array:
-        sample = system.with_events(None).with_estimates(y[rows])
+        sample = _as_drawn(system.with_events(None)).with_estimates(y[rows])
         refitted = np.repeat(params, len(rows), axis=0)
         if search is not None:
             peak = search(sample)

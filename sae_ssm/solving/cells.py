@@ -156,8 +156,8 @@ class Cells:
         shown, panel = self.shown, self.panel
         lower, upper = self.interval(alpha)
         lead = {
-            "direct": panel.obs.published[shown],
-            "direct_se": np.sqrt(panel.obs.direct_variance[shown]),
+            "direct": panel.rows.published[shown],
+            "direct_se": np.sqrt(panel.rows.published_variance[shown]),
         }
         table = publishable(
             panel.layout.index(shown),

@@ -72,6 +72,7 @@ def of_blocks(predictors: Sequence[Predictor], error: EstimationError | None) ->
         for run, shrinkage in wider.chunks():
             for i, narrower in enumerate(predictors[: j + 1]):
                 reach = narrower.scale[:, run, None, None] * narrower.covariance[:, None]
+                reach = reach if narrower.noise is None else reach + narrower.noise[run]
                 block = reach @ transpose(shrinkage.remainder)
                 if error is not None:
                     block = block + error.own(shrinkage, None, run, _pairwise)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from sae_ssm.data.declared import Declared
 from sae_ssm.data.panel import Panel
 from sae_ssm.engines.events import KINDS, Sites
 from sae_ssm.estimation.detection import State
@@ -33,6 +34,8 @@ class Event(NamedTuple):
     se: float
     probability: float
     origin: str
+    #: For an outlier, the kind of row that it is.
+    slot: int = 0
 
     def cells(self, panel: Panel) -> Array:
         """The rows of its period that it bears on."""
@@ -61,18 +64,27 @@ def _declared(solution: Solution) -> Iterator[Event]:
             yield _shock(solution, event.period, DECLARED)._replace(probability=1.0)
             continue
         if event.kind == "outlier":
-            assert panel.obs.set_aside is not None
-            cell = event.areas[0] * panel.layout.n_series + event.series, event.period
-            theta = solution.rough_theta()
+            yield from _set_aside(solution, event)
+            continue
+        assert solution.account is not None
+        state = solution.account.state
+        assert state.sizes is not None and state.root is not None
+        size, se, number = state.sizes[number], np.linalg.norm(state.root[number]), number + 1
+        yield Event(*event[:7], float(size), float(se), 1.0, DECLARED)
+
+
+def _set_aside(solution: Solution, event: Declared) -> Iterator[Event]:
+    panel = solution.panel
+    cell = event.areas[0] * panel.layout.n_series + event.series, event.period
+    for slot, obs in enumerate(panel.rows.slots):
+        if obs.set_aside is None or np.isnan(obs.set_aside[cell]):
+            continue
+        if event.is_in(panel.layout.of_slot(slot)):
+            theta = solution.of_slot(slot).rough_theta()
             with np.errstate(all="ignore"):  # it may be out of the range
-                size = panel.obs.transform.forward(panel.obs.set_aside[cell]) - theta.mean[0][cell]
+                size = obs.transform.forward(obs.set_aside[cell]) - theta.mean[0][cell]
             se = np.sqrt(theta.variance[0][cell])
-        else:
-            assert solution.account is not None
-            state = solution.account.state
-            assert state.sizes is not None and state.root is not None
-            size, se, number = state.sizes[number], np.linalg.norm(state.root[number]), number + 1
-        yield Event(*event, float(size), float(se), 1.0, DECLARED)
+            yield Event(*event[:7], float(size), float(se), 1.0, DECLARED, slot)
 
 
 def _shock(solution: Solution, period: int, origin: str) -> Event:
@@ -89,6 +101,7 @@ def of_layers(panel: Panel, state: State, sites: Sites, least: float, origin: st
     """The likeliest event of each area and region that has one with a chance over `least`."""
     everyone, columns = np.arange(len(panel.areas)), [None, None, *panel.spec.event_regions]
     found: dict[tuple[int, ...], Event] = {}
+    shape = len(panel.rows.slots), panel.layout.n_series, len(panel.times)
     for level, (by, layers) in enumerate(zip(columns, state.levels, strict=False)):
         for layer, *_ in layers:
             chances = layer.probability.sum(axis=(1, 2))
@@ -101,9 +114,10 @@ def of_layers(panel: Panel, state: State, sites: Sites, least: float, origin: st
                 size, se = layer.mean[unit, kind, site], np.sqrt(layer.variance[unit, kind, site])
                 loads = {site: 1.0}
                 if site >= sites.cells and sites.loads is not None:  # it is in every series
-                    loads = {c: load for c, load in enumerate(sites.loads[site]) if load}
+                    true = sites.loads[site, : shape[1] * shape[2]]
+                    loads = {c: load for c, load in enumerate(true) if load}
                 for cell, load in loads.items():
-                    series, period = divmod(cell, len(panel.times))
+                    slot, series, period = map(int, np.unravel_index(cell, shape))
                     place = period, series, areas, by, None if by is None else unit, level == 0
                     numbers = (
                         float(load * size),
@@ -111,7 +125,7 @@ def of_layers(panel: Panel, state: State, sites: Sites, least: float, origin: st
                         min(float(chances[unit]), 1.0),
                     )
                     event, key = (
-                        Event(KINDS[kind], *place, *numbers, origin),
+                        Event(KINDS[kind], *place, *numbers, origin, slot),
                         (level, unit, kind, cell),
                     )
                     if key in found:  # two layers hold parts of one event
@@ -133,6 +147,12 @@ def table(panel: Panel, events: list[Event]) -> pd.DataFrame:
         labels["by"] = [event.by for event in events]
     if layout.series is not None:
         labels["series"] = [None if e.kind == "shock" else layout.series[e.series] for e in events]
+    if (kinds := layout.kinds) is not None:
+        rows = [kinds.slots[e.slot] if e.kind == "outlier" else None for e in events]
+        if panel.spec.source is not None:
+            labels["source"] = [row and kinds.sources[row.source] for row in rows]
+        if panel.spec.span is not None:
+            labels["span"] = [row and row.span for row in rows]
     if layout.names is not None:
         labels["name"] = [layout.names.iloc[e.areas[0]] if e.is_own else None for e in events]
     found = pd.DataFrame(labels, dtype=object)

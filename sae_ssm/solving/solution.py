@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from sae_ssm.components import Seasonal
 from sae_ssm.data.panel import Panel
 from sae_ssm.engines import kalman, statespace
 from sae_ssm.engines.blocks import EVERY, BlockEngine
+from sae_ssm.engines.posterior import Covariance
 from sae_ssm.engines.prediction import (
     INFORMATION_SETS,
     Prediction,
@@ -133,6 +135,27 @@ class Solution:
         word = _STEPS.get(option)
         return steps is not None and word is not None and any(word in step for step in steps.index)
 
+    def of_slot(self, slot: int | None = None) -> Solution:
+        """As a model of one kind of row, which predicts what those measure, for checks.
+
+        By default it is the kind that most rows are.
+        """
+        if self.system.measurement is None:
+            return self
+        slot = self.panel.main_slot if slot is None else slot
+        self.predictor("smoothed")
+
+        def make() -> Solution:
+            other = copy.copy(self)
+            other.panel, other.system = self.panel.of_slot(slot), replace(self.system, slot=slot)
+            shared = ("predictor", "error", "extra")
+            other._memo = {key: value for key, value in self._memo.items() if key[0] in shared}
+            return other
+
+        return cast(
+            Solution, self if self.system.slot == slot else self.remember("slot", slot, make)
+        )
+
     def before(self, period: int) -> Solution:
         """This fit with no direct estimate from `period` on."""
         return type(self)(self.panel, self.unsettled.before(period), self.carried_fit())
@@ -244,6 +267,11 @@ class Solution:
         )
         return EstimationError(self.blocks, uncertainty, self.target, corrected)
 
+    def added_to_shared(self) -> Covariance | None:
+        """What estimating the parameters adds to the covariance of xi."""
+        error = self._estimation_error("second_order", of_difference=True)
+        return None if error is None else error.shared(self.blocks.posterior)
+
     def _filter_is_sound(self, information_set: str) -> bool:
         """Whether the Kalman engine is chosen, and its output agrees with the blocks'."""
         if isinstance(self.engine, BlockEngine) or self.target is not None:
@@ -289,7 +317,7 @@ class Solution:
     def with_total(self, information_set: str, mse: str, totals: Totals) -> Array:
         """Each cell's error covariance with its own sum."""
         system, predictor = self.system, self.predictor(information_set)
-        sampled = system.by_series(system.observed[0]).any(axis=0)
+        sampled = system.by_slot(system.observed[0]).any(axis=(0, 1))
         ahead = ~sampled | (information_set == "predicted")
         lifted = totals.is_difference | (ahead & (totals.members > 1))
         result = np.zeros(lifted.shape)
@@ -309,8 +337,13 @@ class Solution:
         With a `target` it is naive, and of that part and then of the whole theta.
         """
         if self.target is not None:
-            return of_blocks([self.predictor("smoothed"), Predictor(self.blocks)], None)
-        return of_blocks([self.predictor(information_set)], self._estimation_error(mse))
+            found = of_blocks([self.predictor("smoothed"), Predictor(self.blocks)], None)
+        else:
+            found = of_blocks([self.predictor(information_set)], self._estimation_error(mse))
+        if self.system.measurement is None:
+            return found
+        cells = np.arange(len(found.loadings)).reshape(-1, *self.system.response.shape[1:])
+        return found.of_cells(self.system.by_series(cells).ravel())
 
     def change_variance(self, lag: int, mse: str) -> Array:
         """The MSE of each smoothed theta less that `lag` periods before."""
@@ -336,7 +369,7 @@ class Solution:
         if not seasons:
             raise SpecificationError("This model has no season to take out. Fit it with seasonal=.")
         owners = [t.name for t in structure.terms for _ in t.over_time.diffuse_columns().T]
-        lost = np.delete(np.array(owners, object), self.system.path.kept)
+        lost = [name for i, name in enumerate(owners) if i not in self.system.path.kept]
         if spec.coefficients == "free" or set(lost) & set(seasons):
             raise refusals.refusal("free", "adjustment")
         kept = tuple(str(c.name) for c in parts if c.name not in seasons)
@@ -354,7 +387,7 @@ class Solution:
         statespace.check_available(self.system)
         predictor, exog, periods = self.predictor(information_set), self.panel.exog, []
         for t, posterior, shrinkage, loading in predictor.steps():
-            beta = predictor.beta_loading(t)[0]
+            beta = self.system.beta_loading(t)[0]
             spread = posterior.factored(np.vstack([beta, loading[0] - exog[:, t] @ beta]))[0]
             periods.append(spread @ spread.T)
             diagonal(periods[-1])[len(beta) :] += shrinkage.g1[0, :, 0]
@@ -362,7 +395,7 @@ class Solution:
 
     def beta_covariance(self, t: int) -> Array:
         """The smoothed covariance of the coefficients in one period."""
-        spread = self.blocks.posterior.factored(self.predictor("smoothed").beta_loading(t))[0]
+        spread = self.blocks.posterior.factored(self.system.beta_loading(t))[0]
         return np.asarray(spread @ spread.T)
 
     def residuals(self, rng: np.random.Generator) -> Array:
@@ -377,10 +410,8 @@ class Solution:
         for areas in self.system.area_chunks():
             rows = engine.whitener.unwhiten(identity, areas)
             variance[areas] -= predictor.through(engine.posterior.covariance, rows, areas)[0]
-        usable = self.system.observed[0] & (variance > 1e-6)
-        return self.system.by_series(
-            engine.residual[0] / np.sqrt(np.where(usable, variance, np.nan))
-        )
+        usable = self.system.observed[0] & (variance > 1e-6) & ~self.system.is_bounded
+        return self.system.leading(engine.residual[0] / np.sqrt(np.where(usable, variance, np.nan)))
 
     def plain_residuals(self) -> Array:
         """`residuals` with a fixed seed, kept for the checks that run unasked."""
@@ -397,7 +428,7 @@ class Solution:
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """New panels of theta and of the direct estimates, (count, K, T)."""
         theta, y = self.system.draw(self.blocks.params, self.blocks.posterior.mean, count, rng)
-        return self.system.by_series(theta), self.system.by_series(y)
+        return self.system.by_series(theta), self.system.leading(y)
 
     def draw_given_data(self, count: int, rng: np.random.Generator) -> Array:
         """Draws of theta. A simulated panel's prediction error has the law of the real one."""
@@ -482,6 +513,6 @@ class Solution:
 
     def _variance_given_beta(self, information_set: str) -> Array:
         structure = self.system.structure
-        if self.system.n_series > 1 or not structure.is_own[: len(structure.names)].all():
+        if not self.system.is_in_order or not structure.is_own[: len(structure.names)].all():
             return np.asarray(self.theta(information_set).variance[0])
         return np.asarray(self.predictor(information_set).g1[0])

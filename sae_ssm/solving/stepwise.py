@@ -29,8 +29,8 @@ class StepwiseSolution(Solution):
     """Each filtered or predicted period is solved anew, from the estimates that it may see.
 
     A family's working data and a model's events depend on all the estimates, and with several
-    series the cells of a block are not in the order of time. `system` holds the working data and
-    the events at the fit's parameters.
+    series or slots the cells of a block are not in the order of time. `system` holds the working
+    data and the events at the fit's parameters.
     """
 
     def __init__(self, panel: Panel, system: System, fit: Fit) -> None:
@@ -40,9 +40,11 @@ class StepwiseSolution(Solution):
         self.unsettled = system
 
     def loglike(self, restricted: bool) -> float:
-        return super().loglike(restricted) + settling.beyond_gaussian(
-            self.predictor("smoothed"), self.account
-        )
+        beyond = settling.beyond_gaussian(self.predictor("smoothed"), self.account)
+        if self.system.stand_in.pull is None:
+            return super().loglike(restricted) + beyond
+        plain = replace(self.system, stand_in=replace(self.system.stand_in, pull=None))
+        return float(self.blocks.on(plain).loglike(restricted)[0]) + beyond
 
     def loglike_by_period(self) -> Array:
         params, running = self.fit.params[None], [0.0]
@@ -133,8 +135,12 @@ class FamilySolution(StepwiseSolution):
         normal score, in which `rng` breaks the ties."""
         system = self.system
         assert system.responses is not None
-        eta = settling.measured(self.predictor("smoothed")).theta.mean * system.observed
-        errors = np.sqrt(system.errors.variance) * system.responses.normal_scores(eta, rng)
+        theta = settling.measured(self.predictor("smoothed")).theta
+        eta, bend = (
+            theta.mean * system.observed,
+            system.observed * system.bend(theta.mean, theta.variance),
+        )
+        errors = np.sqrt(system.errors.variance) * system.responses.normal_scores(eta + bend, rng)
         return Solution(
             self.panel, system.gaussian.with_estimates(eta + errors), self.fit
         ).residuals(rng)
@@ -146,5 +152,5 @@ class FamilySolution(StepwiseSolution):
 def solve(panel: Panel, system: System, fit: Fit) -> Solution:
     if system.responses is not None:
         return FamilySolution(panel, system, fit)
-    at_once = system.n_series == 1 and system.watch is None
+    at_once = system.is_in_order and system.is_gaussian
     return (Solution if at_once else StepwiseSolution)(panel, system, fit)
