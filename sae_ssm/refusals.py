@@ -145,12 +145,9 @@ REFUSALS = [
         "or put C(time) in the formula."),
     Refusal("several rows", "error_cov",
         "error_cov= has one row for each period. With source= or span=, give error_acf=."),
-    Refusal("measured", "kalman",
-        "breaks=, source=, bias= and span= do not work with engine='kalman'. Leave engine= out."),
-    Refusal("measured", "matrices",
-        "With breaks=, source=, bias= or span= the model is solved by the areas' blocks alone, so "
-        "statsmodels' matrices, its filter and the states' covariances are not available. Use "
-        "estimates(), components() and biases().", UnsupportedError),
+    Refusal("own matrices", "measured",
+        "breaks=, source=, bias= and span= do not work with matrices of your own. Write the law as "
+        "a Component.", UnsupportedError),
     Refusal("measured", "news",
         "news does not work with breaks=, source=, bias= or span=. Compare estimates() before and "
         "after append().", UnsupportedError),

@@ -11,10 +11,12 @@ from tests.panels import panel
 
 pytestmark = pytest.mark.filterwarnings("ignore::sae_ssm.exceptions.SAEWarning")
 
-DATA = panel(5, 7)
+DATA = panel(5, 7).assign(x_se=0.1)
 PAST, NEW, LAST = (DATA.query(rows) for rows in ("time < 2007", "time == 2007", "time == 2006"))
 WIDE = PAST.pivot(index="time", columns="area")
 COVARIANCE = {k: pd.DataFrame(np.diag(se**2), se.index, se.index) for k, se in WIDE["se"].items()}
+BOUNDED = PAST.assign(estimate=PAST["estimate"].mask(PAST.index == 3))
+NOISY = {"exog_se": {"x": "x_se"}}
 CENSUS = {"census_time": 2000, "census_coef": [10, 2]}
 
 
@@ -85,6 +87,20 @@ REQUESTS = {
     ("own matrices", "bootstrap"): lambda: given(Fading).estimates(mse="bootstrap"),
     ("own matrices", "projection"): lambda: given(Fading).forecast(1, exog="forecast"),
     ("own matrices", "correlated news"): lambda: news(given(Fading, error_acf=[0.3])),
+    ("own matrices", "estimated acf"): lambda: model(Fading, error_acf="estimate").fit(),
+    ("own matrices", "bounds"): lambda: given(Fading, BOUNDED, at_least="x"),
+    ("one period", "over time"): lambda: section(span=2),
+    ("source", "wide"): lambda: EBLUP2(WIDE["estimate"], se=WIDE["se"], source="kind"),
+    ("measured", "census"): lambda: model(breaks=[2004], **CENSUS),
+    ("measured", "free"): lambda: model(breaks=[2004], case=2),
+    ("several rows", "error_cov"): lambda: model(span=2, error_cov=COVARIANCE),
+    ("own matrices", "measured"): lambda: model(Fading, breaks=[2004]).fit(method="reml"),
+    ("measured", "news"): lambda: news(given(breaks=[2004])),
+    ("exog_se", "wide"): lambda: EBLUP2(WIDE["estimate"], se=WIDE["se"], **NOISY),
+    ("exog_se", "kalman"): lambda: model(engine="kalman", **NOISY),
+    ("exog_se", "matrices"): lambda: model(**NOISY)["design"],
+    ("exog_se", "news"): lambda: news(given(**NOISY)),
+    ("bounds", "news"): lambda: news(given(data=BOUNDED, at_least="x")),
     ("projection", "simulate"): lambda: given().simulate(1, anchor="end", exog="forecast"),
     ("bootstrap", "sums"): lambda: given().aggregate(mse="bootstrap"),
     ("bootstrap", "dynamic prediction"): lambda: given().get_prediction(

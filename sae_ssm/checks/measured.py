@@ -120,7 +120,7 @@ def _of_windows(solution: Solution) -> Iterator[Finding]:
         return
     theta = solution.predictor("smoothed").theta
     reached = system.observed * np.abs(system.bend(theta.mean, theta.variance)) >= MOST_BEND
-    if (cells := system.by_slot(reached[0]).any(axis=0)).any():
+    if (cells := np.asarray(system.by_slot(reached[0]).any(axis=0))).any():
         index = layout.index(cells)
         yield Finding(
             CAUTION,

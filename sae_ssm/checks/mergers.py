@@ -36,7 +36,9 @@ def _sizes(panel: Panel) -> Iterator[tuple[Array, Array]]:
         yield panel.layout.numbers(name, "the sizes"), none
     if spec.offset is not None and spec.scale == "log":
         yield np.where(panel.has_covariates, np.exp(np.minimum(panel.offset, 300)), np.nan), none
-    if not panel.obs.is_rate:
+    # Totals differ as the areas' sizes do. Means, such as incomes, seldom differ threefold.
+    low, high = np.nanpercentile(np.r_[panel.rows.published.ravel(), 0], [10, 90])
+    if not panel.obs.is_rate and (high > 3 * low or len(panel.areas) < 100):
         yield panel.rows.published, np.nan_to_num(panel.rows.published_variance)
 
 
@@ -48,10 +50,13 @@ def _heir(sizes: Array, noise: Array, old: int, t: int, series: int) -> int | No
             return None
         growth = growth - np.ma.median(np.ma.masked_invalid(growth), axis=0).filled(0)
         usual = 1.48 * np.median(np.abs(growth[np.isfinite(growth)]))
-        sd = np.sqrt(noise[:, t] + noise[:, t - 1] + noise[old, t - 1])
-        fits = np.abs(steps[:, t - 1] - sizes[old, t - 1]) < 0.2 * sizes[old, t - 1] + 2 * sd
-        far = (growth[:, t - 1] > max(5 * usual, 0.05)) & (steps[:, t - 1] > 3 * sd)
-    heirs = np.flatnonzero(fits & far & (np.arange(len(sizes)) % series == old % series))
+        variance = noise[:, 1:] + noise[:, :-1]
+        size, sd = sizes[old, t - 1], np.sqrt(variance + noise[old, t - 1])
+        far = (growth > max(5 * usual, 0.05)) & (steps > 3 * sd)
+        fits = far & (np.abs(steps - size) < 0.2 * size + 2 * sd)
+        # Among many areas, some noisy estimate takes such a step by chance.
+        fits &= steps**2 > 2 * np.log(20 * len(sizes)) * variance
+    heirs = np.flatnonzero(fits[:, t - 1] & (np.arange(len(sizes)) % series == old % series))
     return int(heirs[growth[heirs, t - 1].argmax()]) if len(heirs) else None
 
 

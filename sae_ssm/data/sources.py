@@ -72,7 +72,7 @@ class LongTable:
 
 def wide_panel(endog: Any, exog: Any, options: dict[str, Any], cross_section: bool) -> Panel:
     refusals.check(
-        "wide", *(name for name in ("series", "source") if options.get(name) is not None)
+        "wide", *(name for name in ("series", "source", "exog_se") if options.get(name) is not None)
     )
     times, areas = wide.axes_of(endog, cross_section)
     if isinstance(options.get("names"), str):

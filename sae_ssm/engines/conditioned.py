@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -68,6 +69,8 @@ class Conditioned:
 
     `lags` keeps that many earlier values of the rows `lagged`, (T, n, m), as further states.
     """
+
+    lost_digits = False
 
     def __init__(self, ssm: Any, lagged: Array | None = None, lags: int = 0) -> None:
         periods, (areas, states) = ssm.nobs, ssm.design.shape[:2]
@@ -180,8 +183,30 @@ class Conditioned:
     def filtered(self) -> Any:
         return self.inner.filter()
 
+    def _smoothed_from_a_proper_start(self) -> Any:
+        """statsmodels' diffuse smoother takes a transition that varies from the wrong period.
+
+        So delta is given a proper prior here, which is then taken out of the result again.
+        """
+        size, ssm, diffuse = self.n_diffuse, self.inner, self.inner.initialization
+        width = 10 * np.trace(self.filtered.filtered_state_cov[:size, :size, -1])
+        start = initial_state(ssm)[2] + np.diag(width * (np.arange(ssm.k_states) < size))
+        ssm.initialize(Initialization(ssm.k_states, "known", stationary_cov=start))
+        output = ssm.smooth(smoother_output=SMOOTHER_STATE | SMOOTHER_STATE_COV)
+        ssm.initialize(diffuse)
+        mean, covariance = output.smoothed_state.T, output.smoothed_state_cov.T
+        learned = width * np.eye(size) - covariance[-1, :size, :size]
+        gain = covariance[..., :size] @ np.linalg.pinv(learned, 1e-8, hermitian=True)
+        return SimpleNamespace(
+            smoothed_state=(mean + apply(gain, mean[:, :size])).T,
+            smoothed_state_cov=(covariance + gain @ covariance[:, :size]).T,
+            predicted_diffuse_state_cov=self.filtered.predicted_diffuse_state_cov,
+        )
+
     @cached_property
     def smoothed(self) -> Any:
+        if self.inner.transition.shape[2] > 1 and self.filtered.nobs_diffuse > 1:
+            return self._smoothed_from_a_proper_start()
         output, size = (
             self.inner.smooth(smoother_output=SMOOTHER_STATE | SMOOTHER_STATE_COV),
             self.n_diffuse,

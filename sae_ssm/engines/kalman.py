@@ -31,14 +31,15 @@ class KalmanEngine:
 
     def __init__(self, system: System, ssm: Any) -> None:
         self.system, self.ssm, self.run = system, ssm, Conditioned(ssm)
-        design, (periods, areas) = self.run.matrices["design"], self.run.y.shape
+        periods, areas = system.n_periods, system.exog.shape[1]
+        design = self.run.matrices["design"][:, :areas]  # the truth's slot
         states = design.shape[2]
         signal = np.arange(states) < states - statespace.count_shocks(system)
         #: theta_t = intercept_t + to_theta[t] @ the state
         self.to_theta = np.broadcast_to(design * signal, (periods, areas, states))
-        self.intercept = self.run.matrices["obs_intercept"]
+        self.intercept = self.run.matrices["obs_intercept"][:, :areas]
         width = system.exog.shape[3]
-        self.to_beta = np.eye(width, states) * ~system.path.given[:, None, None]
+        self.to_beta = np.eye(width, states) * ~system.path.given[:periods, None, None]
 
     def of_part(self, part: Subset, params: Array) -> KalmanEngine:
         """This run, with theta standing for a part of it."""
@@ -62,9 +63,16 @@ class KalmanEngine:
         return self._predict(self.to_theta, self.intercept, information_set)
 
     def beta(self, information_set: str) -> Prediction:
-        path = self.system.path
-        beta = self._predict(self.to_beta, path.offset[0] * path.given[:, None], information_set)
-        return Prediction(beta.mean, beta.variance, beta.known & path.defined)
+        path, true = self.system.path, slice(self.system.n_periods)
+        given = (path.offset[0] * path.given[:, None])[true]
+        beta = self._predict(self.to_beta, given, information_set)
+        return Prediction(beta.mean, beta.variance, beta.known & path.defined[true])
+
+    def state_covariance(self, information_set: str) -> Array:
+        """That of beta and each area's whole effect, (T, p + K, p + K)."""
+        exog = self.system.exog[0].swapaxes(0, 1)[: self.system.n_periods]
+        rows = np.concatenate([self.to_beta, self.to_theta - exog @ self.to_beta], axis=1)
+        return self.covariance(rows, information_set)
 
     def covariance(self, rows: Array, information_set: str) -> Array:
         """That of rows (T, n, m) of the state, (T, n, n)."""

@@ -4,13 +4,12 @@
 
 The states are beta, each area's own effects (the first is their sum), the shared components, and
 the shocks of correlated sampling errors. Within each, all areas' first states come before their
-second ones. A free beta has G = 0 and an infinite Q.
+second ones. A free beta has G = 0 and an infinite Q. `row_states` adds what a `Measurement` needs.
 """
 
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
 
@@ -19,7 +18,9 @@ from scipy.linalg import block_diag
 from statsmodels.tsa.statespace.initialization import Initialization
 
 from sae_ssm.components import Constant, Law
+from sae_ssm.engines import row_states
 from sae_ssm.engines.conditioned import ConditionedSmoother
+from sae_ssm.engines.row_states import StateBlock
 from sae_ssm.engines.system import System
 from sae_ssm.engines.terms import Term
 from sae_ssm.linalg import Array, diagonal_matrix, row_dot
@@ -27,17 +28,9 @@ from sae_ssm.memory import require_memory
 from sae_ssm.refusals import refusal
 
 
-@dataclass(frozen=True)
-class StateBlock:
-    design: Array  # (K, T, m)
-    transition: Array
-    noise: Array  # (m, m), or with a timeline one for the step out of each period
-    initial: Array
-    diffuse: Array  # (m,) True for a state that starts as an unknown constant
-
-
 def _own_terms(system: System) -> list[Term]:
-    return sorted(system.structure.own, key=lambda term: isinstance(term.component, Constant))
+    own = (term for term in system.structure.own if term.is_true)
+    return sorted(own, key=lambda term: isinstance(term.component, Constant))
 
 
 def _to_areas(term: Term) -> Array:
@@ -54,24 +47,24 @@ def _shared_terms(system: System) -> list[Term]:
 def check_available(system: System) -> None:
     if system.n_series > 1:
         raise refusal("series", "matrices")
-    if system.measurement is not None:
-        raise refusal("measured", "matrices")
     if system.has_noise:
         raise refusal("exog_se", "matrices")
 
 
 def count_states(system: System) -> int:
     areas, _, width = system.exog.shape[1:]
-    own = sum(term.over_time.n_states for term in system.structure.own if term.is_true)
+    own = sum(term.over_time.n_states for term in _own_terms(system))
     if system.is_in_order:  # the lags of a wider block are not periods
         own += system.errors.memory
     shared = sum(term.over_time.n_states * term.channels for term in _shared_terms(system))
+    if system.measurement is not None and system.n_series == 1:
+        shared += sum(areas if by_area else 1 for _, by_area in row_states.kinds(system))
     return int(width + system.n_series * (areas * own + shared))
 
 
 def count_shocks(system: System) -> int:
     """The last so many states are sampling errors, and no part of theta."""
-    return int(system.errors.memory * system.exog.shape[1])
+    return row_states.count_shocks(system)
 
 
 def state_names(
@@ -96,6 +89,8 @@ def state_names(
             labels = range(term.channels) if term.component.rank else areas
         ends = [""] if labels is None else [f".{label}" for label in labels]
         names += [kind + end for kind in kinds(term) for end in ends]
+    if system.measurement is not None:
+        return covariates + names + row_states.names(system, areas)
     lags = range(system.errors.memory)
     return covariates + names + [f"shock.L{lag}.{area}" for lag in lags for area in areas]
 
@@ -104,12 +99,12 @@ def _shocked(noise: Array, factors: Array | None) -> Array:
     return noise if factors is None else np.r_[factors[1:], 1][:, None, None] * noise
 
 
-def _joined(noises: list[Array]) -> Array:
+def _joined(matrices: list[Array]) -> Array:
     """Their block diagonal, for each period if any of them changes."""
-    periods = np.broadcast_shapes(*(noise.shape[:-2] for noise in noises))
+    periods = np.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices))
     if not periods:
-        return np.asarray(block_diag(*noises))
-    each = (np.broadcast_to(noise, (*periods, *noise.shape[-2:])) for noise in noises)
+        return np.asarray(block_diag(*matrices))
+    each = (np.broadcast_to(matrix, (*periods, *matrix.shape[-2:])) for matrix in matrices)
     return np.array([block_diag(*parts) for parts in zip(*each, strict=True)])
 
 
@@ -162,19 +157,25 @@ def _own_block(system: System, params: Array) -> StateBlock:
     return _repeated(law, change @ noise @ change.T, terms[0], np.eye(len(scale)), np.diag(scale))
 
 
-def _blocks(system: System, params: Array) -> list[StateBlock]:
-    timeline = system.structure.effects.timeline
-    (areas, periods, width), path, kind = (
-        system.exog.shape[1:],
-        system.path,
-        system.coefficients.kind,
+def _together(blocks: list[StateBlock]) -> StateBlock:
+    return StateBlock(
+        np.concatenate([block.design for block in blocks], axis=-1),
+        _joined([block.transition for block in blocks]),
+        _joined([block.noise for block in blocks]),
+        _joined([block.initial for block in blocks]),
+        np.concatenate([block.diffuse for block in blocks]),
     )
+
+
+def _states(system: System, params: Array) -> StateBlock:
+    timeline, exog = system.structure.effects.timeline, system.exog[0, :, : system.n_periods]
+    (areas, periods, width), path, kind = exog.shape, system.path, system.coefficients.kind
     steps, free = np.zeros(width), kind == "free"
     steps[path.moving] = params[system.structure.walks]
     unknown = kind != "known" and not (kind == "random_walk" and system.structure.effects.census)
     blocks = [
         StateBlock(
-            system.exog[0] * ~(path.given & unknown)[:, None],
+            exog * ~(path.given[:periods] & unknown)[:, None],
             np.eye(width) * (not free),
             _shocked(
                 np.diag(np.full(width, np.inf) if free else steps),
@@ -184,7 +185,7 @@ def _blocks(system: System, params: Array) -> list[StateBlock]:
             np.full(width, unknown),
         )
     ]
-    if system.structure.own:
+    if _own_terms(system):
         blocks.append(_own_block(system, params))
     column = 0
     for term in _shared_terms(system):
@@ -195,44 +196,48 @@ def _blocks(system: System, params: Array) -> list[StateBlock]:
         blocks.append(_repeated(law, noise, term, _to_areas(term), across))
         blocks[-1].diffuse[law.diffuse] = np.isin(column + np.arange(len(law.diffuse)), path.kept)
         column += len(law.diffuse)
-    if memory := system.errors.memory:
+    if system.measurement is not None:
+        blocks = row_states.blocks(system, params, _together(blocks), column)
+    elif memory := system.errors.memory:
         design = system.errors.shock_weights()[..., None] * np.eye(areas)[:, None, None]
         newest = np.diag((np.arange(memory * areas) < areas).astype(float))
         shift, none = np.eye(memory * areas, k=-areas), np.zeros(memory * areas, bool)
         blocks.append(StateBlock(design.reshape(areas, periods, -1), shift, newest, newest, none))
-    return blocks
+    return _together(blocks)
 
 
 def representation(system: System, params: Array) -> ConditionedSmoother:
     """The matrices of a system of one replicate, at a vector of parameters."""
     check_available(system)
-    (_, areas, periods), states = system.response.shape, count_states(system)
+    y, states = row_states.as_rows(system, system.y[0]), count_states(system)
+    areas, periods = y.shape
     require_memory(
         (areas * periods * 5 + states * 6) * states,
-        f"The state-space matrices of {areas:,} areas",
+        f"The state-space matrices of {system.exog.shape[1]:,} areas",
         "Fitting and estimates() do not need them; to see their form, use fewer areas.",
     )
-    blocks, path, width = _blocks(system, params), system.path, system.exog.shape[3]
+    whole, path, width = _states(system, params), system.path, system.exog.shape[3]
     ssm = ConditionedSmoother(areas, states, nobs=periods)
     ssm.unit = float(system.unit[0])
-    ssm.bind(np.asfortranarray(system.y[0]))
-    design = np.concatenate([block.design for block in blocks], axis=-1)
+    ssm.bind(np.asfortranarray(y))
     variance = system.errors.variance * (not system.errors.memory) + system.nugget(params[None])
-    ssm["design"] = np.asfortranarray(design.transpose(0, 2, 1))
-    ssm["obs_cov"] = np.asfortranarray(diagonal_matrix(variance[0].T).transpose(1, 2, 0))
-    ssm["transition"] = block_diag(*(block.transition for block in blocks))
+    ssm["design"] = np.asfortranarray(whole.design.transpose(0, 2, 1))
+    ssm["obs_cov"] = np.asfortranarray(
+        diagonal_matrix(row_states.as_rows(system, variance[0]).T).transpose(1, 2, 0)
+    )
+    ssm["transition"] = np.asfortranarray(np.moveaxis(whole.transition, (-2, -1), (0, 1)))
     ssm["selection"] = np.eye(states)
-    ssm["state_cov"] = np.asfortranarray(_joined([block.noise for block in blocks]).T)
-    diffuse, mean = np.concatenate([block.diffuse for block in blocks]), np.zeros(states)
+    ssm["state_cov"] = np.asfortranarray(whole.noise.T)
+    diffuse, mean = whole.diffuse, np.zeros(states)
     known = system.offset[0]
     if diffuse[0]:  # the periods in which such a beta is given do not load on its state
         known = known + row_dot(system.exog[0], path.offset[0]) * path.given
     else:
         mean[:width] = path.offset[0, 0]
     if known.any():
-        ssm["obs_intercept"] = np.asfortranarray(known)
+        ssm["obs_intercept"] = np.asfortranarray(row_states.as_rows(system, known))
 
-    covariance, start = block_diag(*(block.initial for block in blocks)), Initialization(states)
+    covariance, start = whole.initial, Initialization(states)
     for is_diffuse, run in groupby(range(states), diffuse.__getitem__):
         first, *rest = run
         at = slice(first, first + len(rest) + 1)

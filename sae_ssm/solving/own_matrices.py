@@ -48,6 +48,7 @@ class MatrixSolution(Solution):
         return MatrixSolution(self.panel, system, fit, self._model, period)
 
     def _filter_at(self, params: Array) -> KalmanEngine:
+        refusals.check("own matrices", *["measured"] * (self.system.measurement is not None))
         self._model._set_params(params)
         ssm = self._model.ssm
         if self._hidden is not None:
@@ -199,9 +200,7 @@ class MatrixSolution(Solution):
         return self.with_total("smoothed", mse, Totals(alone, ones, {0: ones, lag: -ones}, True))
 
     def state_covariance(self, information_set: str) -> Array:
-        engine = self.filter
-        effects = engine.to_theta - self.panel.exog.swapaxes(0, 1) @ engine.to_beta
-        return engine.covariance(np.concatenate([engine.to_beta, effects], axis=1), information_set)
+        return self.filter.state_covariance(information_set)
 
     def beta_covariance(self, t: int) -> Array:
         return np.asarray(self.filter.covariance(self.filter.to_beta, "smoothed")[t])

@@ -276,10 +276,13 @@ class Solution:
         """Whether the Kalman engine is chosen, and its output agrees with the blocks'."""
         if isinstance(self.engine, BlockEngine) or self.target is not None:
             return False
+        if self.system.slot:  # the filter predicts the truth alone
+            return False
         if self.system.events is not None:  # the filter knows their means, but not their doubt
             return False
         # The smoother subtracts large covariances, and loses digits after a vague start.
-        blocks, filtered = self.predictor(information_set).theta, self.filter.theta(information_set)
+        blocks = self.predictor(information_set).theta.each(self.system.by_series)
+        filtered = self.filter.theta(information_set)
         unit = np.maximum(blocks.variance, 1e-4 * self.system.unit[0])
         gap = np.maximum(
             np.abs(filtered.mean - blocks.mean) / np.sqrt(unit),
@@ -385,6 +388,8 @@ class Solution:
     def state_covariance(self, information_set: str) -> Array:
         """The naive covariance of beta and each area's whole effect, (T, p + K, p + K)."""
         statespace.check_available(self.system)
+        if self.system.measurement is not None:
+            return self.filter.state_covariance(information_set)
         predictor, exog, periods = self.predictor(information_set), self.panel.exog, []
         for t, posterior, shrinkage, loading in predictor.steps():
             beta = self.system.beta_loading(t)[0]

@@ -76,10 +76,8 @@ class StepwiseSolution(Solution):
     ) -> list[Any]:
         cuts = self.remember("cuts", information_set, partial(self._cuts, information_set))
         # With the later data hidden the two are the same, and the blocks smooth faster.
-        same, fit = (
-            "smoothed" if self.engine is self.blocks or self.account else information_set,
-            self.carried_fit(),
-        )
+        by_blocks = self.engine is self.blocks or self.account or not self.system.is_in_order
+        same, fit = "smoothed" if by_blocks else information_set, self.carried_fit()
         return [take(Solution(self.panel, cut, fit), same, t) for t, cut in enumerate(cuts)]
 
     def theta(self, information_set: str = "smoothed") -> Prediction:

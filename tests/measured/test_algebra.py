@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sae_ssm
-from tests.measured.tables import PERIODS, Table
+from tests.measured.tables import AREAS, PERIODS, Table
 from tests.panels import assert_matches
 
 pytestmark = pytest.mark.filterwarnings("ignore::sae_ssm.exceptions.SAEWarning")
@@ -46,6 +46,30 @@ def test_every_figure_is_dense_gls(seed):
     now = (cells["t"] == PERIODS - 2).to_numpy()
     filtered = results.estimates("filtered")[now]
     check(filtered, np.eye(len(cells))[now], table.oracle(results, PERIODS - 2))
+
+
+@pytest.mark.parametrize("seed", [seed for seed in CASES[:28] if seed % 7 != 6])
+def test_the_kalman_filter_is_dense_gls_too(seed):
+    table = Table.draw(seed)
+    results = table.given(engine="kalman")
+    oracle, each = table.oracle(results), np.eye(len(table.cells))
+    check(results.estimates(), each, oracle)
+    assert results.llf == pytest.approx(oracle.reml, abs=1e-6)
+    assert len(results.model.state_names) == results.model.k_states == len(results.predicted_state)
+
+    # The filter's own pass, and not a smoothing of the earlier rows.
+    now, run = (table.cells["t"] == PERIODS - 2).to_numpy(), results.filter_results
+    design = run.design[:AREAS, :, -2]
+    early = table.oracle(results, PERIODS - 2)
+    assert_allclose(design * ~is_shock(results) @ run.filtered_state[:, -2], early.mean[now], 1e-5)
+    check(results.estimates("filtered")[now], each[now], early)
+    to_theta = np.c_[np.ones(AREAS), table.cells["x"][now], np.eye(AREAS)]
+    covariance = to_theta @ results.smoothed_state_cov[..., -2] @ to_theta.T
+    assert_allclose(covariance, oracle.cov[now][:, now], atol=1e-7)
+
+
+def is_shock(results):
+    return np.array([name.startswith("shock.") for name in results.model.state_names])
 
 
 @pytest.mark.parametrize("seed", CASES[:14])

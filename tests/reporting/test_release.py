@@ -110,4 +110,4 @@ def test_the_verdict_covers_what_no_test_does(tmp_path):
     ).to_csv(tmp_path / "data.csv", index=False)
     with pytest.warns(sae_ssm.exceptions.SAEWarning):
         bounded = model(sae_ssm.read_table(tmp_path / "data.csv")).fit(method="reml")
-    assert re.search("Do not release.*only as a bound.*</section>", text_of(bounded, path))
+    assert re.search("only as bounds, which the model uses", text_of(bounded, path))

@@ -10,6 +10,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import sae_ssm
+from sae_ssm.components import Constant, Independent, RandomWalk
 from sae_ssm.exceptions import DataError, SAEWarning
 from sae_ssm.findings import CAUTION, Finding
 from tests.cli.test_advice import messages
@@ -78,7 +79,8 @@ def test_no_message_leaves_an_argument_in_the_approvers_text():
 
 def test_overlap_is_named_and_its_remedy_cures_it(tmp_path):
     data = overlapping()
-    results = sae_ssm.select("y ~ 1", data, se="se")
+    effects = Constant() + RandomWalk() + Independent()
+    results = sae_ssm.TimeSeriesEBLUP.from_formula("y ~ 1", data, se="se", effects=effects).fit()
     first = results.findings.iloc[0]
     assert (
         first["kind"] == "overlap" and not results.findings["remedy"].str.contains("select").any()
@@ -91,15 +93,17 @@ def test_overlap_is_named_and_its_remedy_cures_it(tmp_path):
         (fit.estimates()["estimate"].to_numpy() - data["truth"]).std() for fit in (cured, results)
     ]
     assert "overlap" not in set(cured.findings["kind"]) and errors[0] < errors[1]
+    chosen = sae_ssm.select("y ~ 1", data, se="se")
+    assert chosen.verdict == "green" and chosen.error_acf[1] == pytest.approx(advice[0], abs=0.1)
 
 
-def test_the_british_survey_is_told_of_its_overlap():
+def test_the_british_surveys_overlap_is_estimated():
     data = shared_csv("data/gb_aps_employment_rate.csv").dropna(subset="se")
     data["size"] = data.groupby("area")["se"].transform("mean") ** -2
     options = {"se": "se", "size": "size", "family": "binomial"}
-    found = sae_ssm.select("estimate ~ claimant_rate", data, **options).findings
-    assert found.query("kind != 'found'")["kind"].iloc[0] == "overlap"
-    assert not found["remedy"].str.contains("select|size=").any()
+    found = sae_ssm.select("estimate ~ claimant_rate", data, **options)
+    assert 0.1 < found.error_acf[1] < 0.3 and "overlap" not in set(found.findings["kind"])
+    assert not found.findings["remedy"].str.contains("select|size=").any()
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -153,11 +153,11 @@ def test_the_bias_test_holds_its_level_and_finds_a_curve():
 
 def test_a_censored_cell_is_marked_in_every_table():
     data = panel().assign(estimate_censored=None)
-    data.loc[5, ["estimate", "estimate_censored"]] = np.nan, "30+"
+    data.loc[5, ["estimate", "estimate_censored"]] = np.nan, "15+"
     res = model(data, covariates=()).fit()
     totals = res.aggregate()
     for table in (res.estimates(), res.change(), res.benchmark(totals["estimate"])):
-        assert table["censored"].dropna().to_dict() == {("000", 2006): "30+"}
+        assert table["censored"].dropna().to_dict() == {("000", 2006): "15+"}
     assert totals["censored_areas"].tolist() == [0] * 5 + [1] and "bound" in res.summary().as_text()
     assert res.get_forecast().summary_frame()["censored"].count() == 1
 
@@ -186,7 +186,7 @@ def test_restrictions_go_by_label():
 
 def test_censoring_marks_are_saved_without_other_columns(tmp_path):
     data = numbered().assign(estimate_censored=None)
-    data.loc[3, ["estimate", "estimate_censored"]] = np.nan, "<5"
+    data.loc[3, ["estimate", "estimate_censored"]] = np.nan, "<20"
     res = model(data).fit()
     res.save(tmp_path / "m", columns=[])
     pd.testing.assert_frame_equal(sae_ssm.load(tmp_path / "m").estimates(), res.estimates())
