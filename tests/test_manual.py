@@ -102,7 +102,11 @@ def test_the_options_for_each_kind_of_data_make_a_model():
             {} if stated else {"se": "se"},
         )
         table = pd.concat({"a": data, "b": data}, names=["kind"]) if "series" in options else data
-        sae_ssm.EBLUP3.from_formula("rate ~ 1", table, **{"family": family} | errors | options)
+        if "source" in options:
+            table = pd.concat({1: data, 2: data}, names=[options["source"]]).reset_index(0)
+        table = table.assign(deprivation_se=0.1, least=0.0, most=5.0)
+        setup = {"family": family} | errors | options
+        sae_ssm.EBLUP3.from_formula("rate ~ deprivation", table, **setup)
 
 
 def test_the_readme_gives_the_scoreboards_ranges():

@@ -48,7 +48,7 @@ def test_every_figure_is_dense_gls(seed):
     check(filtered, np.eye(len(cells))[now], table.oracle(results, PERIODS - 2))
 
 
-@pytest.mark.parametrize("seed", [seed for seed in CASES[:28] if seed % 7 != 6])
+@pytest.mark.parametrize("seed", [seed for seed in CASES[: len(CASES) // 3] if seed % 7 != 6])
 def test_the_kalman_filter_is_dense_gls_too(seed):
     table = Table.draw(seed)
     results = table.given(engine="kalman")
