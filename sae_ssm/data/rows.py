@@ -13,6 +13,7 @@ from sae_ssm.data.declared import Declared
 from sae_ssm.data.layout import Layout
 from sae_ssm.data.observations import Observations
 from sae_ssm.data.regression import Regression
+from sae_ssm.data.row_kinds import RowKinds
 from sae_ssm.data.series_errors import block_correlation
 from sae_ssm.data.specification import Specification
 from sae_ssm.exceptions import DataError
@@ -78,6 +79,12 @@ class Rows:
     def of(self, name: str) -> Array:
         """One of the slots' arrays of cells, for all of them."""
         return np.array([getattr(obs, name) for obs in self.slots])
+
+    def published_span(self, kinds: RowKinds) -> Array:
+        """How many periods each `published` estimate is the mean of."""
+        spans = np.array([kind.span for kind in kinds.slots], float)
+        first = np.isnan(self.of("published")).argmin(axis=0)
+        return np.where(np.isnan(self.published), np.nan, spans[first])
 
     @property
     def sampled(self) -> Array:

@@ -87,6 +87,11 @@ def plot_areas(
         margin = np.minimum(margin, rows["direct"] - low), np.minimum(margin, high - rows["direct"])
         style = {"fmt": "o", "ms": 3, "lw": 0.7, "color": DIRECT, "label": f"Direct, {level}"}
         ax.errorbar(rows.index, rows["direct"], np.maximum(margin, 0), **style)
+        if "direct_span" in rows and len(long := rows[rows["direct_span"] > 1]):
+            starts, style = long.index + 1 - long["direct_span"], {"color": DIRECT, "lw": 0.7}
+            ax.hlines(long["direct"], starts, long.index, **style, label="Its window")
+        for period in panel.layout.kinds.breaks if panel.layout.kinds else ():
+            ax.axvline(period - 0.5, color=DIRECT, lw=1, ls="-.", label="New method")
         ax.fill_between(rows.index, rows["lower"], rows["upper"], color=MODEL, alpha=0.2, lw=0)
         ax.plot(rows["estimate"], color=MODEL, marker=".", label=f"Model, {level}")
         for start, fan in fans:

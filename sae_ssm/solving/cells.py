@@ -158,6 +158,11 @@ class Cells:
         lead = {
             "direct": panel.rows.published[shown],
             "direct_se": np.sqrt(panel.rows.published_variance[shown]),
+            **(
+                {"direct_span": panel.rows.published_span(kinds)[shown]}
+                if (kinds := panel.layout.kinds) and panel.spec.span is not None
+                else {}
+            ),
         }
         table = publishable(
             panel.layout.index(shown),

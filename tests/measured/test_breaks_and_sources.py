@@ -118,6 +118,7 @@ def test_five_year_means_give_single_years_from_the_first_windows_start():
             [covered(table, data["truth"]).mean(), covered(results.averages(5), truth).mean()]
         ]
     assert_allclose(np.mean(shares, axis=0), 0.95, atol=0.03)
+    assert table["direct_span"].dropna().tolist() == [5] * len(windows)
     labelled = windows.assign(time=[f"{year - 4}-{year}" for year in windows["time"]])
     pd.testing.assert_frame_equal(fit(labelled, span=5).estimates(), table)
     appended = fit(labelled[windows["time"] < 2026], span=5).append(
