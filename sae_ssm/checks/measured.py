@@ -23,6 +23,13 @@ def about(solution: Solution) -> list[Finding]:
     panel, found = solution.panel, []
     if panel.layout.kinds is not None and solution.settled:
         found += [*_of_breaks(solution), *_of_sources(solution), *_of_windows(solution)]
+    if (acf := panel.learned.estimated_acf) and acf[0] > 0 and solution.fit.selection is not None:
+        message = (
+            f"Successive samples overlap: their errors have a correlation of about {acf[0]:.2f}. "
+            "The figures allow for that."
+        )
+        remedy = "If you know the overlap from the survey's design, give it as error_acf=."
+        found.append(Finding(NOTE, "correlation", message, remedy))
     if (bounded := _bounded(solution)).any():
         index = panel.layout.index(bounded)
         message = (
