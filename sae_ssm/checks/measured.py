@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
 from sae_ssm.checks import residual_tests
+from sae_ssm.data.panel import Panel
 from sae_ssm.engines.system import MOST_BEND
 from sae_ssm.findings import CAUTION, NOTE, SERIOUS, Finding
 from sae_ssm.linalg import Array
 from sae_ssm.solving import biases
 from sae_ssm.solving.solution import Solution
-from sae_ssm.tables.labels import place
+from sae_ssm.tables.labels import as_text, place
 
 #: With fewer other steps of all areas than this, their usual size is all but unknown.
 _FEW_STEPS = 6
@@ -23,6 +25,7 @@ def about(solution: Solution) -> list[Finding]:
     panel, found = solution.panel, []
     if panel.layout.kinds is not None and solution.settled:
         found += [*_of_breaks(solution), *_of_sources(solution), *_of_windows(solution)]
+        found += _of_order(panel)
     if (acf := panel.learned.estimated_acf) and acf[0] > 0 and solution.fit.selection is not None:
         message = (
             f"Successive samples overlap: their errors have a correlation of about {acf[0]:.2f}. "
@@ -138,3 +141,18 @@ def _of_windows(solution: Solution) -> Iterator[Finding]:
             "Check the rows' estimates and span=. If they are right, fit with no family=.",
             *place(index),
         )
+
+
+def _of_order(panel: Panel) -> Iterator[Finding]:
+    """Words have no order that can be trusted, and a wrong one cannot be seen in the data."""
+    assert (kinds := panel.layout.kinds) is not None
+    texts, spec = [as_text(label) for label in kinds.sources], panel.spec
+    numbers = [re.findall(r"\d+", text) for text in texts]
+    if all(numbers) and np.all(np.diff([int(found[-1]) for found in numbers]) > 0):
+        return
+    if spec.wave_lag:
+        message = f"The waves are taken in the order {', '.join(texts)}."
+        yield Finding(CAUTION, "order", message, "Label them 1, 2 and so on, by interview.")
+    elif spec.bias is True:
+        message = f"The figures are at the level of {texts[0]!r}, which is taken as unbiased."
+        yield Finding(CAUTION, "order", message, "Name the biased sources themselves in bias=.")

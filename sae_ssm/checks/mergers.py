@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from sae_ssm.data.panel import Panel
-from sae_ssm.findings import SERIOUS, Finding
+from sae_ssm.findings import NOTE, SERIOUS, Finding
 from sae_ssm.linalg import Array
-from sae_ssm.tables.labels import as_text
+from sae_ssm.tables.labels import as_text, place
 
 _MOST = 5
 
@@ -26,7 +26,18 @@ def noticed(panel: Panel) -> list[Finding]:
         for old in gone[:200].tolist():
             if (new := _heir(sizes, noise, old, t := int(ends[old]), layout.n_series)) is not None:
                 found[old // layout.n_series] = new // layout.n_series, t
-    return [_finding(panel, old, new, t) for old, (new, t) in list(found.items())[:_MOST]]
+    mergers = [_finding(panel, old, new, t) for old, (new, t) in list(found.items())[:_MOST]]
+    starts = present.argmax(axis=1)
+    if len(come := np.flatnonzero(np.isin(starts, ends[gone]))):
+        left = gone[np.isin(ends[gone], starts[come])]
+        message = (
+            f"The rows of {layout.listed(layout.domains[left], 3)} end as those of "
+            f"{layout.listed(layout.domains[come], 3)} begin. If they are the same ground, the new "
+            "areas' estimates lack their history."
+        )
+        remedy = "Use restate_areas() to put the earlier estimates on today's areas."
+        mergers.append(Finding(NOTE, "recoded", message, remedy, *place(layout.domains[come])))
+    return mergers
 
 
 def _sizes(panel: Panel) -> Iterator[tuple[Array, Array]]:
@@ -65,7 +76,8 @@ def _finding(panel: Panel, old: int, new: int, t: int) -> Finding:
     return Finding.of(
         f"Area {gone} vanishes in {as_text(panel.times[t])}, as area {heir} grows by about as "
         f"much. If they were merged, the change of {heir} then is not real, and its history is of "
-        "other ground. Use restate_areas() to put the earlier estimates on today's areas.",
+        "other ground. Use restate_areas() to put the earlier estimates on today's areas, with "
+        "any population in sums=.",
         "merger",
         SERIOUS,
         panel.areas[new],

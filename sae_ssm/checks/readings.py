@@ -17,6 +17,7 @@ from sae_ssm import plan
 from sae_ssm.checks import collapse
 from sae_ssm.checks.scatter import Scatter
 from sae_ssm.data.panel import Panel
+from sae_ssm.data.specification import ESTIMATE
 from sae_ssm.exceptions import first_few
 from sae_ssm.findings import SERIOUS, Finding
 from sae_ssm.linalg import Array
@@ -114,7 +115,8 @@ def _scatter(panel: Panel, rows: slice, which: str) -> str | None:
     for reading in _periods_in_other_units(panel, stated):
         if _gain(reading, stated) > (0 if reading.has_sign else 8):
             return f"The errors{which} do not match the estimates' scatter. {reading.cause}"
-    too_little = _is_too_little(stated)
+    may_overlap = panel.spec.error_acf == ESTIMATE and stated.over_time and stated.ratio > 0.03
+    too_little = _is_too_little(stated) and not may_overlap
     readings = [*_of_counts(panel, areas, stated), *_of_errors(panel, areas, stated, too_little)]
     likely = [r for r in readings if not _is_too_little(r.scatter) and r.scatter.count]
     if not too_little:

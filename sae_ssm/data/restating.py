@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sae_ssm.exceptions import DataError, SAEWarning, SpecificationError, first_few, warn
-from sae_ssm.findings import carrying
+from sae_ssm.findings import SERIOUS, carrying
 from sae_ssm.tables import columns
 from sae_ssm.tables.labels import as_text
 
@@ -60,7 +60,8 @@ def restate_areas(
     Returns
     -------
     DataFrame
-        The same columns. A merged area has no estimate in a period in which a part lacks one, and
+        The same columns. A merged area has no estimate or sum in a period in which a part
+        lacks one, and
         the parts of a split area have none before the split: the whole's is no estimate of them.
     """
     table = columns.own_copy(data)
@@ -135,6 +136,14 @@ def _links(codes: Any, table: pd.DataFrame, area: Hashable, time: Hashable) -> p
         )
     pieces = links.groupby("old")["new"].transform("size")
     share = columns.numbers(links, "share", "codes") if "share" in links else 1 / pieces
+    if len(
+        over := links["old"][
+            pd.Series(share, links.index).groupby(links["old"]).transform("sum") > 1.01
+        ]
+    ):
+        raise DataError(
+            f"The shares of {first_few(over.unique())} add up to over 1. Give fractions."
+        )
     if len(reused := links["old"][(pieces > 1) & (links["old"] == links["new"])]):
         raise DataError(
             f"{first_few(reused)} was split, and one part kept its code. Give its rows from before "
@@ -197,17 +206,27 @@ def _joined(
     joined = parts.iloc[pd.Series(np.nan_to_num(share)).groupby(group).idxmax()].reset_index(
         drop=True
     )
-    for name in parts.select_dtypes("number").columns.difference(labels):
-        if (parts[name].groupby(group).nunique() > 1).any():
-            joined[name] = total(share * parts[name])
-    for name in added:
-        joined[name] = total(parts[name])
+    others = parts.select_dtypes("number").columns.difference([*labels, *added, estimate, *errors])
+    averaged = [name for name in others if (parts[name].groupby(group).nunique() > 1).any()]
+    for name in averaged:
+        joined[name] = total(share * parts[name])
+    if totals and averaged and not added:
+        warn(
+            f"The merged areas' {first_few(averaged)} were averaged. List in sums= any that add "
+            "up, such as a population or an exposure.",
+            SAEWarning,
+            "areas",
+            SERIOUS,
+        )
     # A part is due in every period up to its last.
     rank = columns.sorted_codes(parts[labels[-1]])[0]
     lasts = pd.Series(rank).groupby([links["new"].to_numpy(), links["old"].to_numpy()]).max()
     due = np.array([np.sum(lasts[new] >= t) for new, t in zip(links["new"], rank, strict=True)])
     is_split = links["is_part"].to_numpy()
-    known = (np.bincount(group) >= total(due) / np.bincount(group)) & (total(is_split) == 0)
+    whole = np.bincount(group) >= total(due) / np.bincount(group)
+    for name in added:
+        joined[name] = np.where(whole, total(parts[name]), np.nan)
+    known = whole & (total(is_split) == 0)
     factor = np.ones(len(parts)) if totals else share
     joined[estimate] = np.where(known, total(factor * parts[estimate]), np.nan)
     for name, power in errors.items():

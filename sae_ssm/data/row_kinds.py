@@ -21,7 +21,7 @@ _MOST_SOURCES, _LONGEST_SPAN = 12, 120
 _FACTOR = re.compile(
     r"C\(\s*(\w+)\s*(?:,\s*Treatment\((?:reference\s*=\s*)?['\"]?(.*?)['\"]?\)\s*)?\)"
 )
-_YEARS = re.compile(r"\s*(\d{4})(?:\s*(?:[-–—/_]|to)\s*(\d{4}))?\s*")
+_YEARS = re.compile(r"\s*(\d{4})(?:\s*(?:[-–—/_]|to)\s*(\d{4}|\d\d))?\s*")
 
 
 class Slot(NamedTuple):
@@ -56,8 +56,10 @@ class RowKinds:
         breaks = _breaks(spec, grid, time[used])
         sampled = np.zeros((len(sources), time.max() + 1), bool)
         sampled[source[used], time[used]] = True
-        is_old = np.array([_is_old(sampled, t) for t in breaks], bool).reshape(-1, *sampled.shape)
         biases = _biases(table, spec, source, sources, used)
+        sound = np.isin(np.arange(len(sources)), source[used & ~biases.to_numpy().any(axis=1)])
+        is_old = np.array([_is_old(sampled, t, sound) for t in breaks], bool)
+        is_old = is_old.reshape(-1, *sampled.shape)
         is_biased = biases.to_numpy().any(axis=1) | is_old[:, source, time].any(axis=0) | (span > 1)
         keys = np.column_stack([source, span, is_biased])
         kinds = [Slot(s, n, bool(b)) for s, n, b in np.unique(keys[used], axis=0).tolist()]
@@ -119,6 +121,10 @@ def with_last_years(table: pd.DataFrame, time: Any) -> Array | None:
     years = np.array([[int(match[1]), int(match[2] or match[1])] for match in found if match])
     if len(years) < len(labels) or codes.min() < 0 or not any(m and m[2] for m in found):
         return None
+    if (short := years[:, 1] < 100).any():  # 2016-20, unless they are months or fiscal years
+        years[short, 1] = years[short, 0] + (years[short, 1] - years[short, 0]) % 100
+        if np.ptp(lengths := np.diff(years[short])) or lengths.min() < 2:
+            return None
     table[time] = years[codes, 1]
     return np.asarray(years[codes, 1] - years[codes, 0] + 1)
 
@@ -156,8 +162,10 @@ def _breaks(spec: Specification, grid: TimeGrid, sampled: Array) -> list[int]:
     return found
 
 
-def _is_old(sampled: Array, start: int) -> Array:
-    """A source that runs throughout changes its method. Any other is one method, old or new."""
+def _is_old(sampled: Array, start: int, sound: Array) -> Array:
+    """A source that runs throughout changes its method, and a short one beside the break is then a
+    parallel run, if it has no bias of its own. Otherwise each is one method, old or new.
+    """
     periods, ends = np.arange(sampled.shape[1]), np.flatnonzero(sampled.any(axis=0))[[0, -1]]
     old = np.tile(periods < start, (len(sampled), 1))
     begins, lasts = sampled[:, ends[0]], sampled[:, ends[1]]
@@ -167,6 +175,10 @@ def _is_old(sampled: Array, start: int) -> Array:
         between = ~begins & ~lasts
         old[ending & (sampled & old).any(axis=1) | between & mostly_old] = True
         old[coming & (sampled & (periods >= start)).any(axis=1) | between & ~mostly_old] = False
+    else:
+        short = sound & ~begins & (sampled.sum(axis=1) <= max(np.ptp(ends) // 3, 1))
+        old[short & sampled[:, start] & ~(sampled & (periods < start)).any(axis=1)] = True
+        old[short & sampled[:, start - 1] & ~sampled[:, start:].any(axis=1)] = False
     return old
 
 

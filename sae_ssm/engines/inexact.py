@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +36,13 @@ class StandIn:
     sites: Array | None = None
     #: What the bounds add to the likelihood, beyond what those do.
     evidence: float = 0.0
+    #: The part of `noise` that the residuals of plain least squares show.
+    shown: Array | None = None
+
+    @property
+    def for_likelihood(self) -> StandIn:
+        """A likelihood with the pull in it would rise without end with the variances."""
+        return self if self.pull is None else replace(self, noise=self.shown, pull=None)
 
 
 def apart(correlation: Array, bounded: Array) -> Array:

@@ -329,6 +329,10 @@ class System:
         return self if self.is_gaussian else replace(self, responses=None, watch=None, inexact=None)
 
     @property
+    def for_likelihood(self) -> System:
+        return replace(self, stand_in=self.stand_in.for_likelihood) if self.has_noise else self
+
+    @property
     def is_gaussian(self) -> bool:
         """Whether one solution at given parameters is all that it takes."""
         return self.responses is None and self.watch is None and self.inexact is None

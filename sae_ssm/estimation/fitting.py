@@ -269,6 +269,11 @@ def _at_reml_values(engine: BlockEngine, free: Array) -> Uncertainty:
 
 
 def default_method(system: System) -> str:
-    """The moment equations pool all periods alike, which serves badly across a shock."""
+    """The moment equations pool all periods alike, which serves badly across a shock. They
+    serve badly too where estimates are only bounds."""
     varies = system.watch is not None and system.watch.has_timeline and system.n_periods > 1
-    return "moments" if moments.has_equations(system) and not varies else "reml"
+    return (
+        "moments"
+        if moments.has_equations(system) and not (varies or system.is_bounded.any())
+        else "reml"
+    )

@@ -36,6 +36,7 @@ def maximise(
 ) -> Peak:
     """Climb from several starts and keep the highest peak. NaN in `fixed` marks a free one."""
     search, restricted = _Search(system, method, fixed, maxiter), is_restricted(method)
+    system = search.system
     if start is not None:
         search.follow(np.arange(len(system)), start)
     if peaks := _pilot_peaks(system, method, fixed, maxiter):
@@ -75,6 +76,7 @@ class _Search:
     """Climbs of one likelihood, and the best that they have reached."""
 
     def __init__(self, system: System, method: str, fixed: Array, maxiter: int) -> None:
+        system = system.for_likelihood
         self.system, self.fixed, self.maxiter = system, fixed, maxiter
         self.restricted = restricted = is_restricted(method)
         self.free, (lower, upper) = np.isnan(fixed), system.structure.bounds

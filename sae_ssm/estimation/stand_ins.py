@@ -2,7 +2,8 @@
 
 **Covariates** (Ybarra and Lohr). Their errors d are in the true values as -d' beta, which adds to
 an area's own covariance. Least squares would shrink beta towards 0, and E[d' S^-1 d] beta is added
-to its normal equations to undo that.
+to its normal equations to undo that. The variances are fitted to the plain residuals, in which the
+errors have the product of the two coefficients in place of beta squared.
 
 **Bounds** (expectation propagation). Each bounded cell gets the normal estimate that would move the
 prediction from all the other data to the same mean and variance as the bounds do.
@@ -38,11 +39,9 @@ def renewed(system: System, engine: BlockEngine) -> tuple[StandIn, float]:
     last, predictor = engine.system.stand_in, Predictor(engine)
     found, moved = StandIn(), 0.0
     if inexact.covariates:
-        noise, pull = _of_covariates(system, predictor)
-        found, gap = (
-            StandIn(noise, pull),
-            diagonal(noise - (0 if last.noise is None else last.noise)),
-        )
+        found = _of_covariates(system, predictor)
+        assert (noise := found.noise) is not None
+        gap = diagonal(noise - (0 if last.noise is None else last.noise))
         moved = float(np.max(np.abs(gap) / (diagonal(noise) + system.units[0, system.series])))
     if inexact.bounds is not None:
         sites, evidence, step = _of_bounds(system, engine)
@@ -50,16 +49,21 @@ def renewed(system: System, engine: BlockEngine) -> tuple[StandIn, float]:
     return found, moved
 
 
-def _of_covariates(system: System, predictor: Predictor) -> tuple[Array, Array]:
+def _of_covariates(system: System, predictor: Predictor) -> StandIn:
     assert system.inexact is not None
     reach, true = system.structure.reach, slice(len(system.structure.steps))
-    inverse, beta = predictor.engine.whitener.inverse(EVERY)[0], predictor.beta.mean[0]
+    engine = predictor.engine
+    inverse, beta = engine.whitener.inverse(EVERY)[0], predictor.beta.mean[0]
     inverse = inverse if reach is None else reach.T @ inverse @ reach
-    noise, pull = np.zeros(inverse.shape), np.zeros(beta.T.shape)
+    unpulled = replace(engine.system, stand_in=replace(engine.system.stand_in, pull=None))
+    shrunk = Predictor(engine.on(unpulled)).beta.mean[0]
+    (noise, shown), pull = np.zeros((2, *inverse.shape)), np.zeros(beta.T.shape)
     for column, se, estimate in system.inexact.covariates:
         covariance = se[:, None] * se[..., None] * (estimate[:, None] == estimate[..., None])
         own = beta[column, system.period[true]]
         noise += covariance * np.outer(*[np.clip(own, -1e100, 1e100)] * 2)
+        between = np.sqrt(np.clip(own * shrunk[column, system.period[true]], 0, 1e100))
+        shown += covariance * np.outer(*[np.sign(own) * between] * 2)
         pull[:, column] += np.bincount(
             system.period[true], (inverse * covariance).sum(axis=0) @ own
         )
@@ -69,7 +73,8 @@ def _of_covariates(system: System, predictor: Predictor) -> tuple[Array, Array]:
             "model can use, so its coefficient has no estimate. Check that they are standard "
             "errors in the covariate's unit, or leave the covariate out."
         )
-    return noise if reach is None else reach @ noise @ reach.T, pull
+    noise, shown = (x if reach is None else reach @ x @ reach.T for x in (noise, shown))
+    return StandIn(noise, pull, shown=shown)
 
 
 def _of_bounds(system: System, engine: BlockEngine) -> tuple[Array, float, float]:

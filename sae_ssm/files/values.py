@@ -331,7 +331,7 @@ class Converter:
                     "'bound' (--censored)."
                 )
             value[text] = _value(bound, point) if self.censored == "bound" else np.nan
-            meaning = "its bound" if self.censored == "bound" else "missing"
+            meaning = "its bound" if self.censored == "bound" else "missing, with the bound kept"
             self._count(f"censored, read as {meaning}", text, name, counts[text])
         numbers = column.values(value, point)
         whole = np.all((numbers == np.round(numbers)) & (np.abs(numbers) < 2**53))

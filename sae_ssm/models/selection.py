@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack
 
@@ -100,7 +101,9 @@ def select(
     panel, fit, is_suspect = _search(panel, given, progress)
     if is_suspect and rivals.overlap(solve(panel, system_of(panel), fit)) is not None:
         # The components were chosen to explain what the overlap does, so they are chosen again.
-        panel, fit, _ = _search(offered.with_acf([0.0]), given, progress)
+        rest = [f for f in offered.findings if f.kind != "scatter" or "error_acf=" not in f.text]
+        offered = replace(offered, findings=tuple(rest)).with_acf([0.0])
+        panel, fit, _ = _search(offered, given, progress)
     if (acf := panel.learned.estimated_acf) is not None:
         why = f"the errors of successive samples have a correlation of {acf[0]:.2f}"
         fit.selection.loc["samples that overlap"] = {"kept": True, "why": why}

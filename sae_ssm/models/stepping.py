@@ -130,7 +130,8 @@ class Search:
         likelihood.check_identified(system.gaussian, fixed, parameters_of(panel))
         peak = fitting.estimate(system, "reml", fixed, rough=system.plan.trusts_selection)
         if system.inexact is not None:
-            self.stand_in, system = peak.stand_in, system.with_stand_in(peak.stand_in)
+            self.stand_in = peak.stand_in.for_likelihood
+            system = system.with_stand_in(self.stand_in)
         if system.watch is None:
             self.point = peak.point if system.plan.trusts_selection else None
             self._accept(panel, system, peak.params)

@@ -6,6 +6,7 @@ import os
 from dataclasses import replace
 from typing import Any, Self
 
+from sae_ssm.estimation import moments
 from sae_ssm.exceptions import DataError, SpecificationError, UnsupportedError
 from sae_ssm.results import impacts
 from sae_ssm.results.core import Core
@@ -28,6 +29,8 @@ class Updating(Core):
             return model._results(self._solution.carried_fit(), first)
         method = {"method": self.method, "cov_type": self._solution.fit.cov_type}
         method = {} if self.method == "given" else method
+        if self.method == "moments" and not moments.has_equations(model._system):
+            method = {}  # as after a first break
         held = self.params[self.fixed_params].to_dict()
         with model.fix_params(regridded(held, self._solution.panel, model._panel)):
             results = model.fit(**{**method, **(fit_kwargs or {})})

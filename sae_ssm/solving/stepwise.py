@@ -43,8 +43,8 @@ class StepwiseSolution(Solution):
         beyond = settling.beyond_gaussian(self.predictor("smoothed"), self.account)
         if self.system.stand_in.pull is None:
             return super().loglike(restricted) + beyond
-        plain = replace(self.system, stand_in=replace(self.system.stand_in, pull=None))
-        return float(self.blocks.on(plain).loglike(restricted)[0]) + beyond
+        plain = BlockEngine(self.system.for_likelihood, self.blocks.params)
+        return float(plain.loglike(restricted)[0]) + beyond
 
     def loglike_by_period(self) -> Array:
         params, running = self.fit.params[None], [0.0]

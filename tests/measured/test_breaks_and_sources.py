@@ -121,6 +121,8 @@ def test_five_year_means_give_single_years_from_the_first_windows_start():
     assert table["direct_span"].dropna().tolist() == [5] * len(windows)
     labelled = windows.assign(time=[f"{year - 4}-{year}" for year in windows["time"]])
     pd.testing.assert_frame_equal(fit(labelled, span=5).estimates(), table)
+    short = labelled.assign(time=labelled["time"].str.replace("-20", "-"))
+    pd.testing.assert_frame_equal(fit(short, span=5).estimates(), table)
     appended = fit(labelled[windows["time"] < 2026], span=5).append(
         labelled[windows["time"] == 2026], refit=True
     )
@@ -164,6 +166,8 @@ def test_the_overlap_is_estimated(acf):
     results = sae_ssm.EBLUP2.from_formula("estimate ~ x", data, se="se", error_acf="estimate").fit()
     assert_allclose(results.error_acf.reindex([1, 2], fill_value=0), [*acf, 0][:2], atol=0.08)
     assert "estimated correlation" in str(results.summary())
+    equal = data.assign(se=1.0, estimate=truth + (data["estimate"] - truth) / data["se"])
+    sae_ssm.EBLUP2.from_formula("estimate ~ x", equal, se="se", error_acf="estimate")  # is quiet
     chosen = sae_ssm.select("estimate ~ x", data, se="se")
     assert (chosen.error_acf is None) == (acf == [0.0])
     assert covered(chosen.estimates(), truth).mean() > 0.93
@@ -260,3 +264,38 @@ def test_the_command_line_takes_them_all(tmp_path, monkeypatch):
     }
     expected = fit(data, wave_lag=1, error_acf="estimate", **options).estimates()["estimate"]
     assert_allclose(sae_ssm.load("next.sae").estimates()["estimate"], expected, rtol=2e-3)
+
+
+@quiet
+def test_a_parallel_run_may_have_a_label_of_its_own():
+    data = redesigned()
+    run = remeasured(data.query("time == 2021"), 0.7)
+    main, by_method = data.assign(kind="main"), np.where(data["time"] < 2021, "old", "new")
+    one, other = (
+        fit(pd.concat(rows), breaks=[2021], source="kind").estimates()["estimate"]
+        for rows in (
+            [main, run.assign(kind="run")],
+            [data.assign(kind=by_method), run.assign(kind="old")],
+        )
+    )
+    assert_allclose(one, other, rtol=1e-4)
+
+
+@quiet
+def test_a_first_break_takes_a_moment_fit_to_reml():
+    data = redesigned()
+    first = sae_ssm.EBLUP3.from_formula(
+        "rate ~ x", data.query("time < 2021"), n="n", family="binomial"
+    ).fit()
+    later = first.append(data.query("time >= 2021"), refit=True, breaks=[2021])
+    assert (first.method, later.method) == ("moments", "reml")
+
+
+@quiet
+def test_sources_in_words_are_not_silently_ordered():
+    data = pd.concat([rates().assign(kind="official"), rates(n=900).assign(kind="admin")])
+    assert (
+        "'admin'"
+        in fit(data, source="kind", bias=True).findings.query("kind == 'order'")["message"].item()
+    )
+    assert "order" not in fit(data, source="kind", bias="admin").findings["kind"].tolist()

@@ -155,6 +155,8 @@ def test_a_files_marks_are_bounds(reading, tmp_path):
 @pytest.mark.parametrize("options", [{}, {"transform": "log"}, {"family": "gamma"}])
 def test_top_coded_values_are_put_above_their_code(options):
     data = panel(60, 6).assign(se=0.3)
+    if options:  # the regression is then linear in the logarithm
+        data = data.eval("estimate = exp(estimate / 7)\nse = se * estimate / 7")
     top = data["estimate"] > (code := data["estimate"].quantile(0.9))
     coded = data.assign(estimate=data["estimate"].mask(top), se=data["se"].mask(top), code=code)
     results = sae_ssm.EBLUP3.from_formula(
@@ -163,3 +165,18 @@ def test_top_coded_values_are_put_above_their_code(options):
     found = results.estimates()["estimate"].to_numpy()[top]
     assert results.converged and np.mean(found > code) > 0.9
     assert found.mean() == pytest.approx(data["estimate"][top].mean(), rel=0.03)
+
+
+@pytest.mark.filterwarnings("ignore::sae_ssm.exceptions.SAEWarning")
+def test_reml_fits_a_covariate_that_is_a_third_error():
+    found = []
+    for seed in range(12):
+        x, effect, error, noise = np.random.default_rng(seed).normal(size=(4, 100))
+        y = 0.3 * x + 0.2 * effect + 0.15 * error
+        data = pd.DataFrame(
+            {"area": range(100), "y": y, "x": x + 0.7 * noise, "x_se": 0.7, "se": 0.15}
+        )
+        model = sae_ssm.FayHerriot.from_formula("y ~ x", data, se="se", exog_se={"x": "x_se"})
+        results = model.fit(method="reml")
+        found.append([results.params.item(), results.coefficients().loc["x", "estimate"]])
+    assert_allclose(np.mean(found, axis=0), [0.04, 0.3], rtol=0.15)

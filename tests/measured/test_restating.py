@@ -75,3 +75,15 @@ def test_an_area_that_just_ends_is_no_merger():
         "y ~ x", data.query("area != 'A01' or time < 2023"), se="se", family="poisson"
     )
     assert "merger" not in [finding.kind for finding in model._panel.findings]
+
+
+def test_nothing_that_adds_up_is_silently_left_short():
+    rows = {"area": list("aaabb"), "time": [1, 2, 3, 1, 3], "y": 10.0, "pop": [5, 5, 5, 7, 7]}
+    data = pd.DataFrame(rows)
+    found = sae_ssm.restate_areas(data, {"b": "a"}, "y", totals=True, sums=["pop"])
+    assert found["pop"].fillna(0).tolist() == [12, 0, 12]
+    with pytest.warns(sae_ssm.exceptions.SAEWarning, match="pop.*averaged.*sums="):
+        sae_ssm.restate_areas(data, {"b": "a"}, "y", totals=True)
+    split = pd.DataFrame({"old": "b", "new": ["c", "d"], "share": [60, 40]})
+    with pytest.raises(sae_ssm.exceptions.DataError, match="shares of b.*fractions"):
+        sae_ssm.restate_areas(data, split, "y", totals=True)
