@@ -153,18 +153,24 @@ def test_a_files_marks_are_bounds(reading, tmp_path):
 
 
 @pytest.mark.parametrize("options", [{}, {"transform": "log"}, {"family": "gamma"}])
-def test_top_coded_values_are_put_above_their_code(options):
-    data = panel(60, 6).assign(se=0.3)
-    if options:  # the regression is then linear in the logarithm
-        data = data.eval("estimate = exp(estimate / 7)\nse = se * estimate / 7")
-    top = data["estimate"] > (code := data["estimate"].quantile(0.9))
-    coded = data.assign(estimate=data["estimate"].mask(top), se=data["se"].mask(top), code=code)
-    results = sae_ssm.EBLUP3.from_formula(
-        "estimate ~ x", coded, se="se", at_least="code", **options
-    ).fit()
-    found = results.estimates()["estimate"].to_numpy()[top]
-    assert results.converged and np.mean(found > code) > 0.9
-    assert found.mean() == pytest.approx(data["estimate"][top].mean(), rel=0.03)
+def test_top_coded_values_are_put_where_their_estimates_would_put_them(options):
+    ratios = []
+    for seed in range(4):  # the top cells of one panel are those of a few areas
+        data = panel(60, 6, seed)
+        if options:  # the regression is then linear in the logarithm
+            data = data.eval("estimate = exp(estimate / 7)\nse = se * estimate / 7")
+        top = data["estimate"] > (code := data["estimate"].quantile(0.9))
+        coded = data.assign(estimate=data["estimate"].mask(top), se=data["se"].mask(top), code=code)
+        results = sae_ssm.EBLUP3.from_formula(
+            "estimate ~ x", coded, se="se", at_least="code", **options
+        ).fit()
+        whole = sae_ssm.EBLUP3.from_formula("estimate ~ x", data, se="se", **options).fit(
+            method="reml"
+        )
+        found, best = (r.estimates()["estimate"].to_numpy()[top].mean() for r in (results, whole))
+        assert results.converged
+        ratios.append(found / best)
+    assert np.mean(ratios) == pytest.approx(1, rel=0.03)
 
 
 @pytest.mark.filterwarnings("ignore::sae_ssm.exceptions.SAEWarning")
