@@ -3,7 +3,10 @@
 # Models
 METHODS = ("moments", "reml", "ml")
 ADJUSTED = ("amrl", "ampl", "amrl_yl", "ampl_yl")
-MSE_METHODS = ("second_order", "naive", "bootstrap")
+BAYES = "bayes"
+#: The MSEs that come with covariances, and all of them.
+SUMMABLE = ("second_order", "averaged", "naive")
+MSE_METHODS = (*SUMMABLE, "bootstrap")
 FILLS = ("last", "forecast")
 BENCHMARK_METHODS = ("ratio", "mse")
 

@@ -277,6 +277,16 @@ class Options(TypedDict, total=False):
         ),
     ]
 
+    doubtful: Annotated[
+        "Sequence[str] | None",
+        Option(
+            "Parts that the estimates leave out, but averaged errors allow for. They are walk for "
+            "the areas' steps, region.COLUMN for regions' effects, and coef.NAME for a "
+            "coefficient's steps. `select` lists those that it could not rule out.",
+            "names",
+            since=3,
+        ),
+    ]
     # What the rows measure
     breaks: Annotated[
         "Sequence[Any] | Hashable | None",
@@ -471,7 +481,7 @@ PER_AREA = tuple(name for name, option in OPTIONS.items() if option.by == "area"
 #: A subclass that is older than these options may have an argument of its own by the same name.
 SUBCLASSES_OWN = {"names", "plan", "robust", "events", "spread"}
 SUBCLASSES_OWN |= {"breaks", "source", "bias", "bias_drift", "wave_lag", "span", "exog_se"}
-SUBCLASSES_OWN |= {"at_least", "at_most"}
+SUBCLASSES_OWN |= {"at_least", "at_most", "doubtful"}
 #: Those that may be one number for all the rows.
 CONSTANT = tuple(name for name in PER_ROW if "float" in OPTIONS[name].type)
 

@@ -27,6 +27,11 @@ def trial_rank(areas: int, periods: int, series: int) -> int | None:
     return 300 // series if periods > 1 and areas * series > 700 else None
 
 
+#: With so many areas, the likelihood of a variance of their own is about normal.
+MANY_AREAS = 200
+#: With so many regions, a variance that `select` puts near 0 is ruled out. With more coefficients
+#: than this, only the intercept's steps stay in doubt, since each adds to every point's cost.
+MANY_REGIONS, FEW_COEFFICIENTS = 30, 3
 #: With no more cells, the likelihood is flat enough for remote starts to reach other peaks.
 FEW_CELLS = 1000
 #: The most areas and periods on which to try the starts of a large panel.
@@ -149,7 +154,35 @@ class Plan:
         used, usual = self.tolerances[not fitted], _FITTED if fitted else _SETTLED
         return [f"the working data settled to {used:g}, not {usual:g}"] * self.costly_sweeps
 
+    @property
+    def _point_cost(self) -> int:
+        """That of one likelihood, in units of about 50 nanoseconds."""
+        return self.cells * (self.cells // self.areas) + self.shared**3 // 150 + 500
+
+    @property
+    def has_costly_points(self) -> bool:
+        """Whether averaging over the parameters may take the fewest points that have their mean and
+        covariance. Importance sampling would take over a quarter of a second."""
+        return self._point_cost > 30_000 and not self.exact
+
+    @property
+    def rounds_of_points(self) -> list[int]:
+        """The likelihoods in each round of importance sampling, until the weights are good."""
+        if self.has_costly_points:
+            return [64, 64] if self._point_cost < 1_000_000 else [32]
+        first = 256 if self._point_cost < 8000 or self.exact else 128
+        return [first, first, 2 * first, 2 * first]
+
     # Ways to the same peak
+
+    @property
+    def points_at_once(self) -> int:
+        """So many that their blocks stay in the cache."""
+        return max(500_000 // (self.cells * (self.cells // self.areas) + 3 * self.shared**2), 1)
+
+    def keeps_points(self, count: int) -> bool:
+        """Whether their solutions are kept for the next table: up to about 500 MB."""
+        return count * (self.cells * (self.cells // self.areas + 4) + 6 * self.shared**2) < 6e7
 
     @property
     def hurries(self) -> bool:

@@ -23,6 +23,7 @@ from sae_ssm.exceptions import (
 )
 from sae_ssm.linalg import Array
 from sae_ssm.solving.cells import Cells, publishable
+from sae_ssm.solving.mixture import Summed
 from sae_ssm.solving.solution import Solution
 
 
@@ -103,7 +104,8 @@ def combination(
         weight = weight / np.where(bases == 0, 1, bases)[region]
     weight = weight * multiplier[:, None]
     estimate = summed(weight * np.where(used, cells.estimate, 0).reshape(weight.shape)).sum(axis=1)
-    mse = summed(_with_sum(cells, region, weight, lag))[:, 0]
+    with_sum, mixture = _with_sum(cells, region, weight, lag)
+    mse = summed(with_sum[::count])[:, 0]
     kept = summed(1.0 * whole)[:, 0] > 0
     if lag:
         combine.check_gaps(panel, kept, np.arange(periods) >= first, lag)
@@ -114,11 +116,12 @@ def combination(
     regions = groups.regions.rename("area") if by_area else groups.regions
     index = combine.sums_index(panel, by, regions[of_region], [], time)
     estimate, mse = estimate[kept], np.where(np.isnan(estimate), np.inf, np.maximum(mse, 0))[kept]
+    mixture = mixture and mixture[of_region, time]
     limits: tuple[Any, Any] = -np.inf, np.inf
     if lag or np.any(multiplier < 0):
-        table = combine.tested(index, estimate, mse, alpha, np.inf)
+        table = combine.tested(index, estimate, mse, alpha, np.inf, mixture)
     else:
-        table = publishable(index, estimate, mse, alpha)
+        table = publishable(index, estimate, mse, alpha, mixture)
         if panel.obs.transform.name is not None and weight.min() >= 0:
             total = summed(weight).sum(axis=1)[kept]
             top = np.where(total > 0, panel.obs.transform.limits[1], 0) * total
@@ -150,8 +153,8 @@ def _check_national_steps(panel: Panel, multiplier: Array) -> None:
     )
 
 
-def _with_sum(cells: Cells, region: Array, weight: Array, lag: int) -> Array:
-    """The error covariance of each area's part of a sum with the whole, (areas, T).
+def _with_sum(cells: Cells, region: Array, weight: Array, lag: int) -> Summed:
+    """The error covariance of each area's part of a sum with the whole.
 
     The area's first series stands for them all: its cell of a period reaches the others' by shifts.
     """
@@ -167,7 +170,7 @@ def _with_sum(cells: Cells, region: Array, weight: Array, lag: int) -> Array:
     group = region.repeat(count)[:, None] * np.ones(shape, int)
     return cells.covariances_with(
         Totals(group, first, terms, bool(lag or weight.min() < 0 < weight.max()))
-    )[::count]
+    )
 
 
 def correlations(solution: Solution) -> pd.DataFrame:

@@ -26,6 +26,7 @@ from sae_ssm.exceptions import (
 from sae_ssm.findings import CAUTION, NOTE, SERIOUS, Finding, record
 from sae_ssm.linalg import Array
 from sae_ssm.solving.cells import Cells, publishable
+from sae_ssm.solving.mixture import Mixture
 from sae_ssm.tables import columns
 from sae_ssm.tables.labels import place
 from sae_ssm.tables.matching import index_of, spelt_alike
@@ -196,18 +197,21 @@ class Groups:
         if finding := dependence.of_regions(test, self.index.names[0], cells.panel, True):
             tell(finding)
 
-    def error(self, cells: Cells) -> tuple[Array, Array]:
-        """Each sum's MSE, and each cell's error covariance with its own sum."""
-        with_sum = cells.with_total(*self.on_grid(cells))[cells.shown]
-        return np.maximum(self.sum(with_sum), 0), with_sum
+    def error(self, cells: Cells) -> tuple[Array, Mixture | None]:
+        """Each sum's MSE, and the shape of its errors."""
+        with_sum, mixture = cells.with_total(*self.on_grid(cells))
+        place = np.zeros((2, len(self.index)), int)
+        place[:, self.member] = self.region, np.nonzero(cells.shown)[1]
+        return np.maximum(self.sum(with_sum[cells.shown]), 0), mixture and mixture[tuple(place)]
 
 
 def aggregate(cells: Cells, by: Any, weights: Any, mean: bool, alpha: float) -> pd.DataFrame:
     groups = Groups.of(cells, by, weights, mean)
     groups.check_independent(cells)
     estimate = groups.sum(cells.estimate[cells.shown])
-    mse = np.where(np.isnan(estimate), np.inf, groups.error(cells)[0])
-    table = publishable(groups.index, estimate, mse, alpha)
+    mse, mixture = groups.error(cells)
+    mse = np.where(np.isnan(estimate), np.inf, mse)
+    table = publishable(groups.index, estimate, mse, alpha, mixture)
     low, high = groups.limits(*cells.panel.obs.transform.limits)
     table = within(table, low, high).assign(areas=np.bincount(groups.member))
     rows = np.unique(groups.region * len(cells.panel.times) + np.nonzero(cells.shown)[1])
@@ -246,8 +250,10 @@ def check_gaps(panel: Panel, present: Array, wanted: Array, lag: int) -> None:
         )
 
 
-def change(cells: Cells, variance: Array, lag: int, alpha: float) -> pd.DataFrame:
-    """`variance` is that of each change on the model's scale."""
+def change(
+    cells: Cells, variance: Array, mixture: Mixture | None, lag: int, alpha: float
+) -> pd.DataFrame:
+    """`variance` and `mixture` are those of each change on the model's scale."""
 
     def earlier(values: Array) -> Array:
         return np.roll(values, lag, axis=1)
@@ -261,7 +267,9 @@ def change(cells: Cells, variance: Array, lag: int, alpha: float) -> pd.DataFram
     mse = np.maximum(levels + earlier(levels) - shared, 0)[both]
     estimate = (cells.estimate - earlier(cells.estimate))[both]
     low, high = cells.panel.obs.transform.limits
-    table = tested(cells.panel.layout.index(both), estimate, mse, alpha, high - low)
+    table = tested(
+        cells.panel.layout.index(both), estimate, mse, alpha, high - low, mixture and mixture[both]
+    )
     alone = np.indices(both.shape)[0], np.ones(both.shape), np.flatnonzero(both)
     table = cells.restated(table, alone, lag, alpha, (low - high, high - low))
     if (marks := cells.panel.obs.censored) is not None:
@@ -269,9 +277,13 @@ def change(cells: Cells, variance: Array, lag: int, alpha: float) -> pd.DataFram
     return cells.panel.layout.named(table)
 
 
-def tested(index: pd.Index, estimate: Array, mse: Array, alpha: float, reach: Any) -> pd.DataFrame:
-    table = within(publishable(index, estimate, mse, alpha), -reach, reach)
-    table["pvalue"] = np.where(estimate == 0, 1.0, 2 * norm.sf((1 / table["cv"]).to_numpy()))
+def tested(
+    index: pd.Index, estimate: Array, mse: Array, alpha: float, reach: Any, mixture: Mixture | None
+) -> pd.DataFrame:
+    table = within(publishable(index, estimate, mse, alpha, mixture), -reach, reach)
+    z = np.copysign((1 / table["cv"]).to_numpy(), estimate)
+    pvalue = 2 * norm.sf(np.abs(z)) if mixture is None else mixture.pvalue(z)
+    table["pvalue"] = np.where(estimate == 0, 1.0, pvalue)
     return table.drop(columns="cv").assign(significant=table["pvalue"] < alpha)
 
 
@@ -286,14 +298,20 @@ def change_of_sums(
     scaled, ones = weight * cells.slope, np.ones(weight.shape)
     terms = {0: scaled, lag: -np.roll(scaled, lag, axis=1)}
     totals = Totals(own * ones.astype(int), ones, terms, True)
-    parts = cells.covariances_with(totals), weight * np.nan_to_num(cells.estimate), 1.0 * shown
+    with_sum, mixture = cells.covariances_with(totals)
+    parts = with_sum, weight * np.nan_to_num(cells.estimate), 1.0 * shown
     mse, level, count = (sum_by(own[:, 0], own.max() + 1, part[None])[0] for part in parts)
     check_gaps(cells.panel, count > 0, np.arange(count.shape[1]) >= first, lag)
     of_region, t = np.nonzero(count)  # in the order of the groups' index
     kept = (t >= max(lag, first)) & (count[of_region, t - lag] > 0)
     now, before = (of_region[kept], t[kept]), (of_region[kept], t[kept] - lag)
     table = tested(
-        groups.index[kept], level[now] - level[before], np.maximum(mse[now], 0), alpha, np.inf
+        groups.index[kept],
+        level[now] - level[before],
+        np.maximum(mse[now], 0),
+        alpha,
+        np.inf,
+        mixture and mixture[now],
     )
     rows = np.ravel_multi_index(now, count.shape)
     return cells.restated(table, (totals.group, weight, rows), lag, alpha)

@@ -30,8 +30,9 @@ def averages(
         limits = panel.obs.transform.limits
     group, ones = own[:, None].repeat(shown.shape[1], axis=1), np.ones(shown.shape)
     terms = {lag: np.roll(weight * cells.slope, lag, axis=1) / span for lag in range(span)}
+    with_sum, mixture = cells.covariances_with(Totals(group, ones, terms))
     parts = (
-        cells.covariances_with(Totals(group, ones, terms)),
+        with_sum,
         weight * np.nan_to_num(cells.estimate),
         1.0 * shown,
     )
@@ -41,7 +42,11 @@ def averages(
     kept = (t >= max(span - 1, first)) & (count[row[:, None], back] > 0).all(axis=1)
     row, t, back = row[kept], t[kept], back[kept]
     table = publishable(
-        index[kept], level[row[:, None], back].mean(axis=1), np.maximum(mse[row, t], 0), alpha
+        index[kept],
+        level[row[:, None], back].mean(axis=1),
+        np.maximum(mse[row, t], 0),
+        alpha,
+        mixture and mixture[row, t],
     )
     table = within(table, *limits)
     if cells.adjustment is not None and len(table):

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from sae_ssm.aggregation.combine import Groups, by_cell
-from sae_ssm.choices import BENCHMARK_METHODS
+from sae_ssm.choices import BENCHMARK_METHODS, SUMMABLE
 from sae_ssm.data.panel import Panel
 from sae_ssm.exceptions import DataError, SpecificationError, check_choice, first_few
 from sae_ssm.findings import collecting
@@ -37,7 +37,7 @@ class Benchmark:
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, BENCHMARK_METHODS)
-        check_choice("mse", self.mse, ("second_order", "naive"))
+        check_choice("mse", self.mse, SUMMABLE)
         if self.variance is not None and not np.all((self.variance >= 0) | self.totals.isna()):
             raise SpecificationError("totals_variance must be 0 or more for every total.")
 

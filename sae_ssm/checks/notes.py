@@ -49,6 +49,12 @@ def about(solution: Solution, names: list[str], box: Array) -> list[str]:
         )
     if fit.method == "given":
         notes.append("The parameters were given, so the MSE has no term for estimating them.")
+    elif solution.kind_of(None) == "averaged":
+        notes.append("The MSEs and intervals are averaged over the parameters' posterior.")
+        if doubts := ", ".join(panel.spec.doubtful or ()):
+            notes[-1] += f" They also allow for what the estimates leave out: {doubts}."
+    else:
+        notes.append("The MSEs are by the second-order formula.")
     if fit.carried is not None and fit.method != "given":
         notes.append("The parameters and their standard errors come from a fit to other data.")
     if solution.degenerate:

@@ -20,6 +20,7 @@ from sae_ssm.data.panel import Panel
 from sae_ssm.exceptions import SAEError, first_few
 from sae_ssm.findings import CAUTION, NOTE, SERIOUS, Finding, collecting
 from sae_ssm.linalg import Array
+from sae_ssm.solving.averaging import poor_weights
 from sae_ssm.solving.cells import Cells
 from sae_ssm.solving.event_list import IGNORED, Event
 from sae_ssm.solving.solution import Solution
@@ -30,7 +31,7 @@ LEVEL = 0.001
 #: The kinds of finding that each check can lead to, by the start of its name.
 _KINDS = {
     "normality": ("outlier", "shift", "shock", "normality"),
-    "serial": ("movement", "overlap", "scatter", "method"),
+    "serial": ("movement", "passing", "overlap", "scatter", "method"),
     "unequal variance over": ("periods", "shock", "method"),
     "unequal variance by": ("sizes", "overlap", "scatter", "method"),
     "goodness": ("errors", "overlap", "scatter", "method"),
@@ -59,11 +60,14 @@ def _checked(solution: Solution, periods: slice) -> list[Finding]:
     with suppress(SAEError):
         if better := solution.has_blocks and rivals.reml(solution):
             found, best = [*found, better[0]], better[1]
+    with suppress(SAEError):
+        found += filter(None, [rivals.passing(solution) if solution.has_blocks else None])
     events = lookout.events(solution)
     solution, best = solution.of_slot(), best.of_slot()
     if solution.panel.obs.is_selected:
         return found
-    cells = solution.cells("smoothed", "second_order", periods)
+    cells = solution.cells("smoothed", None, periods)
+    found += poor_weights(solution.points) if cells.mixture else []
     # A poor moment fit is one finding. Its residuals would make it several.
     own = cells if best is solution else best.cells("smoothed", "naive", cells.periods)
     checks = residual_tests.diagnose(best, own, 0.2, 3.0, 2, 0, None, None)
@@ -98,7 +102,7 @@ class _Review:
             return
         yield from self.outliers()
         yield from self.periods()
-        explained = self.said & {"overlap", "scatter"}
+        explained = self.said & {"overlap", "scatter", "passing"}
         steps: dict[str, Callable[[Any], Iterator[Finding]]] = {
             "bias": self.bias,
             "correlation within": self.regions,

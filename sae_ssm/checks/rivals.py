@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.special import ndtr
@@ -16,9 +17,9 @@ from sae_ssm.engines.blocks import BlockEngine
 from sae_ssm.engines.prediction import Prediction, Predictor
 from sae_ssm.engines.sampling import SamplingErrors
 from sae_ssm.engines.system import System
-from sae_ssm.estimation import fitting, likelihood, starts
+from sae_ssm.estimation import fitting, likelihood, scores, starts
 from sae_ssm.findings import CAUTION, NOTE, SERIOUS, Finding
-from sae_ssm.linalg import Array
+from sae_ssm.linalg import Array, inverse_root
 from sae_ssm.solving.binding import parameters_of
 from sae_ssm.solving.fitted import Fit
 from sae_ssm.solving.solution import Solution
@@ -71,7 +72,7 @@ def _reml(solution: Solution) -> tuple[Finding, Solution] | None:
     if better.degenerate or not peak.converged[0] or 2 * gain < chi2.isf(1e-4, fit.free.sum()):
         return None
     own = solution.rough_theta()
-    reported = np.maximum(own.variance[0] + solution.extra("smoothed"), 0)
+    reported = solution.variance("smoothed")
     harm = Harm.of(own.mean[0], reported, better.rough_theta(), solution.panel.has_covariates)
     spread = np.sqrt(np.diag(better.params_covariance))
     worst = np.argmax(np.abs(fit.params - peak.params[0]) / np.where(spread > 0, spread, np.inf))
@@ -116,6 +117,11 @@ class _Climbed(NamedTuple):
         changes = (np.eye(size) - np.eye(size, k=-1)) * (self.system.period > 0)[:, None]
         return [Predictor(engine, targets=targets).theta for targets in (None, changes)]
 
+    def harms(self, better: _Climbed) -> list[Harm]:
+        """To those two, if the `better` model is right."""
+        pairs = zip(self.predictions(), better.predictions(), strict=True)
+        return [Harm.of(a.mean[0], a.variance[0], b, self.system.observed[0]) for a, b in pairs]
+
 
 def _names(system: System) -> list[object]:
     return [*system.structure.names, *system.path.moving.tolist()]
@@ -139,6 +145,49 @@ def _overlapping(system: System, acf: list[float]) -> System:
     )
     correlation = np.kron(np.eye(len(system.steps) // system.n_periods), over_time)
     return replace(system, errors=SamplingErrors(system.errors.variance, correlation))
+
+
+def passing(solution: Solution) -> Finding | None:
+    """Whether true values depart from a named model for one period at a time, to its harm."""
+    return cast(Finding | None, solution.remember("passing", None, partial(_passing, solution)))
+
+
+def _passing(solution: Solution) -> Finding | None:
+    fit, system = solution.fit, solution.system.gaussian
+    effects = system.structure.effects
+    own = [part for part in effects.components if part.sharing is None]
+    if effects.census or any(isinstance(p, AR1 | Independent) for p in own) or not own:
+        return None
+    if system.n_periods < 3 or not fit.free.any() or fit.own_search or fit.selection is not None:
+        return None
+    known = dict(zip(_names(system), fit.params, strict=True))
+    held = {name: known[name] for name, free in zip(known, fit.free, strict=True) if not free}
+    system = replace(_stand_in(system), events=None)
+    parts = [*system.structure.effects.components, Independent(name="passing")]
+    wider = system.with_effects(replace(system.structure.effects, components=parts))
+    start = np.array([[known.get(name, 0.0) for name in _names(wider)]])
+    slopes = scores.derivatives(BlockEngine(wider, start), True, False)
+    new = wider.structure.terms[-1].variances
+    if (
+        np.sum((slopes.score[0] @ inverse_root(slopes.expected[0])) ** 2) < 9
+        or slopes.score[0, new].max() <= 0
+    ):
+        return None
+    published = _Climbed.near(system, known, held)
+    best = _Climbed.near(wider, published.known, held)
+    if best.loglike < published.loglike + _DECISIVE:
+        return None
+    levels, changes = published.harms(best)
+    return Finding(
+        severity(min(levels.coverage, changes.coverage + 0.05)),
+        "passing",
+        "The true values seem to depart from the model for one period at a time, which it has no "
+        f"effect for. About {100 * levels.coverage:.0f}% of the 95% intervals would cover, and "
+        f"{100 * changes.coverage:.0f}% of those for changes.",
+        "Check that the standard errors are not too small. If they are right, give the model a "
+        "passing effect. Use select, or add Independent() to the effects= of a TimeSeriesEBLUP, "
+        f"which raises the log-likelihood by {best.loglike - published.loglike:,.0f}.",
+    )
 
 
 def overlap(solution: Solution) -> Finding | None:
@@ -170,10 +219,7 @@ def overlap(solution: Solution) -> Finding | None:
         best, acf = found, trial
     if best.loglike < max(rival.loglike, published.loglike) + _DECISIVE:
         return None
-    levels, changes = (
-        Harm.of(own.mean[0], own.variance[0], better, published.system.observed[0])
-        for own, better in zip(published.predictions(), best.predictions(), strict=True)
-    )
+    levels, changes = published.harms(best)
     return Finding(
         SERIOUS
         if severity(*levels) == SERIOUS

@@ -96,7 +96,7 @@ def _benchmark(path: str, args: argparse.Namespace, panel: Panel) -> dict[str, A
     if isinstance(variance, str):
         variance = values(variance, "--totals-variance") if variance in table else None
     how = {"weights": args.weights, "mean": args.mean, "method": args.benchmark_method}
-    mse = "naive" if args.mse == "naive" else "second_order"
+    mse = None if args.mse == "bootstrap" else args.mse
     totals = values(name, "--benchmark")
     return {"totals": totals, "by": by, "totals_variance": variance, "mse": mse, **how}
 

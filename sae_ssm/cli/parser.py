@@ -209,7 +209,7 @@ def _add_results(parser: argparse.ArgumentParser) -> Any:
         help="its areas, by label or name",
     )
     add("--information-set", choices=["smoothed", "filtered"], default="smoothed")
-    add("--mse", choices=choices.MSE_METHODS, default="second_order")
+    add("--mse", choices=choices.MSE_METHODS, help="default: the model's own")
     add("--alpha", type=float, default=0.05, help="intervals have the level 1 - alpha")
     add("--forecast", type=int, metavar="STEPS", help="periods to forecast")
     add("--future", metavar="FILE", help="their covariates by area and period; or last or forecast")
@@ -263,7 +263,7 @@ def _add_compare(commands: Any) -> None:
         "--methods",
         nargs="+",
         action="extend",
-        choices=choices.METHODS + choices.ADJUSTED,
+        choices=(*choices.METHODS, choices.BAYES, *choices.ADJUSTED),
         help="default: the first three where they apply to one model, and reml for several",
     )
     parser.add_argument("--backtest", type=int, metavar="N", help="score forecasts of N periods")

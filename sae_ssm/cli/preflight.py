@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from sae_ssm.choices import ADJUSTED, DETAILS, METHODS
+from sae_ssm.choices import ADJUSTED, BAYES, DETAILS, METHODS
 from sae_ssm.cli.common import has_time
 from sae_ssm.data.names import chosen
 from sae_ssm.estimation.fitting import default_method
@@ -54,7 +54,7 @@ def requests(args: argparse.Namespace) -> list[str]:
         ),
     )
     if args.method is not None:
-        check_choice("method", args.method.lower(), METHODS + ADJUSTED + OPTIMISERS)
+        check_choice("method", args.method.lower(), (*METHODS, BAYES, *ADJUSTED, *OPTIMISERS))
     return release(args)
 
 
@@ -95,7 +95,7 @@ def release(args: argparse.Namespace) -> list[str]:
         raise SpecificationError(f"--plot {args.plot} must end in .png, .pdf or .svg.")
     if args.report and Path(args.report).suffix.lower() not in (".html", ".htm"):
         raise SpecificationError(f"--report {args.report} must end in .html.")
-    if args.report and (args.information_set, args.mse) != ("smoothed", "second_order"):
+    if args.report and (args.information_set != "smoothed" or args.mse in ("naive", "bootstrap")):
         raise SpecificationError(
             "--report describes the smoothed estimates with second-order MSEs. Ask for it in a run "
             "without --information-set and --mse."

@@ -28,6 +28,8 @@ from sae_ssm.reporting.workbook import write_workbook
 def publish(
     results: Any, extras: Extras, previous: Any, boundaries: Any, args: argparse.Namespace
 ) -> None:
+    if args.mse in ("second_order", "averaged"):  # the report and the saved file follow it
+        results = results._with_default_mse(args.mse)
     errors = {
         "mse": args.mse,
         "replicates": args.replicates or 200,

@@ -31,6 +31,7 @@ class Grouping:
         names, told = spec.event_regions, [row for row in spec.events or () if "region" in row]
         names += [row["by"] for row in told if "by" in row]
         names += ["region"] * bool(told and not names and "region" in layout.table.columns)
+        names += [x.removeprefix("region.") for x in spec.doubtful or () if x.startswith("region.")]
         regions = {name: _regions(layout, name) for name in dict.fromkeys(names)}
         for one, other in combinations(spec.region or (), 2):
             pairs = len(set(zip(regions[one][0], regions[other][0], strict=True)))

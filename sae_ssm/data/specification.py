@@ -380,7 +380,7 @@ _PLAIN: dict[str, Callable[[Any], Any]] = {
     "family": as_option,
     "effects": lambda effects: effects if isinstance(effects, str) else as_sum(effects),
     "region": _regions,
-    "moving": lambda moving: [moving] if isinstance(moving, str) else list(moving),
+    **dict.fromkeys(("moving", "doubtful"), lambda x: [x] if isinstance(x, str) else list(x)),
     "robust": lambda given: (
         bool(given) if isinstance(given, int | np.bool_) else _regions(given, "robust") or True
     ),

@@ -18,7 +18,6 @@ from sae_ssm.engines.series_covariance import (
     CORRELATION,
     Series,
     SeriesCovariance,
-    correlation_matrices,
 )
 from sae_ssm.engines.space import Space
 from sae_ssm.engines.terms import POWER, SharedTerm, Term, sum_of
@@ -186,15 +185,6 @@ class Structure:
                 matrices = term.positions[joint.first_correlation :].reshape(joint.n_matrices, -1)
                 found += [(row, matrices[i % len(matrices)]) for i, row in enumerate(variances)]
         return found
-
-    def ordinary(self, params: Array) -> tuple[Array, Array]:
-        """One vector of parameters with its partial correlations made ordinary, and the slopes."""
-        values, slopes, size = params.copy(), np.eye(len(params)), self.effects.n_series
-        for _, at in self.correlated():
-            moved = correlation_matrices(params[at] + 1e-30j * np.eye(len(at)), size)
-            pairs = moved[:, *np.triu_indices(size, 1)]  # by a complex step
-            values[at], slopes[at[:, None], at] = pairs[0].real, pairs.imag.T / 1e-30
-        return values, slopes
 
     def own_covariance(self, params: Array, terms: list[Term] | None = None) -> Array:
         """That of an area's own components, or of some of them, before its scale: (R, T, T)."""

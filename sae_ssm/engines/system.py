@@ -398,6 +398,19 @@ class System:
             self, structure=structure, loadings=Loadings([*covariates, *structure.loadings])
         )
 
+    def with_moving(self, moving: Array) -> System:
+        """With random walks in these coefficients. `with_effects` must follow."""
+        if len(moving) == len(self.path.moving):
+            return self
+        true = self.exog[:, :, : len(self.structure.steps)]
+        walks = Covariates(true.take(moving, 3), True, self.structure.reach)
+        return replace(
+            self,
+            coefficients=replace(self.coefficients, kind="random_walk", moving=moving),
+            path=replace(self.path, moving=moving),
+            loadings=Loadings([self.fixed, walks]),
+        )
+
     def part(self, areas: slice, periods: int, **changes: Any) -> System:
         """The model on some areas and the first periods; `changes` replace arguments of `build`."""
         kept = slice(periods) if self.n_series == 1 else self.period < periods

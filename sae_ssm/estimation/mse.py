@@ -26,7 +26,7 @@ from scipy.special import ndtr
 from sae_ssm.engines.blocks import EVERY, BlockEngine
 from sae_ssm.engines.posterior import Covariance, Posterior
 from sae_ssm.engines.prediction import Predictor, Shrinkage, Subset
-from sae_ssm.engines.structure import Change, Structure
+from sae_ssm.engines.structure import Change
 from sae_ssm.estimation import traces
 from sae_ssm.linalg import (
     Array,
@@ -82,34 +82,20 @@ class Uncertainty:
         lift = which * np.minimum(sd * (_density(z) - z * ndtr(-z)), np.abs(params))
         return Uncertainty(self.covariance * factor[:, None] * factor[..., None], self.bias + lift)
 
-    def averaged(self, structure: Structure, params: Array, which: Array) -> Uncertainty:
+    def lifted(self, params: Array, which: Array) -> Uncertainty:
         """Take the variances `which` at their mean over the likelihood, not at their peak.
 
         With a flat prior on values of 0 or more, that is sd phi(z) / Phi(z) above an estimate z
-        standard errors from 0. An estimate of 0 then no longer says that nothing can move. Nor does
-        one of 1 for a correlation between series, which is taken away from its end alike; as an
-        ordinary correlation, so that the order of the series does not matter.
+        standard errors from 0. An estimate of 0 then no longer says that nothing can move.
 
         Variances that can trade places have large errors that cancel, and cannot all be lifted by
         those. So sd is kept near what it would be if the other parameters were known.
         """
-        (params, slopes), correlations = structure.ordinary(params), structure.is_correlation
-        covariance = slopes @ self.covariance @ slopes.T
-        root = inverse_root(covariance)
+        root = inverse_root(self.covariance)
         alone = np.maximum(row_dot(root, root), 1e-300) ** -0.5
-        sd = np.minimum(np.sqrt(np.maximum(diagonal(covariance), 0)), 1.5 * alone)
-        room = np.where(correlations, 1 - np.abs(params), np.abs(params))
-        z = np.minimum(room / np.where(sd > 0, sd, 1), 40)
-        shift = sd * _density(z) / ndtr(z)
-        bias = correlations * np.clip(params, -shift, shift) - which * shift
-        return Uncertainty(self.covariance, self.bias + bias @ np.linalg.inv(slopes).T)
-
-
-def replaced(covariance: Array, variances: Array) -> Array:
-    """True for a variance whose work a larger one does, so that the data cannot tell them apart."""
-    sd = np.sqrt(diagonal(covariance))
-    rivals = covariance < -0.9 * sd * sd[:, None]
-    return np.asarray(np.any(rivals & (variances > variances[:, None]), axis=1))
+        sd = np.minimum(np.sqrt(np.maximum(diagonal(self.covariance), 0)), 1.5 * alone)
+        z = np.minimum(np.abs(params) / np.where(sd > 0, sd, 1), 40)
+        return Uncertainty(self.covariance, self.bias - which * sd * _density(z) / ndtr(z))
 
 
 def _made_valid(corrected: Array, engine: BlockEngine, bias: Array) -> Array:

@@ -48,11 +48,9 @@ class Totals:
         )
 
     def add(self, values: Array, t: int) -> Array:
-        """Weighted sums of values (K, ...) by group."""
-        weight = self.weight[:, t].reshape(-1, *[1] * (values.ndim - 1))
-        return np.asarray(
-            sum_by(self.group[:, t], self.group.max() + 1, (weight * values)[None])[0]
-        )
+        """Weighted sums of values (R, K, ...) by group."""
+        weight = self.weight[:, t].reshape(-1, *[1] * (values.ndim - 2))
+        return sum_by(self.group[:, t], self.group.max() + 1, weight * values)
 
     def combined(self, cells: Array, t: int) -> Array:
         """What each area brings to period t's sums, before its weight: (..., K, T) to (..., K)."""
@@ -60,6 +58,10 @@ class Totals:
             return cells[..., t]
         parts = (a[:, t] * cells[..., (t - j) % cells.shape[-1]] for j, a in self.terms.items())
         return np.asarray(sum(parts))
+
+    def brought(self, cells: Array) -> Array:
+        """`combined` for every period."""
+        return np.stack([self.combined(cells, t) for t in range(cells.shape[-1])], axis=-1)
 
     def rows(self, targets: Array) -> Callable[[Array], Array] | None:
         if (terms := self.terms) is None:
@@ -69,34 +71,36 @@ class Totals:
         )
 
 
-def covariance_with_total(
+def covariances_with_total(
     predictor: Predictor, error: EstimationError | None, totals: Totals
 ) -> Array:
-    """Each cell's error covariance with its own sum; weighted, they add up to that sum's MSE."""
-    engine, result = predictor.engine, np.zeros(totals.weight.shape)
+    """Each cell's error covariance with its own sum, (R, K, T). Weighted, they add up to that sum's
+    MSE."""
+    engine = predictor.engine
+    result = np.zeros((len(engine.params), *totals.weight.shape))
     for t, posterior, shrinkage, loading in predictor.steps(totals.rows(predictor.targets)):
         group, weight = totals.group[:, t], totals.weight[:, t]
         if not weight.any():
             continue
-        covariance, local = posterior.covariance, shrinkage.g1[0, :, 0]
-        summed = totals.add(loading[0], t)
-        pulled = covariance.times(summed[None])[0]
+        covariance, local = posterior.covariance, shrinkage.g1[..., 0]
+        summed = totals.add(loading, t)
+        pulled = covariance.times(summed)
         if error is not None:
             if (shared := error.shared(posterior)) is not None:
-                pulled += shared.times(summed[None])[0]
+                pulled += shared.times(summed)
             seen = None if predictor.seen is None else predictor.seen[t]
-            alone, absorbed = np.zeros((2, len(summed)))
+            alone, absorbed = np.zeros((2, *summed.shape[:2]))
             for moved in error.moved(shrinkage, seen, EVERY):
-                alone += totals.add(weight * row_dot(moved, moved)[0, :, 0], t)
+                alone += totals.add(weight * row_dot(moved, moved)[..., 0], t)
                 rows = engine.system.loadings.rows(engine.whitener.unwhiten(moved, EVERY))
-                common = totals.add(rows[0, :, 0], t)
-                absorbed += row_dot(covariance.times(common[None])[0], common)
+                common = totals.add(rows[:, :, 0], t)
+                absorbed += row_dot(covariance.times(common), common)
             # A sum of one area is that area, with the MSE that it is published with.
-            absorbed *= np.bincount(group, weight != 0, len(summed)) > 1
+            absorbed *= np.bincount(group, weight != 0, summed.shape[1]) > 1
             kept = np.clip(1 - absorbed / np.where(alone > 0, alone, np.inf), 0, 1)
-            local = local + kept[group] * error.own(shrinkage, seen, EVERY)[0, :, 0]
-        result[:, t] = weight * local + row_dot(loading[0], pulled[group])
+            local = local + kept[:, group] * error.own(shrinkage, seen, EVERY)[..., 0]
+        result[..., t] = weight * local + row_dot(loading, pulled[:, group])
         if predictor.moves is not None:
-            moves = totals.combined(predictor.moves, t).T
-            result[:, t] += row_dot(moves, totals.add(moves, t)[group])
+            moves = totals.combined(predictor.moves, t)
+            result[..., t] += np.sum(moves * totals.add(moves, t)[:, group], axis=0)
     return result

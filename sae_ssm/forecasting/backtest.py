@@ -174,7 +174,7 @@ def _from_origin(solution: Solution, hidden: int, refit: bool) -> Solution:
         )
     if free:
         ahead = replace(history, future_coef=_carried_beta(past, hidden))
-        past = solve(ahead, system_of(ahead), past.carried_fit(same_estimates=True))
+        past = solve(ahead, system_of(ahead), past.carried_fit(same_points=True, same_events=True))
     return past
 
 
@@ -194,10 +194,10 @@ def _carried_beta(past: Solution, hidden: int) -> Array:
 
 def _trial(panel: Panel, past: Solution, t: int) -> Trial:
     seen, scale, system = panel.obs.observed[:, t], panel.obs.transform, past.system
-    predictor, extra = past.predictor("smoothed"), past.extra("smoothed")
+    predictor = past.predictor("smoothed")
     theta = predictor.theta.each(system.by_series)
     centre, naive = theta.mean[0, seen, t], theta.variance[0, seen, t]
-    variance = np.maximum(naive + extra[seen, t], 0)
+    variance = past.variance("smoothed")[seen, t]
     forecast, reported = scale.moments(centre, naive)[0], scale.moments(centre, variance)[1]
 
     # Overlapping samples make the new sampling error covary with the forecast.

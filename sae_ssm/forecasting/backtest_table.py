@@ -104,7 +104,7 @@ def _scores_of_sums(
     panel, t, seen, scaled = trial.panel, trial.t, trial.seen, weight * trial.slope
     totals = Totals(np.zeros(panel.layout.shape, int), np.zeros(panel.layout.shape))
     totals.group[seen], totals.weight[seen, t] = member[:, None], scaled
-    with_sum = origin.solution.with_total("smoothed", "second_order", totals)
+    with_sum = origin.solution.summed("smoothed", None, totals).covariance
     reported = np.maximum(np.bincount(member, scaled * with_sum[seen, t]), 0)
 
     error = np.bincount(member, weight * trial.error)

@@ -16,6 +16,7 @@ from sae_ssm.forecasting.filling import Projected
 from sae_ssm.linalg import Array
 from sae_ssm.solving.cells import Cells
 from sae_ssm.solving.error_covariance import ErrorCovariance
+from sae_ssm.solving.mixture import Summed
 from sae_ssm.solving.solution import Solution
 from sae_ssm.tables import columns
 
@@ -33,14 +34,17 @@ def widened(solution: Solution, cells: Cells) -> Cells:
     shift = scale.moments(cells.centre, naive + extra)[0] - scale.moments(cells.centre, naive)[0]
     mse = np.where(moved, scale.moments(cells.centre, variance)[1], cells.mse)
 
-    def covariances(totals: Totals) -> Array:
+    def covariances(totals: Totals) -> Summed:
         assert cells.covariances is not None
-        result = np.array(cells.covariances(totals))
+        before, mixture = cells.covariances(totals)
+        result = np.array(before)
         for step in range(-own.shape[1], 0):
             group, weight, loading = totals.group[:, step], totals.weight[:, step], shared[:, step]
             sums = sum_by(group, group.max() + 1, (weight[:, None] * loading)[None])[0]
             result[:, step] += weight * own[:, step] + np.sum(loading * sums[group], axis=-1)
-        return result
+        periods = range(result.shape[1])
+        added = [totals.add((result - before)[None, :, t], t)[0] for t in periods]
+        return Summed(result, mixture and mixture.widened(np.transpose(added)))
 
     def errors(lag: int) -> ErrorCovariance:
         local, loadings = cells.errors(lag)
@@ -52,6 +56,7 @@ def widened(solution: Solution, cells: Cells) -> Cells:
     return replace(
         cells,
         errors=errors,
+        mixture=cells.mixture and cells.mixture.widened(extra),
         estimate=np.where(moved, np.clip(cells.estimate + shift, *scale.limits), cells.estimate),
         mse=mse,
         spread=np.sqrt(variance),

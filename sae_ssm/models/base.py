@@ -396,7 +396,9 @@ class TimeSeriesEBLUP(ScoredModel):
             "moments" is the default, or "reml" where those have no equations. "reml" and "ml"
             keep the highest peak that they find; see `EBLUPResults.shortcuts`. For `FayHerriot`,
             "amrl" and "ampl" adjust those two so that the area variance is never 0, and "amrl_yl"
-            and "ampl_yl" do so more mildly. One of statsmodels' optimisers, such as "lbfgs",
+            and "ampl_yl" do so more mildly. "bayes" gives the parameters' posterior medians,
+            and the true values' posterior means.
+            One of statsmodels' optimisers, such as "lbfgs",
             maximises `loglike`, which is REML; unless `maxiter` stopped it, its answer is then
             checked against the other peaks.
         maxiter : int, optional

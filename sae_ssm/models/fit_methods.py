@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sae_ssm.choices import ADJUSTED, METHODS
+from sae_ssm.choices import ADJUSTED, BAYES, METHODS
 from sae_ssm.data.panel import Panel
 from sae_ssm.engines.system import System
 from sae_ssm.estimation import adjusted_likelihood, fitting, likelihood
@@ -44,7 +44,9 @@ def fit(
     system, fixed = model._system, model._fixed_values()
     adapted = model._has_own_matrices() or model._overrides("loglike", "transform_params")
     method = (method or ("reml" if adapted else fitting.default_method(system))).lower()
-    check_choice("method", method, METHODS + ADJUSTED + OPTIMISERS)
+    check_choice("method", method, (*METHODS, BAYES, *ADJUSTED, *OPTIMISERS))
+    if method == BAYES:
+        return _bayes(model, fit(model, "reml", start, maxiter, cov_type, disp, settings))
     if method not in OPTIMISERS and settings:
         raise SpecificationError(
             f"fit(method={method!r}) does not take {', '.join(settings)}."
@@ -70,6 +72,14 @@ def fit(
     if cov_type is None and model._has_own_likelihood():
         cov_type = "approx"
     return replace(found, cov_type=cov_type)
+
+
+def _bayes(model: Any, peak: Fit) -> Fit:
+    """The posterior is found about REML's peak."""
+    if not peak.free.any():
+        return replace(peak, method=BAYES)
+    medians = model._solution(peak).params_quantiles(np.array([0.5]))[:, 0]
+    return replace(peak, params=np.where(peak.free, medians, peak.params), method=BAYES)
 
 
 def own_search(model: Any, first: Fit, panel: Panel, system: System) -> Peak:

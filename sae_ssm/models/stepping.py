@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_ssm.components import Sum
+from sae_ssm import plan
+from sae_ssm.components import RandomWalk, Sum
 from sae_ssm.components.sums import as_sum
 from sae_ssm.data.panel import Panel
 from sae_ssm.data.specification import Specification
@@ -126,7 +127,7 @@ class Search:
             moving = list(compress(panel.moving, ~idle[system.structure.walks]))
             panel = panel.with_options(moving=moving)
             system = system_of(panel)
-        fixed = np.full(system.n_params, np.nan)
+        fixed, self.first = np.full(system.n_params, np.nan), panel
         likelihood.check_identified(system.gaussian, fixed, parameters_of(panel))
         peak = fitting.estimate(system, "reml", fixed, rough=system.plan.trusts_selection)
         if system.inexact is not None:
@@ -216,12 +217,31 @@ class Search:
         peak = likelihood.refine(gaussian, "reml", fixed, start, 25, tolerance=0.03)
         return BlockEngine(system, peak.params)
 
+    def _doubtful(self, panel: Panel) -> list[str]:
+        """What was dropped or lost, but may be there: a variance near 0 is no proof of none."""
+        names, spec = [part.name for part in panel.components], panel.spec
+        if spec.census_time is not None:
+            return list(spec.doubtful or ())
+        lost = [name for name in self.first.moving if name not in panel.moving]
+        is_level = [name.split(".")[0] == "Intercept" for name in lost]
+        if any(part.shared and isinstance(part, RandomWalk) for part in panel.components):
+            lost = list(compress(lost, ~np.array(is_level, bool)))
+        if len(panel.coef_names) > plan.FEW_COEFFICIENTS:
+            lost = [name for name in lost if name.split(".")[0] == "Intercept"]
+        found = [f"coef.{name}" for name in lost]
+        had = [part.name for part in self.first.components]
+        found += ["walk"] * ("effect" in had and "effect" not in names)
+        for by in self.offered.spec.region or ():
+            few = 1 < len(panel.grouping.regions[by][1]) < plan.MANY_REGIONS
+            found += [f"region.{by}"] * (few and all(part.by != by for part in panel.components))
+        return list(dict.fromkeys([*(spec.doubtful or ()), *found]))
+
     def finish(self) -> tuple[Panel, Fit]:
         panel, system, start = self.best.panel, self.best.engine.system, self.best.engine.params
         if panel.spec.neighbours is None:
             learned = replace(panel.learned, spatial_rank=None)
             panel = replace(panel.with_options(spatial_rank=None), learned=learned)
-        history = self._history
+        history, panel = self._history, panel.with_options(doubtful=self._doubtful(panel) or None)
         if panel.spec.robust is True and (regions := self.offered.spec.region) and history:
             panel = panel.with_options(robust=regions)
             system = system_of(panel)

@@ -105,7 +105,9 @@ class Release:
     def overall(self, weights: str | None) -> pd.DataFrame:
         with findings.collecting(quiet=True):  # the areas differ between periods by design
             return overall(
-                self.results.description.cells("smoothed", "second_order"), weights, self.alpha
+                self.results.description.cells("smoothed", self.results.description.mse),
+                weights,
+                self.alpha,
             )
 
     @cached_property
@@ -113,7 +115,9 @@ class Release:
         """What was fitted, on what, and how the tables were made."""
         rows = facts.of_model(self.results) | {
             "Estimates": self.errors.get("information_set", "smoothed"),
-            "Mean squared errors": self.errors.get("mse", "second_order").replace("_", " "),
+            "Mean squared errors": (self.errors.get("mse") or self.results.description.mse).replace(
+                "_", " "
+            ),
             "Interval level": f"{100 * (1 - self.alpha):g}%",
             "Flags": "predicted only: no direct estimate was used. censored: it was only a bound. "
             "set aside: it was declared wrong. outlier: it is far from the model, and may be a "

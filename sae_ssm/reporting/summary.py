@@ -24,6 +24,7 @@ from sae_ssm.tables.labels import as_text
 
 _WIDTH = 96
 METHOD_NAMES = {"moments": "moments", "reml": "REML", "ml": "ML", "given": "given parameters"}
+METHOD_NAMES["bayes"] = "hierarchical Bayes"
 METHOD_NAMES |= {m: f"adjusted {'REML' if 'amrl' in m else 'ML'} ({m})" for m in ADJUSTED}
 
 

@@ -76,9 +76,11 @@ class Core(MLEResults):
         # A walk that these data leave idle was not fixed by the user, and a refit tries it again.
         idle = fit.retvals.get("idle", ())
         self.fixed_params = [model.param_names[i] for i in np.flatnonzero(held) if i not in idle]
-        self.cov_type = fit.cov_type or {"moments": "sandwich", "given": "none"}.get(
-            fit.method, "information"
-        )
+        self.cov_type = fit.cov_type or {
+            "moments": "sandwich",
+            "given": "none",
+            "bayes": "posterior",
+        }.get(fit.method, "information")
         self.nobs = self.nobs_effective = int(
             solution.system.observed[..., solution.system.period >= first].sum()
         )
@@ -101,6 +103,16 @@ class Core(MLEResults):
     def params(self) -> pd.Series:
         """The variance parameters, in the user's units."""
         return self._named(self._solution.fit.params)
+
+    @property
+    def default_mse(self) -> str:
+        """The kind of MSE that tables have unless ``mse=`` says otherwise.
+
+        It is "averaged" after `select` or ``method="bayes"``, and for a model with regions,
+        neighbours, a trend, a season, events, series, breaks, sources or spans. The papers' models,
+        Fay-Herriot and Rao-Yu have the textbook "second_order".
+        """
+        return self._solution.default_mse
 
     @property
     def at_boundary(self) -> list[str]:
@@ -174,6 +186,7 @@ class Core(MLEResults):
             source=self._source,
             findings=self._findings,
             notes=lambda: notes.about(solution, model.param_names, model._ranges()[0]),
+            mse=self.default_mse,
             cells=self._cells,
             events=self._events,
         )
@@ -194,7 +207,7 @@ class Core(MLEResults):
     def _cells(
         self,
         information_set: str,
-        mse: str,
+        mse: str | None,
         bootstrap: Bootstrap | None = None,
         solution: Solution | None = None,
         periods: slice | None = None,
@@ -204,7 +217,7 @@ class Core(MLEResults):
             solution or self._solution,
             self._benchmarks,
             information_set,
-            mse,
+            self.default_mse if mse is None else mse,
             periods or self._periods,
             bootstrap,
         )
@@ -220,12 +233,19 @@ class Core(MLEResults):
         totals = [total for benchmark in self._benchmarks for total in benchmark.totals]
         return mark(fit) + " " + mark(totals) * bool(totals)
 
+    def _with_default_mse(self, mse: str) -> Self:
+        if mse == self.default_mse:
+            return self
+        other = copy.copy(self)
+        other._solution = self._solution.with_default_mse(mse)
+        return other
+
     def _with_benchmarks(self, benchmarks: tuple[Benchmark, ...], quiet: bool = False) -> Self:
         other = copy.copy(self)
         other._benchmarks, other._noted = benchmarks, list(self._noted)
         other._benchmark_findings = []
         if benchmarks:
             with findings.collecting(quiet) as found:
-                cells = other._cells("smoothed", "second_order")
+                cells = other._cells("smoothed", None)
             other._benchmark_findings = found + benchmark_review.review(cells, benchmarks)
         return other

@@ -49,7 +49,7 @@ class Diagnosing(Core):
             Under a family, breaks the ties in the residuals of discrete estimates.
         """
         solution = self._solution.of_slot()
-        cells = solution.cells("smoothed", "second_order", self._periods)
+        cells = solution.cells("smoothed", None, self._periods)
         return residual_tests.diagnose(
             solution, cells, cv_threshold, outlier_threshold, lags, rng, by, neighbours
         )

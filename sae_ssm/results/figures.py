@@ -14,6 +14,7 @@ from sae_ssm import findings, refusals
 from sae_ssm.aggregation import across, combine, windows
 from sae_ssm.benchmarking import adjusting, published
 from sae_ssm.benchmarking.benchmark import Benchmark
+from sae_ssm.choices import SUMMABLE
 from sae_ssm.data.specification import ESTIMATE
 from sae_ssm.engines.prediction import INFORMATION_SETS, Subset
 from sae_ssm.exceptions import SpecificationError, check_choice, check_count
@@ -30,7 +31,7 @@ class Figures(Core):
     def estimates(
         self,
         information_set: str = "smoothed",
-        mse: str = "second_order",
+        mse: str | None = None,
         alpha: float = 0.05,
         *,
         replicates: int = 200,
@@ -44,9 +45,10 @@ class Figures(Core):
         ----------
         information_set : {"smoothed", "filtered"}
             Use all the data, or for each period only the data up to it, as the papers do.
-        mse : {"second_order", "naive", "bootstrap"}
-            Allow for estimating the parameters by a Taylor expansion; treat them as known; or
-            simulate from the fit and refit.
+        mse : {"second_order", "averaged", "naive", "bootstrap"}, optional
+            Allow for estimating the parameters by a Taylor expansion, or by averaging over their
+            posterior; treat them as known; or simulate from the fit and refit. By default it is
+            `default_mse`.
         alpha : float
             The intervals have the level 1 - alpha.
         replicates, rng, n_jobs, progress
@@ -118,9 +120,7 @@ class Figures(Core):
         return panel.layout.named(pd.concat(tables, names=["component"]).drop(columns="cv"))
 
     @noting
-    def seasonally_adjusted(
-        self, *, mse: str = "second_order", alpha: float = 0.05
-    ) -> pd.DataFrame:
+    def seasonally_adjusted(self, *, mse: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
         """The smoothed estimates with their seasonal components taken out on the model's scale.
 
         A season that comes in through a covariate or an offset stays. `aggregate` and `change` take
@@ -142,7 +142,7 @@ class Figures(Core):
         mean: bool = False,
         seasonally_adjusted: bool = False,
         information_set: str = "smoothed",
-        mse: str = "second_order",
+        mse: str | None = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
         """Weighted sums of the estimates over areas, with their errors.
@@ -178,7 +178,7 @@ class Figures(Core):
         weights: Any = None,
         mean: bool = False,
         seasonally_adjusted: bool = False,
-        mse: str = "second_order",
+        mse: str | None = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
         """How far each area moved over `lag` periods, from the smoothed estimates.
@@ -197,7 +197,7 @@ class Figures(Core):
         if by is not None or weights is not None or mean:
             return combine.change_of_sums(cells, by, weights, mean, lag, alpha)
         solution = self._solution.without_season if seasonally_adjusted else self._solution
-        return combine.change(cells, solution.change_variance(lag, mse), lag, alpha)
+        return combine.change(cells, *solution.changes(lag, mse), lag, alpha)
 
     @noting
     def averages(
@@ -207,7 +207,7 @@ class Figures(Core):
         by: Any = None,
         weights: Any = None,
         mean: bool = False,
-        mse: str = "second_order",
+        mse: str | None = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
         """Each area's mean over every run of `span` periods, from the smoothed estimates.
@@ -285,7 +285,7 @@ class Figures(Core):
         lag: int = 0,
         seasonally_adjusted: bool = False,
         information_set: str = "smoothed",
-        mse: str = "second_order",
+        mse: str | None = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
         """Sums or differences of the series of a model with ``series=``, with their errors.
@@ -317,9 +317,10 @@ class Figures(Core):
         cells = self._summable(seasonally_adjusted, information_set, mse)
         return across.combination(cells, contrast, by, weights, mean, lag, alpha)
 
-    def _summable(self, seasonally_adjusted: bool, information_set: str, mse: str) -> Cells:
+    def _summable(self, seasonally_adjusted: bool, information_set: str, mse: str | None) -> Cells:
+        mse = self.default_mse if mse is None else mse
         refusals.check(mse, "sums")
-        check_choice("mse", mse, ("second_order", "naive"))
+        check_choice("mse", mse, SUMMABLE)
         if not seasonally_adjusted:
             return self._cells(information_set, mse)
         check_choice(
@@ -356,7 +357,7 @@ class Figures(Core):
         mean: bool = False,
         totals_variance: Any = None,
         information_set: str = "smoothed",
-        mse: str = "second_order",
+        mse: str | None = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
         """A table of the estimates, adjusted so that their weighted sums equal published figures.
@@ -387,6 +388,7 @@ class Figures(Core):
             ``estimate, mse, se, cv, lower, upper, unbenchmarked, adjustment`` by (area, time).
         """
         cells = self._summable(False, information_set, mse)
+        mse = mse or self.default_mse
         new = Benchmark.of(cells, totals, weights, method, by, mean, totals_variance, mse)
         if not self._benchmarks or information_set == "predicted":
             return adjusting.table(adjusting.benchmarked(cells, [new], strict=True), alpha)
@@ -406,7 +408,7 @@ class Figures(Core):
         mean: bool = False,
         totals_variance: Any = None,
         information_set: str = "smoothed",
-        mse: str = "second_order",
+        mse: str | None = None,
         alpha: float = 0.05,
     ) -> Self:
         """These results, with every figure adjusted to published totals.
@@ -420,7 +422,7 @@ class Figures(Core):
         totals, weights, method, by, mean, totals_variance
             As in `benchmark`. A total for a later period serves a forecast of it; a forecast with
             no total keeps the adjustment of the period before.
-        mse : {"second_order", "naive"}
+        mse : {"second_order", "averaged", "naive"}, optional
             The MSEs by which ``method="mse"`` shares out a discrepancy.
         information_set, alpha
             These belong to each table, and must be left as they are.
@@ -436,7 +438,7 @@ class Figures(Core):
                 "Benchmarked results give any level and information set. Pass alpha= and "
                 "information_set= to each table, as in benchmarked(...).estimates(alpha=0.1)."
             )
-        cells = self._solution.cells("smoothed", "naive", slice(None))
+        cells, mse = self._solution.cells("smoothed", "naive", slice(None)), mse or self.default_mse
         with findings.collecting() as found:
             new = Benchmark.of(cells, totals, weights, method, by, mean, totals_variance, mse)
         if new.periods(cells.panel).max() < 0:

@@ -38,7 +38,9 @@ class Predicting(Core):
         panel = panel_ahead(self._solution.panel, steps, exog, coef, offset, fill)
         for finding in event_findings.of_forecast(self._solution):
             record(finding)
-        return self._origin._solution_on(panel, self._solution.carried_fit(same_estimates=True))
+        return self._origin._solution_on(
+            panel, self._solution.carried_fit(same_points=True, same_events=True)
+        )
 
     @noting
     def get_prediction(
@@ -53,7 +55,7 @@ class Predicting(Core):
         coef: Any = None,
         offset: Any = None,
         fill: str | None = None,
-        mse: str = "second_order",
+        mse: str | None = None,
         **bootstrap: Any,
     ) -> PredictionResults:
         """Predictions of the true values, in and beyond the sample.
@@ -98,7 +100,7 @@ class Predicting(Core):
                 if dynamic is True
                 else self._solution.panel.layout.position(dynamic, "dynamic")
             )
-            refusals.check(mse, "dynamic prediction")
+            refusals.check(mse or self.default_mse, "dynamic prediction")
             solution = solution.before(cut)
         elif first >= periods:
             information_set = "smoothed"  # the same beyond the sample, and cheaper
@@ -106,7 +108,9 @@ class Predicting(Core):
         if dynamic is False or cut >= periods:
             cells = self._cells(information_set, mse, settings, solution, window)
         else:  # it uses no data of the last period, and so none of its totals
-            cells = published.cells(solution, (), information_set, mse, window, settings)
+            cells = published.cells(
+                solution, (), information_set, mse or self.default_mse, window, settings
+            )
         return PredictionResults(cells, self._noted)
 
     @noting
@@ -119,7 +123,7 @@ class Predicting(Core):
         coef: Any = None,
         offset: Any = None,
         fill: str | None = None,
-        mse: str = "second_order",
+        mse: str | None = None,
         **bootstrap: Any,
     ) -> PredictionResults:
         """Forecast the true values of every area.
@@ -219,7 +223,7 @@ class Predicting(Core):
         )
         if anchor == "end":
             cells = self._cells("smoothed", "naive", solution=solution, periods=slice(None))
-            values = cells.drawn(solution.draw_given_data(count, generator), generator)
+            values = cells.drawn(solution.draw_posterior(None, count, generator), generator)
         else:
             theta, y = solution.draw(count, generator)
             values = np.where(
@@ -236,10 +240,11 @@ class Predicting(Core):
         )
 
     @noting
-    def draws(self, count: int = 1000, *, rng: Seed = None) -> pd.DataFrame:
+    def draws(self, count: int = 1000, *, rng: Seed = None, mse: str | None = None) -> pd.DataFrame:
         """Draws of the true values given the data, for ranks and for chances of exceeding a level.
 
-        The cost is linear in the areas. The parameters are treated as known.
+        The cost is linear in the areas. Where `mse` or the model's default is "averaged", the
+        parameters are drawn too. Otherwise they are treated as known.
 
         Returns
         -------
@@ -256,7 +261,7 @@ class Predicting(Core):
         sizes = np.diff([*range(0, count, batch), count])
         values = np.concatenate(
             [
-                cells.drawn(solution.draw_given_data(n, generator), generator)[:, shown]
+                cells.drawn(solution.draw_posterior(mse, n, generator), generator)[:, shown]
                 for n in sizes
             ]
         )

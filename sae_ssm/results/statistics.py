@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import stats
 from statsmodels.tools import eval_measures
 
+from sae_ssm.choices import BAYES
 from sae_ssm.exceptions import UnsupportedError, check_choice
 from sae_ssm.linalg import Array
 from sae_ssm.results import inference
@@ -72,6 +73,8 @@ class Statistics(Core):
     @cached_property
     def _covariance(self) -> Array:
         fit = self._solution.fit
+        if fit.method == BAYES and fit.cov_type is None and fit.free.any():
+            return self._solution.posterior_covariance() * np.outer(fit.free, fit.free)
         if fit.cov_type == "none":
             return np.zeros((len(fit.params), len(fit.params)))
         if fit.cov_type is None or fit.carried is not None:
@@ -144,8 +147,16 @@ class Statistics(Core):
         """Two-sided Wald p-values. They are conservative for a variance, which has a boundary."""
         return self._named(2 * stats.norm.sf(self.zvalues.abs()))
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals for the parameters, cut to their valid range."""
+    def conf_int(self, alpha: float = 0.05, *, mse: str | None = None) -> pd.DataFrame:
+        """Intervals for the parameters.
+
+        Where `mse` or the model's default is "averaged", they are the equal-tailed ones of the
+        posterior, stretched to hold the estimate. Otherwise they are Wald's, cut to their range.
+        """
+        if self._solution.kind_of(mse) == "averaged" and critical_value(alpha):
+            low, high = self._solution.params_quantiles(np.array([alpha / 2, 1 - alpha / 2])).T
+            both = {0: self.params.clip(upper=low), 1: self.params.clip(lower=high)}
+            return pd.DataFrame(both).where(self._named(self._solution.fit.free) > 0)
         (lower, upper), margin = self.model._ranges()[1], critical_value(alpha) * self.bse
         ends = (self.params - margin).clip(lower=lower), (self.params + margin).clip(upper=upper)
         return pd.DataFrame(dict(enumerate(ends)))

@@ -145,6 +145,7 @@ class Updating(Core):
         """
         panel, fit = self._solution.panel, self._solution.fit
         name, subclass, arguments = self._origin._stored_as(fit.params)
+        fit = replace(fit, mse=self._solution.kind_of(None))
         model = saved.SavedModel(name, panel, fit, self._periods.start, subclass, arguments)
         model = replace(
             model, benchmarks=self._benchmarks, noted=self._noted, release=self._release

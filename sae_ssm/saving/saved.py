@@ -113,6 +113,7 @@ def write(
         settled.keys() & {"constants", "estimated_acf"}
         or spec.error_acf == ESTIMATE
         or "idle" in fit.retvals
+        or fit.mse == "averaged"
         or saved.benchmarks
     ):
         version = 3
@@ -139,6 +140,7 @@ def write(
         "history": fit.history
         and encode([*vars(fit.history.timeline).values(), [*map(list, fit.history.seeds)]]),
         "labels_checked": True,
+        **({"mse": fit.mse} if fit.mse == "averaged" else {}),
         **newer,
         **remarks,
         "benchmarks": [encode(vars(benchmark)) for benchmark in saved.benchmarks],
@@ -250,6 +252,7 @@ def _restore(record: dict[str, Any], scope: Mapping[str, Any], trusted: bool) ->
             selection,
             history=stored.history(decode(record.get("history")), panel),
             shortcuts=tuple(record.get("shortcuts") or ()),
+            mse=record.get("mse") or "second_order",
         ),
         record["first_period"],
         subclass,

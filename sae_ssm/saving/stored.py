@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_ssm.choices import ADJUSTED, METHODS
+from sae_ssm.choices import ADJUSTED, BAYES, METHODS
 from sae_ssm.components import Component
 from sae_ssm.data.panel import Panel
 from sae_ssm.engines.timeline import Timeline
@@ -64,7 +64,8 @@ FIELDS: dict[str, Check] = {
     "formula": _optional(lambda value: isinstance(value["text"], str)),
     "params": _list_of(_of(int, float)),
     "free": _list_of(_of(bool)),
-    "method": lambda value: value in (*METHODS, *ADJUSTED, "given"),
+    "method": lambda value: value in (*METHODS, *ADJUSTED, BAYES, "given"),
+    "mse": lambda value: value in (None, "averaged"),
     "retvals": _of(dict),
     "cov_type": _optional(_of(str)),
     "subclass": _optional(lambda value: len(value) == 2 and isinstance(value[0], str)),
@@ -83,6 +84,7 @@ _STORED_AS: dict[str, Check] = {
     "size_unit": lambda value: isinstance(value, int | float) and 0 < value < np.inf,
     "estimated_acf": _list_of(_of(float)),
     "breaks": _of(list),
+    "doubtful": _list_of(_of(str), _MOST_COMPONENTS),
     "series_terms": _is_terms,
     "constants": lambda value: isinstance(value, dict) and all(map(_of(float), value.values())),
 }

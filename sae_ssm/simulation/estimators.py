@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from sae_ssm import survey
-from sae_ssm.choices import METHODS
+from sae_ssm.choices import METHODS, SUMMABLE
 from sae_ssm.components import Constant
 from sae_ssm.components.sums import as_sum, resolve
 from sae_ssm.data.overlap import correlation_from_acf
@@ -38,6 +38,7 @@ from sae_ssm.families.transforms import Transform
 from sae_ssm.linalg import Array
 from sae_ssm.models.base import TimeSeriesEBLUP
 from sae_ssm.simulation.samples import Samples
+from sae_ssm.solving.averaging import mse_of_one
 from sae_ssm.survey.composites import blend, estimated_weight
 from sae_ssm.survey.source import Source
 from sae_ssm.tables import columns
@@ -121,7 +122,7 @@ class ModelBased(Estimator):
         Such as `sae_ssm.EBLUP2`. `sae_ssm.FayHerriot` sees the last period alone.
     method : {"moments", "reml", "ml"}, optional
         By default, the model's own.
-    mse : {"second_order", "naive"}
+    mse : {"second_order", "averaged", "naive"}
         The MSE whose intervals are judged.
     direct : DesignBased, optional
         The direct estimator, which must report a variance. By default the post-stratified one.
@@ -156,7 +157,7 @@ class ModelBased(Estimator):
             )
         check_choice("method", method, (None, *METHODS))
         self.method = method
-        check_choice("mse", mse, ("second_order", "naive"))
+        check_choice("mse", mse, SUMMABLE)
         self.cross_section, self.mse = model._cross_section, mse
         self.direct, self.effect_scale = direct, effect_scale
 
@@ -282,6 +283,8 @@ class ModelBased(Estimator):
         if self.mse == "second_order":
             error = EstimationError(engine, fitting.uncertainty_for_mse(engine, method, free))
             variance = np.maximum(naive + error.of(predictor)[..., -1], 0)
+        elif self.mse == "averaged":
+            variance = np.array([mse_of_one(engine, i)[:, -1] for i in range(len(system))])
         scale, units = Transform(self.spec.scale), self._units(samples)
         estimate, mse = scale.moments(centre, naive)[0], scale.moments(centre, variance)[1]
         return _paired(units * estimate, units**2 * mse)

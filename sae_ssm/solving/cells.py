@@ -19,6 +19,7 @@ from sae_ssm.exceptions import SpecificationError
 from sae_ssm.linalg import Array
 from sae_ssm.solving.adjustment import Adjustment, figures
 from sae_ssm.solving.error_covariance import ErrorCovariance
+from sae_ssm.solving.mixture import Mixture, Summed
 
 
 def critical_value(alpha: float) -> float:
@@ -32,12 +33,16 @@ def publishable(
     estimate: Array,
     mse: Array,
     alpha: float,
-    interval: tuple[Array, Array] | None = None,
+    interval: tuple[Array, Array] | Mixture | None = None,
     **lead: Array,
 ) -> pd.DataFrame:
-    """The columns that every table has, after any `lead`. The interval is normal unless given."""
+    """The columns that every table has, after any `lead`. The interval is normal unless it, or the
+    shape of the errors, is given."""
     se = np.sqrt(mse)
     margin = critical_value(alpha) * se
+    if isinstance(interval, Mixture):
+        low, high = interval.limits(alpha)
+        interval = estimate + low.clip(None, -1e-300) * se, estimate + high.clip(1e-300) * se
     lower, upper = interval or (estimate - margin, estimate + margin)
     table = {**lead, "estimate": estimate, "mse": mse, "se": se, "cv": relative(se, estimate)}
     table |= {"lower": lower, "upper": upper}
@@ -67,14 +72,16 @@ class Cells:
     centre: Array  # the prediction on the model's scale
     spread: Array  # its standard error on the model's scale
     slope: Array  # the ratio of the two standard errors, which carries covariances across
-    #: Each cell's covariance with its sum, on the model's scale. The bootstrap has none.
-    covariances: Callable[[Totals], Array] | None
+    #: The errors of sums, on the model's scale. The bootstrap has none.
+    covariances: Callable[[Totals], Summed] | None
     residuals: Callable[[], Array]  # the fit's, standardised
     #: The covariance of all the errors on the model's scale, for figures that span a given lag.
     errors: Callable[[int], ErrorCovariance]
     among: Array | bool = True  # a further limit on the cells that are shown
     #: With benchmarks, only `estimate` and `mse` are adjusted, and this has the rest.
     adjustment: Adjustment | None = None
+    #: Under an averaged MSE, the shape of the errors on the model's scale.
+    mixture: Mixture | None = None
 
     @classmethod
     def of(
@@ -85,7 +92,7 @@ class Cells:
         naive: Array,
         variance: Array,
         exact: Array,
-        covariances: Callable[[Totals], Array] | None,
+        covariances: Callable[[Totals], Summed] | None,
         residuals: Callable[[], Array],
         errors: Callable[[int], ErrorCovariance],
     ) -> Cells:
@@ -119,20 +126,28 @@ class Cells:
         in_range[self.periods] = True
         return self.panel.has_covariates & in_range & self.among
 
-    def with_total(self, group: Array, weight: Array) -> Array:
-        """Each cell's error covariance with the weighted sum of its group, on the user's scale."""
-        return self.slope * self.covariances_with(Totals(group, weight * self.slope))
+    def with_total(self, group: Array, weight: Array) -> Summed:
+        """For the weighted sum of each group, on the user's scale."""
+        covariance, mixture = self.covariances_with(Totals(group, weight * self.slope))
+        return Summed(self.slope * covariance, mixture)
 
-    def covariances_with(self, totals: Totals) -> Array:
+    def covariances_with(self, totals: Totals) -> Summed:
         if self.covariances is None:
             raise refusals.refusal("bootstrap", "sums")
         return self.covariances(totals)
 
     def interval(self, alpha: float) -> tuple[Array, Array]:
-        margin, inverse = critical_value(alpha) * self.spread, self.panel.obs.transform.inverse
-        exact = self.spread == 0
+        normal, inverse = critical_value(alpha), self.panel.obs.transform.inverse
+        exact, limits = (
+            self.spread == 0,
+            np.array([-normal, normal])[:, None, None] + 0 * self.spread,
+        )
+        if self.mixture is not None:
+            limits[:, self.shown] = self.mixture[self.shown].limits(alpha)
         model = self.adjustment or self
-        ends = [np.where(exact, model.estimate, inverse(self.centre + s * margin)) for s in (-1, 1)]
+        ends = [
+            np.where(exact, model.estimate, inverse(self.centre + z * self.spread)) for z in limits
+        ]
         if self.adjustment is not None:  # it moves with its estimate, and stretches to its error
             finite = (model.mse > 0) & (model.mse < np.inf)
             stretch = np.sqrt(np.divide(self.mse, model.mse, np.ones(finite.shape), where=finite))

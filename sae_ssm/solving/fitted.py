@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from sae_ssm.choices import BAYES
 from sae_ssm.data.panel import Panel
 from sae_ssm.engines.system import System
 from sae_ssm.estimation import fitting, likelihood
 from sae_ssm.estimation.mse import Uncertainty
 from sae_ssm.estimation.newton import Peak
+from sae_ssm.estimation.points import Points
 from sae_ssm.estimation.robust import History
 from sae_ssm.linalg import Array
 
@@ -20,7 +22,7 @@ from sae_ssm.linalg import Array
 @dataclass(frozen=True)
 class Fit:
     params: Array  # (n,)
-    method: str  # one of METHODS or ADJUSTED, or "given"
+    method: str  # one of METHODS or ADJUSTED, BAYES or "given"
     free: Array  # (n,) False where a value was fixed or given
     retvals: dict[str, Any] = field(default_factory=dict)
     #: For parameters fitted to other data: their covariance, and the uncertainty for the MSE.
@@ -32,6 +34,10 @@ class Fit:
     shortcuts: tuple[str, ...] = ()  # those of the search, in words
     #: How a subclass that changes the likelihood or the parameters is fitted to other estimates.
     own_search: Callable[[Fit, Panel, System], Peak] | None = None
+    #: Gives the points of the parameters' posterior, if they are those of another solution.
+    points: Callable[[], Points] | None = None
+    #: The default kind of MSE, if not the model's: a file keeps the one that it was saved with.
+    mse: str | None = None
 
     @property
     def restricted(self) -> bool:
@@ -46,4 +52,4 @@ class Fit:
         """This fit's method on other estimates of the panel's cells, one replicate or many."""
         if self.own_search is not None:
             return self.own_search(self, panel, system)
-        return fitting.estimate(system, self.method, self.fixed)
+        return fitting.estimate(system, "reml" if self.method == BAYES else self.method, self.fixed)

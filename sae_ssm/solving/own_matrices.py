@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -16,9 +17,11 @@ from sae_ssm.engines.prediction import Prediction, Subset
 from sae_ssm.engines.sampling import SamplingErrors
 from sae_ssm.engines.system import System
 from sae_ssm.estimation.mse import Uncertainty
+from sae_ssm.estimation.points import Points
 from sae_ssm.estimation.totals import Totals
 from sae_ssm.exceptions import NumericalError
 from sae_ssm.linalg import Array, apply, inverse_root, transpose
+from sae_ssm.solving.averaging import own_points
 from sae_ssm.solving.error_covariance import ErrorCovariance, scattered
 from sae_ssm.solving.fitted import Fit
 from sae_ssm.solving.solution import LOST_DIGITS, Solution
@@ -44,7 +47,7 @@ class MatrixSolution(Solution):
         return type(self), (self.panel, self.system, self.fit, self._model, self._hidden)
 
     def before(self, period: int) -> Solution:
-        system, fit = self.system.before(period), self.carried_fit()
+        system, fit = self.system.before(period), self.carried_fit(same_points=True)
         return MatrixSolution(self.panel, system, fit, self._model, period)
 
     def _filter_at(self, params: Array) -> KalmanEngine:
@@ -57,7 +60,37 @@ class MatrixSolution(Solution):
         return engine if self.target is None else engine.of_part(self.target, params)
 
     def _apart(self, names: tuple[str, ...]) -> Solution:
-        return MatrixSolution(self.panel, self.system, self.fit, self._model, self._hidden)
+        fit = replace(self.fit, points=partial(getattr, self, "points"))
+        return MatrixSolution(self.panel, self.system, fit, self._model, self._hidden)
+
+    def at(self, params: Array) -> Solution:
+        fit = Fit(params, "given", 0 * self.fit.free > 0)
+        other = MatrixSolution(self.panel, self.system, fit, self._model, self._hidden)
+        other.target = self.target
+        return other
+
+    def _find_points(self) -> Points:
+        return own_points(self._model, self.system, self.fit, self.information())
+
+    def _at_points(self, take: Callable[[Solution], Array]) -> Array:
+        return np.array([take(self.at(params)) for params in self.points.params])
+
+    def cells_at_points(self, information_set: str) -> tuple[Array, Array]:
+        def take(solution: Solution) -> Array:
+            theta = solution.theta(information_set)
+            return np.array([theta.mean[0], theta.variance[0]])
+
+        found = self.remember("at points", information_set, partial(self._at_points, take))
+        return found[:, 0] - self.theta(information_set).mean, found[:, 1]
+
+    def changes_at_points(self, lag: int) -> tuple[Array, Array]:
+        shift = self.cells_at_points("smoothed")[0]
+        variance = self._at_points(lambda solution: solution.change_variance(lag, "naive"))
+        return shift - np.roll(shift, lag, axis=2), variance
+
+    def totals_at_points(self, information_set: str, totals: Totals) -> tuple[Array, Array]:
+        covariance = self._at_points(lambda s: s.with_total(information_set, "naive", totals))
+        return totals.brought(self.cells_at_points(information_set)[0]), covariance
 
     def part(self, part: Subset) -> Prediction:
         return self.filter.of_part(part, self.fit.params).theta("smoothed")
@@ -182,6 +215,8 @@ class MatrixSolution(Solution):
         return apply((covariance + moves @ transpose(moves)) * together, totals.weight.T).T
 
     def errors(self, information_set: str, mse: str, lag: int) -> ErrorCovariance:
+        if mse == "averaged":
+            return self._averaged_errors(information_set, lag)
         engine, moves = copy.copy(self.filter), self._moves(information_set, mse)
         if self.target is not None:
             whole = KalmanEngine(self.system, engine.ssm).to_theta

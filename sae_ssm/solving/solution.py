@@ -11,8 +11,8 @@ from typing import Any, cast
 import numpy as np
 
 from sae_ssm import differences, refusals
-from sae_ssm.choices import MSE_METHODS
-from sae_ssm.components import Seasonal
+from sae_ssm.choices import BAYES, MSE_METHODS
+from sae_ssm.components import Seasonal, Trend
 from sae_ssm.data.panel import Panel
 from sae_ssm.engines import kalman, statespace
 from sae_ssm.engines.blocks import EVERY, BlockEngine
@@ -27,23 +27,27 @@ from sae_ssm.engines.prediction import (
 from sae_ssm.engines.sampling import SamplingErrors
 from sae_ssm.engines.system import System
 from sae_ssm.estimation import adjusted_likelihood, fitting, scores
-from sae_ssm.estimation.mse import EstimationError, Uncertainty, replaced
+from sae_ssm.estimation.mse import EstimationError, Uncertainty
+from sae_ssm.estimation.points import Points
 from sae_ssm.estimation.robust import Account
-from sae_ssm.estimation.totals import Totals, covariance_with_total
+from sae_ssm.estimation.totals import Totals, covariances_with_total
 from sae_ssm.exceptions import (
     EstimationWarning,
     NumericalError,
     SpecificationError,
     check_choice,
     first_few,
+    tell,
     warn,
 )
 from sae_ssm.findings import NOTE
 from sae_ssm.linalg import Array, diagonal, transpose
+from sae_ssm.solving.averaging import Averager, poor_weights
 from sae_ssm.solving.bootstrap import Bootstrap
 from sae_ssm.solving.cells import Cells
 from sae_ssm.solving.error_covariance import ErrorCovariance, of_blocks
 from sae_ssm.solving.fitted import Fit
+from sae_ssm.solving.mixture import Mixture, Summed
 
 #: A word in the name of the step of `select` that tries each option.
 _STEPS = {
@@ -81,6 +85,8 @@ class Solution:
     has_blocks = True
     #: If set, the predictions are of this part of theta alone.
     target: Subset | None = None
+    #: The components that its system holds apart from the others.
+    apart: tuple[str, ...] = ()
     #: For a model that watches for events.
     account: Account | None = None
 
@@ -143,12 +149,13 @@ class Solution:
         if self.system.measurement is None:
             return self
         slot = self.panel.main_slot if slot is None else slot
-        self.predictor("smoothed")
+        self.predictor("smoothed"), self.averager  # noqa: B018 - the views share these
 
         def make() -> Solution:
             other = copy.copy(self)
             other.panel, other.system = self.panel.of_slot(slot), replace(self.system, slot=slot)
-            shared = ("predictor", "error", "extra")
+            shared = ("predictor", "error", "extra", "at points")
+            other.fit = replace(self.fit, points=partial(getattr, self, "points"))
             other._memo = {key: value for key, value in self._memo.items() if key[0] in shared}
             return other
 
@@ -158,7 +165,9 @@ class Solution:
 
     def before(self, period: int) -> Solution:
         """This fit with no direct estimate from `period` on."""
-        return type(self)(self.panel, self.unsettled.before(period), self.carried_fit())
+        return type(self)(
+            self.panel, self.unsettled.before(period), self.carried_fit(same_points=True)
+        )
 
     @cached_property
     def blocks(self) -> BlockEngine:
@@ -239,11 +248,129 @@ class Solution:
         sizes = np.where(system.structure.is_variance, params + system.param_scale[0] / 100, 1)
         return -differences.hessian_from(score, params, 1e-6 * sizes, points=2)
 
-    def carried_fit(self, same_estimates: bool = False) -> Fit:
-        """The fit with its uncertainty, ready for other data, whose events are found afresh."""
-        history = self.account.history if same_estimates and self.account else None
+    def carried_fit(self, same_points: bool = False, same_events: bool = False) -> Fit:
+        """The fit with its uncertainty, ready for other data.
+
+        Unless they are the same, its events and its parameters' posterior are found afresh there.
+        """
+        history = self.account.history if same_events and self.account else None
+        points = partial(getattr, self, "points") if same_points else None
         carried = self.params_covariance, self.uncertainty
-        return replace(self.fit, carried=carried, point=None, history=history)
+        return replace(self.fit, carried=carried, point=None, history=history, points=points)
+
+    @property
+    def default_mse(self) -> str:
+        """The textbook formula serves the papers' models. It fails where a variance rests on few
+        regions or periods, or the model was chosen."""
+        panel, fit, spec = self.panel, self.fit, self.panel.spec
+        further = any(c.sharing or isinstance(c, Trend | Seasonal) for c in panel.components)
+        further = further or spec.watches or spec.measures or panel.layout.n_series > 1
+        further = further or spec.doubtful or fit.selection is not None or fit.method == BAYES
+        return fit.mse or ("averaged" if further else "second_order")
+
+    def with_default_mse(self, mse: str) -> Solution:
+        other = copy.copy(self)
+        other.fit, other._memo = replace(self.fit, mse=mse), {}
+        return other
+
+    def kind_of(self, mse: str | None) -> str:
+        """With nothing estimated, there is nothing to average over."""
+        mse = self.default_mse if mse is None else mse
+        check_choice("mse", mse, MSE_METHODS)
+        return "naive" if mse == "averaged" and not self.fit.free.any() else mse
+
+    @cached_property
+    def averager(self) -> Averager:
+        fitted, found = (partial(getattr, self, name) for name in ("blocks", "points"))
+        return Averager(self.panel, self.fit, fitted, found, self.apart)
+
+    @cached_property
+    def points(self) -> Points:
+        return self._find_points() if self.fit.points is None else self.fit.points()
+
+    def _find_points(self) -> Points:
+        return self.averager.find_points()
+
+    def params_quantiles(self, levels: Array) -> Array:
+        """Those of the parameters' posterior, (n, levels)."""
+        return np.asarray(self.points.quantiles(levels)[self._among_points])
+
+    def posterior_covariance(self) -> Array:
+        points = self.points
+        cloud = points.cloud[:, self._among_points]
+        return np.atleast_2d(np.cov(cloud.T, aweights=points.cloud_weights, ddof=0))
+
+    @property
+    def _among_points(self) -> Array:
+        """Where the fit's parameters are among those of the points."""
+        return self.averager.own if self.has_blocks else np.arange(len(self.fit.params))
+
+    def at(self, params: Array) -> Solution:
+        """The model that is averaged over, at one of its points or between them."""
+        other = Solution(self.panel, self.averager.system, Fit(params, "given", params < -np.inf))
+        other.target = self.averager.whole(self.target)
+        return other
+
+    def _in_blocks(self, information_set: str, lag: int = 0) -> tuple[Array, Array]:
+        """At each point, the prediction less the fit's and its variance; or those of a change."""
+
+        def make() -> tuple[Array, Array]:
+            size, own = len(self.system.steps), self.predictor(information_set).mean
+            targets = np.eye(size) - np.eye(size, k=-lag) if lag else None
+            mean, variance = self.averager.theta(information_set, targets, self.target)
+            return mean - (own if targets is None else own @ targets.T), variance
+
+        return cast(tuple[Array, Array], self.remember("at points", (information_set, lag), make))
+
+    def cells_at_points(self, information_set: str) -> tuple[Array, Array]:
+        """At each point, each cell's prediction less the fit's, and its variance: (J, K, T)."""
+        shift, variance = map(self.system.by_series, self._in_blocks(information_set))
+        return shift, variance
+
+    def changes_at_points(self, lag: int) -> tuple[Array, Array]:
+        shift, variance = map(self.system.by_series, self._in_blocks("smoothed", lag))
+        return shift, variance
+
+    def totals_at_points(self, information_set: str, totals: Totals) -> tuple[Array, Array]:
+        """The same for what each cell brings to its sum, and for its covariance with that sum."""
+        system, shift = self.system, self._in_blocks(information_set)[0]
+        some = totals.by_area(system)
+        covariance = self.averager.with_total(information_set, some, self.target)
+        return system.by_series(some.brought(shift)), system.by_series(covariance)
+
+    def _mixture(self, shift: Array, variance: Array) -> Mixture:
+        """A Bayes fit publishes the points' mean, and any other its own prediction."""
+        weights = self.points.weights
+        centre = np.tensordot(weights, shift, 1) if self.fit.method == BAYES else 0
+        return Mixture(weights, shift - centre, variance)
+
+    def mixture(self, information_set: str) -> Mixture:
+        make = partial(self.cells_at_points, information_set)
+        return self._mixture(*self.remember("cells at points", information_set, make))
+
+    def summed(self, information_set: str, mse: str | None, totals: Totals) -> Summed:
+        """The errors of some sums."""
+        if (mse := self.kind_of(mse)) != "averaged":
+            return Summed(self.with_total(information_set, mse, totals), None)
+        parts, periods = (
+            self._mixture(*self.totals_at_points(information_set, totals)),
+            len(totals.group.T),
+        )
+        shift, variance = (
+            np.stack([totals.add(x[..., t], t) for t in range(periods)], axis=2)
+            for x in (parts.shift, parts.variance)
+        )
+        together = parts.variance + parts.shift * shift[:, totals.group, np.arange(periods)]
+        return Summed(
+            np.tensordot(parts.weights, together, 1), Mixture(parts.weights, shift, variance)
+        )
+
+    def variance(self, information_set: str, mse: str | None = None) -> Array:
+        """Each cell's MSE, by any kind but the bootstrap."""
+        if (mse := self.kind_of(mse)) == "averaged":
+            return self.mixture(information_set).mse
+        naive = self.theta(information_set).variance[0]
+        return naive if mse == "naive" else np.maximum(naive + self.extra(information_set), 0)
 
     def _estimation_error(self, mse: str, of_difference: bool = False) -> EstimationError | None:
         """The error of a change, a difference or a forecast total rests on small variances alone,
@@ -255,11 +382,7 @@ class Solution:
     def _new_error(self, of_difference: bool) -> EstimationError:
         uncertainty = self.uncertainty
         if of_difference:
-            structure = self.system.structure
-            params, which = self.fit.params, structure.is_variance
-            if structure.effects.spaces:
-                which = which & ~replaced(self.params_covariance, params * which)
-            uncertainty = uncertainty.averaged(structure, params, which)
+            uncertainty = uncertainty.lifted(self.fit.params, self.system.structure.is_variance)
         # Where REML gives 0, the bias of a strong adjustment is the whole variance, and taking it
         # off would make an area with no sample the most precise of all.
         corrected = np.asarray(
@@ -326,7 +449,7 @@ class Solution:
         result = np.zeros(lifted.shape)
         for kind in np.unique(lifted[totals.weight != 0]).tolist():
             some = replace(totals, weight=totals.weight * (lifted == kind)).by_area(system)
-            found = covariance_with_total(predictor, self._estimation_error(mse, kind), some)
+            found = covariances_with_total(predictor, self._estimation_error(mse, kind), some)[0]
             np.copyto(result, system.by_series(found), where=lifted == kind)
         return result
 
@@ -334,11 +457,25 @@ class Solution:
         key = information_set, mse, 0 if self.has_blocks else lag
         return self.remember("errors", key, partial(self.errors, *key))
 
+    def _averaged_errors(self, information_set: str, lag: int) -> ErrorCovariance:
+        """The naive one at the points' mean, with how their predictions differ. What that misses of
+        a figure's own MSE is allowed for in benchmarking."""
+        points = self.points
+        local, loadings = self.at(points.weights @ points.params).errors(
+            information_set, "naive", lag
+        )
+        if self.target is not None:
+            return ErrorCovariance(local, loadings)
+        shift = self.mixture(information_set).shift.reshape(len(points.weights), -1)
+        return ErrorCovariance(local, np.hstack([loadings, shift.T * np.sqrt(points.weights)]))
+
     def errors(self, information_set: str, mse: str, lag: int) -> ErrorCovariance:
         """That of all the cells, within a period and `lag` periods apart at least.
 
         With a `target` it is naive, and of that part and then of the whole theta.
         """
+        if mse == "averaged":
+            return self._averaged_errors(information_set, lag)
         if self.target is not None:
             found = of_blocks([self.predictor("smoothed"), Predictor(self.blocks)], None)
         else:
@@ -348,8 +485,14 @@ class Solution:
         cells = np.arange(len(found.loadings)).reshape(-1, *self.system.response.shape[1:])
         return found.of_cells(self.system.by_series(cells).ravel())
 
+    def changes(self, lag: int, mse: str | None) -> tuple[Array, Mixture | None]:
+        """The MSE of each smoothed theta less that `lag` periods before, and its errors' law."""
+        if (mse := self.kind_of(mse)) != "averaged":
+            return self.change_variance(lag, mse), None
+        mixture = self._mixture(*self.changes_at_points(lag))
+        return mixture.mse, mixture
+
     def change_variance(self, lag: int, mse: str) -> Array:
-        """The MSE of each smoothed theta less that `lag` periods before."""
         periods, error = len(self.system.steps), self._estimation_error(mse, True)
         changes = Predictor(
             self.blocks, "smoothed", np.eye(periods) - np.eye(periods, k=-lag), self.target
@@ -383,7 +526,9 @@ class Solution:
     def _apart(self, names: tuple[str, ...]) -> Solution:
         """This solution anew, able to tell the named components from the rest."""
         system = self.system.gaussian.with_effects(self.system.structure.effects, names)
-        return Solution(self.panel, system, self.carried_fit())
+        other = Solution(self.panel, system, self.carried_fit(same_points=True))
+        other.apart = names
+        return other
 
     def state_covariance(self, information_set: str) -> Array:
         """The naive covariance of beta and each area's whole effect, (T, p + K, p + K)."""
@@ -435,6 +580,16 @@ class Solution:
         theta, y = self.system.draw(self.blocks.params, self.blocks.posterior.mean, count, rng)
         return self.system.by_series(theta), self.system.leading(y)
 
+    def draw_posterior(self, mse: str | None, count: int, rng: np.random.Generator) -> Array:
+        """Draws of theta. Under an averaged MSE, each is at a point that is drawn first."""
+        if self.kind_of(mse) != "averaged":
+            return self.draw_given_data(count, rng)
+        points, theta = self.points, np.zeros((count, *self.panel.layout.shape))
+        which = rng.choice(len(points.weights), count, p=points.weights)
+        for j, times in zip(*np.unique(which, return_counts=True), strict=True):
+            theta[which == j] = self.at(points.params[j]).draw_given_data(int(times), rng)
+        return theta
+
     def draw_given_data(self, count: int, rng: np.random.Generator) -> Array:
         """Draws of theta. A simulated panel's prediction error has the law of the real one."""
         engine, system = self.blocks, self.system.gaussian
@@ -465,20 +620,28 @@ class Solution:
     def cells(
         self,
         information_set: str,
-        mse: str,
+        mse: str | None,
         periods: slice,
         bootstrap: Bootstrap | None = None,
         quiet: bool = False,
     ) -> Cells:
         """Predict theta, and bring it back to the user's scale."""
         check_choice("information_set", information_set, INFORMATION_SETS)
-        check_choice("mse", mse, MSE_METHODS)
-        panel, predicted = self.panel, self.theta(information_set)
-        variance = naive = predicted.variance[0]
-        if mse == "second_order":
-            variance = np.maximum(naive + self.extra(information_set), 0)
-        elif mse == "bootstrap":
+        panel, predicted, mse = self.panel, self.theta(information_set), self.kind_of(mse)
+        naive, mixture = predicted.variance[0], None
+        if self.fit.method == BAYES and self.fit.free.any():
+            make = partial(self.cells_at_points, information_set)
+            shift = self.remember("cells at points", information_set, make)[0]
+            mean = predicted.mean + np.tensordot(self.points.weights, shift, 1)
+            predicted, naive = replace(predicted, mean=mean), self.mixture(information_set).mse
+        if mse == "bootstrap":
             variance = self.bootstrap(bootstrap or Bootstrap(), information_set)
+        else:
+            variance = self.variance(information_set, mse)
+        if mse == "averaged":
+            mixture = self.mixture(information_set)
+            for finding in () if quiet else poor_weights(self.points):
+                tell(finding, EstimationWarning)
         if panel.obs.transform.name == "arcsin" and panel.obs.sizes is not None:
             naive = self._variance_given_beta(information_set)  # as in emdi
         else:
@@ -486,21 +649,14 @@ class Solution:
         exact = self.system.by_series(self.system.observed[0]) & (panel.obs.variance == 0)
         exact &= information_set != "predicted"
         exact &= self.target is None
-        with_total = None if mse == "bootstrap" else partial(self.with_total, information_set, mse)
+        summed = None if mse == "bootstrap" else partial(self.summed, information_set, mse)
         errors = partial(
-            self._kept_errors, information_set, "naive" if mse == "naive" else "second_order"
+            self._kept_errors, information_set, "second_order" if summed is None else mse
         )
         cells = Cells.of(
-            panel,
-            periods,
-            predicted,
-            naive,
-            variance,
-            exact,
-            with_total,
-            self.plain_residuals,
-            errors,
+            panel, periods, predicted, naive, variance, exact, summed, self.plain_residuals, errors
         )
+        cells = replace(cells, mixture=mixture)
         if not quiet and (lost := cells.shown & np.isnan(cells.estimate)).any():
             warn(
                 f"The data up to {first_few(panel.times[lost.any(axis=0)])} do not determine the "

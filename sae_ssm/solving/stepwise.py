@@ -77,7 +77,7 @@ class StepwiseSolution(Solution):
         cuts = self.remember("cuts", information_set, partial(self._cuts, information_set))
         # With the later data hidden the two are the same, and the blocks smooth faster.
         by_blocks = self.engine is self.blocks or self.account or not self.system.is_in_order
-        same, fit = "smoothed" if by_blocks else information_set, self.carried_fit()
+        same, fit = "smoothed" if by_blocks else information_set, self.carried_fit(same_points=True)
         return [take(Solution(self.panel, cut, fit), same, t) for t, cut in enumerate(cuts)]
 
     def theta(self, information_set: str = "smoothed") -> Prediction:
@@ -108,6 +108,24 @@ class StepwiseSolution(Solution):
             return solution.with_total(same, mse, now)[:, t]
 
         return np.transpose(self._each_period(information_set, take))
+
+    def cells_at_points(self, information_set: str) -> tuple[Array, Array]:
+        if information_set == "smoothed":
+            return super().cells_at_points(information_set)
+        found = self._each_period(
+            information_set, lambda s, i, t: np.array(s.cells_at_points(i))[..., t]
+        )
+        return tuple(np.stack(found, axis=-1))
+
+    def totals_at_points(self, information_set: str, totals: Totals) -> tuple[Array, Array]:
+        if information_set == "smoothed":
+            return super().totals_at_points(information_set, totals)
+
+        def take(solution: Solution, same: str, t: int) -> Array:
+            now = replace(totals, weight=totals.weight * (np.arange(len(self.panel.times)) == t))
+            return np.array(solution.totals_at_points(same, now))[..., t]
+
+        return tuple(np.stack(self._each_period(information_set, take), axis=-1))
 
     def errors(self, information_set: str, mse: str, lag: int) -> ErrorCovariance:
         if information_set == "smoothed":

@@ -1,0 +1,245 @@
+"""A model solved at each point of its parameters' posterior, for ``mse="averaged"``.
+
+A family's working data and the events stay as they are at the fit. The model that is averaged over
+also has the parts that are only ``doubtful=``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sae_ssm import plan
+from sae_ssm.components import Component, Constant, RandomWalk
+from sae_ssm.data.panel import Panel
+from sae_ssm.engines.blocks import BlockEngine
+from sae_ssm.engines.prediction import Predictor, Subset
+from sae_ssm.engines.system import System
+from sae_ssm.estimation import likelihood, points, scores
+from sae_ssm.estimation.points import Points, Prior
+from sae_ssm.estimation.totals import Totals, covariances_with_total
+from sae_ssm.exceptions import NumericalError, SpecificationError, first_few
+from sae_ssm.findings import CAUTION, Finding
+from sae_ssm.linalg import Array, inverse_root
+from sae_ssm.solving.fitted import Fit
+from sae_ssm.solving.mixture import Mixture
+
+#: A fit whose likelihood could rise by more is first taken to the peak.
+_FAR = 2.0
+
+
+def prior_variances(system: System) -> Array:
+    """For each series, the square of half the standard deviation of its direct estimates."""
+    y, seen = (system.y - system.offset)[0], system.observed[0]
+    own = (y[seen & (system.series == series)] for series in range(system.n_series))
+    return np.maximum([values.var() if len(values) else 0 for values in own], system.units[0]) / 4
+
+
+def widened(panel: Panel | None, system: System) -> System:
+    """With the doubtful parts. Its own parameters keep their names."""
+    if panel is None or not (names := panel.spec.doubtful):
+        return system
+    effects, parts, moving = system.structure.effects, list[Component](), set(system.path.moving)
+    for name in names:
+        kind, _, which = name.partition(".")
+        if name == "walk":
+            parts.append(RandomWalk(initial=False, name="doubtful.walk"))
+        elif kind == "region":
+            parts.append(Constant(by=which, name=f"doubtful.{which}"))
+            parts += [RandomWalk(by=which, initial=False, name=f"doubtful.walk.{which}")] * (
+                panel.spec.time is not None
+            )
+        elif kind == "coef" and which in panel.coef_names:
+            moving.add(panel.coef_names.index(which))
+        else:
+            raise SpecificationError(
+                f"doubtful= cannot take {name!r}. Give 'walk', 'region.' and a column, or 'coef.' "
+                f"and one of {first_few(panel.coef_names)}."
+            )
+    system = system.with_moving(np.array(sorted(moving), int))
+    return system.with_effects(replace(effects, components=[*effects.components, *parts]))
+
+
+def _keys(system: System) -> list[object]:
+    return [*system.structure.names, *system.path.moving.tolist()]
+
+
+class Averager:
+    """Its arrays are (points, K, cells), by block. `fitted` gives the fit's own engine, and
+    `found` its points."""
+
+    def __init__(
+        self,
+        panel: Panel | None,
+        fit: Fit,
+        fitted: Callable[[], BlockEngine],
+        found: Callable[[], Points],
+        apart: tuple[str, ...],
+    ) -> None:
+        self._panel, self._fit, self._fitted, self._apart = panel, fit, fitted, apart
+        self._points = found
+        self._kept: tuple[bytes, list[BlockEngine]] = b"", []
+
+    @cached_property
+    def system(self) -> System:
+        system = widened(self._panel, self._fitted().system.gaussian)
+        return system.with_effects(system.structure.effects, self._apart)
+
+    @cached_property
+    def own(self) -> Array:
+        """Where the fit's parameters are among those of the points."""
+        keys = _keys(self.system)
+        return np.array([keys.index(key) for key in _keys(self._fitted().system)], int)
+
+    @cached_property
+    def _calm(self) -> System:
+        """With the events' means, but not their doubt, which is taken at the fit alone."""
+        return replace(self.system, events=None)
+
+    def _engines(self, system: System, params: Array) -> Iterator[BlockEngine]:
+        """For runs of the points. Those of the last call are kept, if they are small."""
+        key, size = params.tobytes() * (system is self._calm), system.plan.points_at_once
+        if key and key == self._kept[0]:
+            yield from self._kept[1]
+            return
+        kept, keeps = [], key and system.plan.keeps_points(len(params))
+        for start in range(0, len(params), size):
+            yield (engine := BlockEngine(system, params[start : start + size]))
+            kept += [engine] * bool(keeps)
+        self._kept = (key, kept) if keeps else (b"", [])
+
+    def _loglike(self, params: Array) -> Array:
+        try:
+            engines = self._engines(self._calm.for_likelihood, params)
+            return np.concatenate([engine.loglike() for engine in engines])
+        except (NumericalError, np.linalg.LinAlgError):
+            if len(params) == 1:
+                return np.array([-np.inf])
+            return np.concatenate([self._loglike(half) for half in np.array_split(params, 2)])
+
+    def find_points(self) -> Points:
+        system, fitted = self._calm.for_likelihood, self._fitted()
+        structure, sizes = system.structure, system.plan
+        params, free = np.clip(0.0, *structure.bounds), np.ones(system.n_params, bool)
+        params[self.own], free[self.own] = self._fit.params, self._fit.free
+        same = system.n_params == len(self.own) and not system.has_noise
+        engine = fitted if same else BlockEngine(system, params[None])
+        slopes = scores.derivatives(engine, True, not sizes.hurries)
+        if _promise(slopes, params, free, structure.bounds) > _FAR:
+            fixed = np.where(free, np.nan, params)
+            params = likelihood.refine(system, "reml", fixed, params[None], 25, 0.1).params[0]
+            engine = BlockEngine(system, params[None])
+            slopes = scores.derivatives(engine, True, not sizes.hurries)
+        scale = replace(system, units=prior_variances(system)[None]).param_scale[0]
+        return points.find(
+            self._loglike,
+            float(engine.loglike()[0]),
+            Prior(params, free, structure.is_variance, structure.bounds, scale),
+            slopes.score[0],
+            slopes.expected[0],
+            structure.is_variance & (~structure.is_own | (sizes.areas < plan.MANY_AREAS)),
+            sizes.rounds_of_points,
+            sizes.has_costly_points,
+        )
+
+    def _each(self, take: Callable[[BlockEngine], tuple[Array, Array]]) -> tuple[Array, Array]:
+        """Some means and their variances, at every point."""
+        found = [take(engine) for engine in self._engines(self._calm, self._points().params)]
+        mean, variance = (np.concatenate(parts) for parts in zip(*found, strict=True))
+        fitted = self._fitted()
+        if fitted.system.events is not None:
+            variance += take(fitted)[1] - take(fitted.on(replace(fitted.system, events=None)))[1]
+        return mean, variance
+
+    def theta(
+        self, information_set: str, targets: Array | None, part: Subset | None
+    ) -> tuple[Array, Array]:
+        """Each point's predictions, and their variances."""
+
+        def take(engine: BlockEngine) -> tuple[Array, Array]:
+            theta = Predictor(engine, information_set, targets, self.whole(part)).theta
+            return theta.mean, theta.variance
+
+        return self._each(take)
+
+    def with_total(self, information_set: str, totals: Totals, part: Subset | None) -> Array:
+        """At each point, each cell's error covariance with its own sum."""
+
+        def take(engine: BlockEngine) -> tuple[Array, Array]:
+            predictor = Predictor(engine, information_set, part=self.whole(part))
+            return np.zeros(0), covariances_with_total(predictor, None, totals)
+
+        return self._each(take)[1]
+
+    def whole(self, part: Subset | None) -> Subset | None:
+        """A part that leaves out only seasons has the doubtful components too."""
+        names = (str(part.name) for part in self.system.structure.effects.components)
+        more = tuple(name for name in names if name.startswith("doubtful."))
+        return part and replace(part, names=part.names + more)
+
+
+def mse_of_one(engine: BlockEngine, replicate: int) -> Array:
+    """The averaged MSEs of one replicate of a study, (K, T)."""
+    params = engine.params[replicate]
+    own = BlockEngine(engine.system.take(np.array([replicate])), params[None])
+    fit = Fit(params, "reml", np.ones(len(params), bool))
+    averager = Averager(None, fit, lambda: own, lambda: found, ())
+    found = averager.find_points()
+    mean, variance = averager.theta("smoothed", None, None)
+    return Mixture(found.weights, mean - Predictor(own).mean, variance).mse
+
+
+def own_points(model: Any, system: System, fit: Fit, information: Array) -> Points:
+    """For a subclass's matrices or likelihood. A parameter of its own is a variance if its name
+    begins with sigma2. Any other has a wide prior, on what its transformation reaches."""
+    box, _, scale = model._ranges()
+    is_variance = (scale > 0) | np.char.startswith(model.param_names, "sigma2")
+    spread = prior_variances(system)[0]
+    sd = np.sqrt(np.sum(inverse_root(information * np.outer(fit.free, fit.free)) ** 2, axis=1))
+    wide = 10 * np.where(sd > 0, sd, 0.1 * np.abs(fit.params) + 1e-3)
+    scale = np.where(
+        scale > 0, scale * spread / system.unit[0], np.where(is_variance, spread, wide)
+    )
+
+    def one(values: Array) -> float:
+        with np.errstate(all="ignore"), suppress(NumericalError, np.linalg.LinAlgError):
+            if np.allclose(
+                model.transform_params(model.untransform_params(values)), values, atol=0
+            ):
+                return float(model._loglike_of_all(values))
+        return -np.inf
+
+    return points.find(
+        lambda params: np.array([*map(one, params)]),
+        float(model._loglike_of_all(fit.params)),
+        Prior(fit.params, fit.free, is_variance, box, scale),
+        np.zeros(len(scale)),
+        information,
+        is_variance,
+        [128, 128, 256],
+        False,
+    )
+
+
+def poor_weights(found: Points) -> list[Finding]:
+    if found.effective >= points.POOR:
+        return []
+    message = (
+        f"The errors are averaged over what amounts to only {found.effective:.0f} values of the "
+        "parameters, whose likelihood has an awkward shape. They are rough, and may be too small."
+    )
+    remedy = "Use a simpler model, or plan='exact' for more points. Compare mse='second_order'."
+    return [Finding(CAUTION, "weights", message, remedy)]
+
+
+def _promise(slopes: scores.Derivatives, params: Array, free: Array, bounds: Array) -> float:
+    """What a step of scoring would add to the likelihood."""
+    score = slopes.score[0]
+    moves = free & np.where(score > 0, params < bounds[1], params > bounds[0])
+    root = inverse_root(slopes.expected[0] * np.outer(moves, moves))
+    return float(np.sum((score @ root) ** 2) / 2)
