@@ -14,6 +14,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -215,12 +216,12 @@ def _bent(step: Array, reach: Array) -> tuple[Array, Array]:
 def _thinned(x: Array, weights: Array, variances: Array) -> Array:
     """Weights on a few of the points, with the same moments of x and of the variances."""
     law, size = _Proposal.of(x, weights), x.shape[1]
-    z = np.clip((x - law.mean) / np.sqrt(np.diag(law.covariance)), -4, 4)
-    rows, columns = np.triu_indices(size)
-    powers = [z**power / 2**power for power in range(3, max(4, 12 // size + 1))]
-    moments = np.column_stack(
-        [np.ones(len(x)), z, z[:, rows] * z[:, columns], *powers, variances / (weights @ variances)]
-    )
+    u = np.tanh((x - law.mean) / np.sqrt(np.diag(law.covariance)) / 3) * 3
+    degree = {1: 9, 2: 6, 3: 4, 4: 3}.get(size, 2)  # for about 30 points
+    terms = [t for d in range(degree + 1) for t in combinations_with_replacement(range(size), d)]
+    terms += [(i, i, i) for i in range(size) if degree == 2]
+    products = [u[:, term].prod(axis=1) / 1.5 ** len(term) for term in terms]
+    moments = np.column_stack([*products, variances / (weights @ variances)])
     if moments.shape[1] >= len(x):
         return weights
     # The likeliest points are preferred, since a remote one could rule some figure.
@@ -234,8 +235,7 @@ def _thinned(x: Array, weights: Array, variances: Array) -> Array:
 
 def _fewest(law: _Proposal) -> Array:
     """Equally weighted points with this mean and covariance, none of them far out on any axis."""
-    size = len(law.mean)
-    count = size + 1 + size % 2
+    size, count = len(law.mean), len(law.mean) + 1
     angles = 2 * np.pi * np.outer(np.arange(count), np.arange(size) // 2 + 1) / count
     waves = np.sqrt(2) * np.cos(angles + np.pi / 2 * (np.arange(size) % 2 + 0.5))
     return np.asarray(law.mean + waves @ law.root.T)
@@ -268,7 +268,7 @@ def find(
         few = prior.values(_fewest(law))
         if np.std(loglike(few) - formula(few)) < _MISFIT:
             return Points(few, np.full(len(few), 1 / len(few)), prior.values(x), weights)
-    x, weights = _sampled(loglike, prior, law, counts, max(counts[0] / 4, 1.5 * POOR))
+    x, weights = _sampled(loglike, prior, law, counts, np.clip(counts[0] / 4, 1.5 * POOR, 64))
     cloud = prior.values(x)
     few = _thinned(x, weights, cloud[:, free & prior.is_variance])
     return Points(cloud[few > 0], few[few > 0], cloud, weights)

@@ -147,34 +147,30 @@ class Averager:
             sizes.has_costly_points,
         )
 
-    def _each(self, take: Callable[[BlockEngine], tuple[Array, Array]]) -> tuple[Array, Array]:
-        """Some means and their variances, at every point."""
-        found = [take(engine) for engine in self._engines(self._calm, self._points().params)]
-        mean, variance = (np.concatenate(parts) for parts in zip(*found, strict=True))
-        fitted = self._fitted()
-        if fitted.system.events is not None:
-            variance += take(fitted)[1] - take(fitted.on(replace(fitted.system, events=None)))[1]
-        return mean, variance
+    def _each(self, own: Predictor, take: Callable[[Predictor], Array]) -> Array:
+        """What `take` makes of the fit's `own` predictor, at every point. It ends with variances,
+        which gain what the doubt about events adds to the fit's."""
 
-    def theta(
-        self, information_set: str, targets: Array | None, part: Subset | None
-    ) -> tuple[Array, Array]:
-        """Each point's predictions, and their variances."""
+        def like(engine: BlockEngine, part: Subset | None) -> Predictor:
+            return Predictor(engine, own.information_set, own.targets, part)
 
-        def take(engine: BlockEngine) -> tuple[Array, Array]:
-            theta = Predictor(engine, information_set, targets, self.whole(part)).theta
-            return theta.mean, theta.variance
+        engines, part = self._engines(self._calm, self._points().params), self.whole(own.part)
+        found = np.concatenate([take(like(engine, part)) for engine in engines], axis=1)
+        if (system := own.engine.system).events is not None:
+            calm = like(own.engine.on(replace(system, events=None)), own.part)
+            found[-1] += take(own)[-1] - take(calm)[-1]
+        return found
 
-        return self._each(take)
+    def theta(self, own: Predictor) -> tuple[Array, Array]:
+        """Each point's predictions less the fit's, and their variances."""
+        mean, variance = self._each(own, lambda p: np.array([p.theta.mean, p.theta.variance]))
+        return mean - own.mean, variance
 
-    def with_total(self, information_set: str, totals: Totals, part: Subset | None) -> Array:
+    def with_total(self, own: Predictor, totals: Totals) -> Array:
         """At each point, each cell's error covariance with its own sum."""
-
-        def take(engine: BlockEngine) -> tuple[Array, Array]:
-            predictor = Predictor(engine, information_set, part=self.whole(part))
-            return np.zeros(0), covariances_with_total(predictor, None, totals)
-
-        return self._each(take)[1]
+        return np.asarray(
+            self._each(own, lambda p: covariances_with_total(p, None, totals)[None])[0]
+        )
 
     def whole(self, part: Subset | None) -> Subset | None:
         """A part that leaves out only seasons has the doubtful components too."""
@@ -190,8 +186,7 @@ def mse_of_one(engine: BlockEngine, replicate: int) -> Array:
     fit = Fit(params, "reml", np.ones(len(params), bool))
     averager = Averager(None, fit, lambda: own, lambda: found, ())
     found = averager.find_points()
-    mean, variance = averager.theta("smoothed", None, None)
-    return Mixture(found.weights, mean - Predictor(own).mean, variance).mse
+    return Mixture(found.weights, *averager.theta(Predictor(own))).mse
 
 
 def own_points(model: Any, system: System, fit: Fit, information: Array) -> Points:

@@ -315,10 +315,9 @@ class Solution:
         """At each point, the prediction less the fit's and its variance; or those of a change."""
 
         def make() -> tuple[Array, Array]:
-            size, own = len(self.system.steps), self.predictor(information_set).mean
-            targets = np.eye(size) - np.eye(size, k=-lag) if lag else None
-            mean, variance = self.averager.theta(information_set, targets, self.target)
-            return mean - (own if targets is None else own @ targets.T), variance
+            return self.averager.theta(
+                self._changes(lag) if lag else self.predictor(information_set)
+            )
 
         return cast(tuple[Array, Array], self.remember("at points", (information_set, lag), make))
 
@@ -335,7 +334,7 @@ class Solution:
         """The same for what each cell brings to its sum, and for its covariance with that sum."""
         system, shift = self.system, self._in_blocks(information_set)[0]
         some = totals.by_area(system)
-        covariance = self.averager.with_total(information_set, some, self.target)
+        covariance = self.averager.with_total(self.predictor(information_set), some)
         return system.by_series(some.brought(shift)), system.by_series(covariance)
 
     def _mixture(self, shift: Array, variance: Array) -> Mixture:
@@ -492,11 +491,12 @@ class Solution:
         mixture = self._mixture(*self.changes_at_points(lag))
         return mixture.mse, mixture
 
+    def _changes(self, lag: int) -> Predictor:
+        size = len(self.system.steps)
+        return Predictor(self.blocks, "smoothed", np.eye(size) - np.eye(size, k=-lag), self.target)
+
     def change_variance(self, lag: int, mse: str) -> Array:
-        periods, error = len(self.system.steps), self._estimation_error(mse, True)
-        changes = Predictor(
-            self.blocks, "smoothed", np.eye(periods) - np.eye(periods, k=-lag), self.target
-        )
+        changes, error = self._changes(lag), self._estimation_error(mse, True)
         variance = changes.theta.variance + (error.of(changes) if error else 0)
         return self.system.by_series(variance[0])
 
