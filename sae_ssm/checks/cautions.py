@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from sae_ssm.data.panel import Panel
 from sae_ssm.estimation import adjusted_likelihood
 from sae_ssm.exceptions import SAEError
 from sae_ssm.families.responses import RUNAWAY
-from sae_ssm.findings import NOTE, SERIOUS, Finding, collecting
+from sae_ssm.findings import SERIOUS, Finding, collecting
 from sae_ssm.linalg import Array
 from sae_ssm.solving.solution import Solution
 from sae_ssm.tables.labels import place
@@ -59,10 +58,11 @@ def about(solution: Solution) -> list[Finding]:
         found += trend_and_season.left_out(solution)
     if lookout.is_urgent(solution):
         found += event_findings.about(solution, warns=True)
-    if not found and solution.has_blocks and fit.method != "moments":  # those are to stay quick
+    said = found or any(finding.warning for finding in solution.panel.findings)
+    if not said and solution.has_blocks and fit.method != "moments":  # those are to stay quick
         with suppress(SAEError), collecting(quiet=True):
-            if (passing := rivals.passing(solution)) and passing.severity != NOTE:
-                found.append(replace(passing, warning=passing.text))
+            if (passing := rivals.passing(solution)) and passing.warning:
+                found.append(passing)
     found += of_rows
     panel = solution.panel
     if (unused := measured.unused_marks(solution)).any():

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -61,7 +62,8 @@ def _checked(solution: Solution, periods: slice) -> list[Finding]:
         if better := solution.has_blocks and rivals.reml(solution):
             found, best = [*found, better[0]], better[1]
     with suppress(SAEError):
-        found += filter(None, [rivals.passing(solution) if solution.has_blocks else None])
+        if solution.has_blocks and (passing := rivals.passing(solution)):
+            found.append(replace(passing, warning=""))
     events = lookout.events(solution)
     solution, best = solution.of_slot(), best.of_slot()
     if solution.panel.obs.is_selected:

@@ -178,7 +178,7 @@ def _passing(solution: Solution) -> Finding | None:
     if best.loglike < published.loglike + _DECISIVE:
         return None
     levels, changes = published.harms(best)
-    return Finding(
+    found = Finding(
         severity(min(levels.coverage, changes.coverage + 0.05)),
         "passing",
         "The true values seem to depart from the model for one period at a time, which it has no "
@@ -188,6 +188,7 @@ def _passing(solution: Solution) -> Finding | None:
         "passing effect. Use select, or add Independent() to the effects= of a TimeSeriesEBLUP, "
         f"which raises the log-likelihood by {best.loglike - published.loglike:,.0f}.",
     )
+    return replace(found, warning=found.text) if levels.coverage < 0.9 else found
 
 
 def overlap(solution: Solution) -> Finding | None:

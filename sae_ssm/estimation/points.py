@@ -1,6 +1,7 @@
 """Weighted points from the parameters' posterior: the restricted likelihood times a weak prior.
 
-Each standard deviation has a half-t prior, and any other parameter a uniform one on its range. The
+Each standard deviation has a half-t prior, and a correlation the arcsine one, which is as flat in
+the standard deviation of a difference. Any other parameter is uniform on its range. The
 work is done in coordinates where such a posterior is nearly normal:
 
 1. A formula stands in for the likelihood, from its score, its information and a probe of its tail.
@@ -59,8 +60,8 @@ class Points(NamedTuple):
 class Prior:
     """Arrays are by parameter. The coordinates x are those of the free ones.
 
-    A variance is its scale times x ** 6, and a parameter with a range has its probit as x. One with
-    neither is its value in `params` plus its scale times x, where x has a normal prior.
+    A variance is its scale times x ** 6, and a parameter with a range has the probit of its
+    prior's distribution function as x. One with neither is its value in `params` plus its scale times x, where x has a normal prior.
     """
 
     params: Array
@@ -76,10 +77,17 @@ class Prior:
         width = np.where(ranged, upper - lower, self.scale[self.free])
         return variance, ranged, np.where(ranged, lower, self.params[self.free]), width
 
+    @property
+    def _is_correlation(self) -> Array:
+        return np.asarray(np.all(np.abs(self.box[:, self.free]) <= 1, axis=0))
+
     def values(self, x: Array) -> Array:
         variance, ranged, origin, width = self._kinds()
         params = np.tile(self.params, (len(x), 1))
-        others = origin + width * np.where(ranged, special.ndtr(x), x)
+        share = np.where(
+            self._is_correlation, np.sin(np.pi / 2 * special.ndtr(x)) ** 2, special.ndtr(x)
+        )
+        others = origin + width * np.where(ranged, share, x)
         params[:, self.free] = np.where(variance, width * x**6, others)
         return params
 
@@ -94,9 +102,12 @@ class Prior:
         share = (self.params[self.free] - np.where(variance, 0, origin)) / width
         scaled = information * np.outer(width, width)
         sd = np.sqrt(np.diag(np.linalg.inv(scaled + np.diag(np.where(ranged, 12.0, 1.0)))))
-        x = np.where(ranged, special.ndtri(np.clip(share, sd / 2, 1 - sd / 2)), 0.0)
+        inside = np.clip(share, sd / 2, 1 - sd / 2).clip(1e-9, 1 - 1e-9)
+        angle, bent = np.arcsin(np.sqrt(inside)), self._is_correlation
+        x = np.where(ranged, special.ndtri(np.where(bent, angle * 2 / np.pi, inside)), 0.0)
         x = np.where(variance, np.hypot(share, sd / 2) ** (1 / 6), x)
         slope = np.where(variance, 6 * x**5, np.where(ranged, stats.norm.pdf(x), 1))
+        slope = slope * np.where(bent, np.pi / 2 * np.sin(2 * angle), 1)
         precision = scaled * np.outer(slope, slope) + np.diag(
             np.where(variance, 6 / x.clip(1e-9) ** 2, 1)
         )

@@ -40,6 +40,20 @@ def prior_variances(system: System) -> Array:
     return np.maximum([values.var() if len(values) else 0 for values in own], system.units[0]) / 4
 
 
+def prior_scales(system: System) -> Array:
+    """The square of each variance's. A walk's is shared among its steps, which add up."""
+    structure, sampled = system.structure, system.steps[system.observed.any(axis=(0, 1))]
+    scale, steps = (
+        replace(system, units=prior_variances(system)[None]).param_scale[0],
+        structure.walks.copy(),
+    )
+    for term in (term for term in structure.terms if isinstance(term.component, RandomWalk)):
+        steps[term.variances] = np.repeat(
+            [x == "sigma2" for x in term.component.variances], system.n_series
+        )
+    return np.asarray(scale / np.where(steps, max(np.ptp(sampled), 1), 1))
+
+
 def widened(panel: Panel | None, system: System) -> System:
     """With the doubtful parts. Its own parameters keep their names."""
     if panel is None or not (names := panel.spec.doubtful):
@@ -135,7 +149,7 @@ class Averager:
             params = likelihood.refine(system, "reml", fixed, params[None], 25, 0.1).params[0]
             engine = BlockEngine(system, params[None])
             slopes = scores.derivatives(engine, True, not sizes.hurries)
-        scale = replace(system, units=prior_variances(system)[None]).param_scale[0]
+        scale = prior_scales(system)
         return points.find(
             self._loglike,
             float(engine.loglike()[0]),

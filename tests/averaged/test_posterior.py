@@ -107,7 +107,7 @@ def test_two_variances_by_quadrature(seed, steps):
     data = generated(8, 5, seed, steps)
     data.loc[data["time"] == 4, "y"] = np.nan
     results = sae_ssm.EBLUP2.from_formula("y ~ 1", data, variance="v").fit(method="reml")
-    exact = Exact(data, [same(data["area"]), same(data["area"]) * earlier(data)], [1, 1])
+    exact = Exact(data, [same(data["area"]), same(data["area"]) * earlier(data)], [1, 3])
     points, changes = exact.on_grid(45), np.diff(np.eye(5), axis=0)
     for table, figures in [
         (results.estimates(mse="averaged"), np.eye(40)),
@@ -128,7 +128,7 @@ def test_four_variances_by_a_plain_sampler():
     )
     results = model.fit()
     units = [np.eye(48), same(data["area"]), same(data["g"]), earlier(data)]
-    exact = Exact(data, units, [1, 1, 1, 1])
+    exact = Exact(data, units, [1, 1, 1, 3])
     points = exact.by_metropolis(25_000, np.random.default_rng(0))
     regions = np.kron(np.eye(4)[np.arange(12) % 4].T, np.eye(4))
     exact.check(results.estimates(), np.eye(48), *points, 0.05)
