@@ -48,10 +48,21 @@ def test_a_released_manuals_examples_still_run(release, workspace, capsys):
     assert sum(run_examples(page, capsys, may_add=True) for page in texts) > 20
 
 
+def alike(line, other):
+    def same(one, two):
+        numbers = all(re.fullmatch(r"-?\d+\.\d+", word) for word in (one, two))
+        return one == two or (
+            numbers and float(one) == pytest.approx(float(two), rel=0.05, abs=0.11)
+        )
+
+    return len(line) == len(other) and all(map(same, line, other))
+
+
 def run_examples(page, capsys, may_add=False):
     """Run and count them. A block of text is what the example before it prints.
 
-    With `may_add` more lines may be printed, as when `select` has come to try more.
+    With `may_add` more lines may be printed, as when `select` has come to try more, and figures may
+    move a little, as its errors do.
     """
     scope, count = {}, 0
     for language, code in re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL):
@@ -61,9 +72,13 @@ def run_examples(page, capsys, may_add=False):
             count += 1
         elif language == "text":
             found, shown = ([line.split() for line in x.splitlines()] for x in (printed, code))
-            assert [line for line in found if line and (line in shown or not may_add)] == [
-                line for line in shown if line
-            ]
+            found, shown = ([line for line in lines if line] for lines in (found, shown))
+            rest = iter(found)
+            assert (
+                all(any(alike(line, x) for x in rest) for line in shown)
+                if may_add
+                else found == shown
+            )
         for line in re.findall(r"^sae-ssm (.*)", code.replace("\\\n", ""), re.MULTILINE):
             assert main(shlex.split(line)) == 0
             count += 1

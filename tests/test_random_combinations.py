@@ -280,7 +280,7 @@ def adjusted(case, results):
 
 def draws(case, results):
     mean, variance = case.on_link_scale(results.estimates(mse="naive"))
-    values = case.link[0](results.draws(1000, rng=0).to_numpy())
+    values = case.link[0](results.draws(1000, rng=0, mse="naive").to_numpy())
     assert np.all(np.abs(values.mean(axis=1) - mean) < 5 * np.sqrt(variance / 1000) + 1e-6)
     assert_allclose(values.var(axis=1), variance, rtol=0.25)
     assert results.simulate(repetitions=2, rng=0).count().sum() == 2 * len(mean)

@@ -29,6 +29,8 @@ from sae_ssm.solving.stepwise import solve
 _OVERLAPS = ([0.15], [0.3], [0.45], [0.6, 0.25], [0.7, 0.45, 0.25, 0.1], [0.8, 0.6, 0.4, 0.2])
 #: A rise of the log-likelihood that chance gives once in 2,000 fits.
 _DECISIVE = 5.4
+#: The same once in 300, for a fault that the data show only faintly even where it does much harm.
+_LIKELY = 3.7
 
 
 class Harm(NamedTuple):
@@ -169,13 +171,13 @@ def _passing(solution: Solution) -> Finding | None:
     slopes = scores.derivatives(BlockEngine(wider, start), True, False)
     new = wider.structure.terms[-1].variances
     if (
-        np.sum((slopes.score[0] @ inverse_root(slopes.expected[0])) ** 2) < 9
+        np.sum((slopes.score[0] @ inverse_root(slopes.expected[0])) ** 2) < 1.5 * _LIKELY
         or slopes.score[0, new].max() <= 0
     ):
         return None
     published = _Climbed.near(system, known, held)
     best = _Climbed.near(wider, published.known, held)
-    if best.loglike < published.loglike + _DECISIVE:
+    if best.loglike < published.loglike + _LIKELY:
         return None
     levels, changes = published.harms(best)
     found = Finding(
@@ -188,7 +190,7 @@ def _passing(solution: Solution) -> Finding | None:
         "passing effect. Use select, or add Independent() to the effects= of a TimeSeriesEBLUP, "
         f"which raises the log-likelihood by {best.loglike - published.loglike:,.0f}.",
     )
-    return replace(found, warning=found.text) if levels.coverage < 0.9 else found
+    return replace(found, warning=found.text) if severity(levels.coverage) != NOTE else found
 
 
 def overlap(solution: Solution) -> Finding | None:

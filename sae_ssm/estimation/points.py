@@ -61,7 +61,8 @@ class Prior:
     """Arrays are by parameter. The coordinates x are those of the free ones.
 
     A variance is its scale times x ** 6, and a parameter with a range has the probit of its
-    prior's distribution function as x. One with neither is its value in `params` plus its scale times x, where x has a normal prior.
+    prior's distribution function as x. One with neither is its value in `params` plus its scale
+    times x, where x has a normal prior.
     """
 
     params: Array
@@ -276,9 +277,11 @@ def find(
     )
     law = _Proposal.of(x, weights)
     if is_costly:
-        few = prior.values(_fewest(law))
+        few, cloud = prior.values(_fewest(law)), prior.values(x)
+        at = free & prior.is_variance  # a long tail lifts a mean beyond what so few points reach
+        few[:, at] *= weights @ cloud[:, at] / few[:, at].mean(axis=0)
         if np.std(loglike(few) - formula(few)) < _MISFIT:
-            return Points(few, np.full(len(few), 1 / len(few)), prior.values(x), weights)
+            return Points(few, np.full(len(few), 1 / len(few)), cloud, weights)
     x, weights = _sampled(loglike, prior, law, counts, np.clip(counts[0] / 4, 1.5 * POOR, 64))
     cloud = prior.values(x)
     few = _thinned(x, weights, cloud[:, free & prior.is_variance])

@@ -23,7 +23,7 @@ from sae_ssm.engines.system import System
 from sae_ssm.estimation import likelihood, points, scores
 from sae_ssm.estimation.points import Points, Prior
 from sae_ssm.estimation.totals import Totals, covariances_with_total
-from sae_ssm.exceptions import NumericalError, SpecificationError, first_few
+from sae_ssm.exceptions import NumericalError
 from sae_ssm.findings import CAUTION, Finding
 from sae_ssm.linalg import Array, inverse_root
 from sae_ssm.solving.fitted import Fit
@@ -68,13 +68,8 @@ def widened(panel: Panel | None, system: System) -> System:
             parts += [RandomWalk(by=which, initial=False, name=f"doubtful.walk.{which}")] * (
                 panel.spec.time is not None
             )
-        elif kind == "coef" and which in panel.coef_names:
-            moving.add(panel.coef_names.index(which))
         else:
-            raise SpecificationError(
-                f"doubtful= cannot take {name!r}. Give 'walk', 'region.' and a column, or 'coef.' "
-                f"and one of {first_few(panel.coef_names)}."
-            )
+            moving.add(panel.coef_names.index(which))
     system = system.with_moving(np.array(sorted(moving), int))
     return system.with_effects(replace(effects, components=[*effects.components, *parts]))
 
@@ -208,12 +203,11 @@ def own_points(model: Any, system: System, fit: Fit, information: Array) -> Poin
     begins with sigma2. Any other has a wide prior, on what its transformation reaches."""
     box, _, scale = model._ranges()
     is_variance = (scale > 0) | np.char.startswith(model.param_names, "sigma2")
-    spread = prior_variances(system)[0]
+    ours, theirs = model._positions(list(model.param_names))
+    scale[theirs] = np.where(system.structure.is_variance, prior_scales(system), np.nan)[ours]
     sd = np.sqrt(np.sum(inverse_root(information * np.outer(fit.free, fit.free)) ** 2, axis=1))
     wide = 10 * np.where(sd > 0, sd, 0.1 * np.abs(fit.params) + 1e-3)
-    scale = np.where(
-        scale > 0, scale * spread / system.unit[0], np.where(is_variance, spread, wide)
-    )
+    scale = np.where(scale > 0, scale, np.where(is_variance, prior_variances(system)[0], wide))
 
     def one(values: Array) -> float:
         with np.errstate(all="ignore"), suppress(NumericalError, np.linalg.LinAlgError):
@@ -243,7 +237,8 @@ def poor_weights(found: Points) -> list[Finding]:
         "parameters, whose likelihood has an awkward shape. They are rough, and may be too small."
     )
     remedy = "Use a simpler model, or plan='exact' for more points. Compare mse='second_order'."
-    return [Finding(CAUTION, "weights", message, remedy)]
+    finding = Finding(CAUTION, "weights", message, remedy)
+    return [replace(finding, warning=finding.text)]
 
 
 def _promise(slopes: scores.Derivatives, params: Array, free: Array, bounds: Array) -> float:

@@ -38,6 +38,7 @@ def system_of(panel: Panel) -> System:
         None if getattr(spec, name) is None else named_vector(getattr(spec, name), names, name)
         for name in ("census_coef", "known_coef")
     )
+    _check_doubts(panel)
     effects = _effects(panel)
     kind, future = spec.coefficients if known is None else "known", panel.future_coef
     if census is not None:
@@ -177,6 +178,19 @@ def regridded(held: dict[str, float], earlier: Panel, panel: Panel) -> dict[str,
         name: value * (ours.step / theirs.step) ** (powers[name] or 0)
         for name, value in held.items()
     }
+
+
+def _check_doubts(panel: Panel) -> None:
+    spec, over_time = panel.spec, []
+    if spec.time is not None and spec.census_time is None:
+        steps = spec.coefficients != "free" and spec.known_coef is None
+        over_time = ["walk", *(f"coef.{name}" for name in panel.coef_names if steps)]
+    for name in spec.doubtful or ():
+        if name not in over_time and not name.startswith("region."):
+            raise SpecificationError(
+                f"doubtful= cannot take {name!r} in this model. Choose from: "
+                f"{first_few(['region.COLUMN', *over_time])}."
+            )
 
 
 def _check_biases(panel: Panel, system: System) -> None:

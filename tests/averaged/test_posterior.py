@@ -1,4 +1,4 @@
-"""The averaged MSE against the exact posterior, by quadrature and by a plain sampler, in dense GLS."""
+"""The averaged MSE against the exact posterior of dense GLS, by quadrature and by a sampler."""
 
 import numpy as np
 import pandas as pd

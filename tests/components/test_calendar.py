@@ -109,7 +109,10 @@ def test_the_adjusted_mse_allows_for_the_estimated_seasonal_variance():
     at = [adjusted(data, {**res.params, name: res.params[name] + h}) for h in (-1e-4, 1e-4)]
     slope = (at[1][0] - at[0][0]) / 2e-4
     g3 = res.bse[name] ** 2 * np.diag(slope @ at[0][2] @ slope.T)
-    added = res.seasonally_adjusted()["mse"] - res.seasonally_adjusted(mse="naive")["mse"]
+    added = (
+        res.seasonally_adjusted(mse="second_order")["mse"]
+        - res.seasonally_adjusted(mse="naive")["mse"]
+    )
     assert added.sum() == pytest.approx(2 * g3.sum(), rel=0.1)  # it takes what is shared as known
 
 

@@ -233,8 +233,12 @@ def test_mses_stay_sound_when_the_spatial_and_own_variances_cannot_be_told_apart
             {"sar.spatial": 0.05}
         )
         plain = model(data, moving="Intercept").fit(method="reml")
-        for table in ("estimates", "change"):
-            ours, theirs = (getattr(r, table)()["mse"].mean() for r in (res, plain))
+        for table, mse in [
+            ("estimates", "second_order"),
+            ("estimates", "averaged"),
+            ("change", "averaged"),
+        ]:
+            ours, theirs = (getattr(r, table)(mse=mse)["mse"].mean() for r in (res, plain))
             assert ours == pytest.approx(theirs, rel=0.25)
 
 

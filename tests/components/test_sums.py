@@ -149,7 +149,7 @@ def test_a_walk_that_all_share_is_a_moving_intercept():
     moving = model(data, moving="Intercept").fit(method="reml")
     shared = model(data, "common", RandomWalk() + RandomWalk(shared=True)).fit()
     assert list(shared.params.index) == ["sigma2.initial", "sigma2.effect", "sigma2.shared.walk"]
-    assert_allclose(shared.estimates(), moving.estimates(), rtol=1e-5)
+    assert_allclose(shared.estimates(mse="second_order"), moving.estimates(), rtol=1e-5)
     held = model(data).fit_constrained({"sigma2.coef.x": 0})
     assert_allclose(model(data, moving=["Intercept"]).fit().predict(), held.predict())
 

@@ -44,7 +44,7 @@ class Case(plain.Case):
         """Against draws, which take another road."""
         table = results.estimates(mse="naive")
         scaled = weights * np.sqrt(table["mse"].to_numpy() / self.on_link_scale(table)[1])
-        values = scaled @ self.link[0](results.draws(4000, rng=0).to_numpy())
+        values = scaled @ self.link[0](results.draws(4000, rng=0, mse="naive").to_numpy())
         assert_allclose(found["estimate"], weights @ table["estimate"], atol=1e-9)
         assert_spread(values, found["mse"].to_numpy())
 
@@ -58,7 +58,7 @@ def assert_spread(values, variance):
 
 def draws(case, results):
     mean, variance = case.on_link_scale(results.estimates(mse="naive"))
-    values = case.link[0](results.draws(4000, rng=0).to_numpy())
+    values = case.link[0](results.draws(4000, rng=0, mse="naive").to_numpy())
     assert (np.abs(values.mean(axis=1) - mean) < 5 * np.sqrt(variance / 4000) + 1e-6).all()
     assert_spread(values, variance)
     return results.coefficients()

@@ -112,7 +112,9 @@ def test_a_stored_fit_with_events_opens_whole(tmp_path):
     assert results.events["kind"].tolist() == ["outlier", "shock", "shift"]
     again = fit(STORED, **STORED_OPTIONS)
     assert_allclose(
-        results.estimates()[["estimate", "se"]], again.estimates()[["estimate", "se"]], rtol=0.02
+        results.estimates()[["estimate", "se"]],
+        again.estimates(mse="second_order")[["estimate", "se"]],
+        rtol=0.02,
     )
 
 

@@ -96,7 +96,9 @@ def test_a_window_of_published_years_adds_nothing():
         for rows, more in [(single, {}), (both, {"span": "span"})]
     )
     assert other.nobs == one.nobs
-    assert_allclose(other.estimates().drop(columns="direct_span"), one.estimates(), rtol=1e-4)
+    assert_allclose(
+        other.estimates(mse="second_order").drop(columns="direct_span"), one.estimates(), rtol=1e-4
+    )
 
     # With a year withheld, the windows give it back.
     withheld = both.assign(estimate=both["estimate"].mask((both["span"] == 1) & (both["t"] == 5)))

@@ -45,7 +45,7 @@ def scale_of(options):
 def draws(table, results, folder):
     found, link = results.estimates(mse="naive"), LINKS[scale_of(table.options)][0]
     sd = (link(found["upper"]) - link(found["lower"])).to_numpy() / (2 * special.ndtri(0.975))
-    assert_spread(link(results.draws(3000, rng=0).to_numpy()), sd**2)
+    assert_spread(link(results.draws(3000, rng=0, mse="naive").to_numpy()), sd**2)
 
 
 def forecast(table, results, folder):

@@ -96,7 +96,7 @@ def test_spatial_fay_herriot(engine, method):
     res = sae_ssm.FayHerriot.from_formula(
         formula, data, area="area", variance="variance", neighbours=edges, engine=engine
     ).fit(method=method)
-    expected, table = expected[method], res.estimates().loc[data["area"]]
+    expected, table = expected[method], res.estimates(mse="second_order").loc[data["area"]]
     assert res.params.to_dict() == pytest.approx(expected["params"], rel=1e-5)
     assert_allclose(res.coefficients()["estimate"], expected["coef"], rtol=1e-5)
     assert_allclose(table["estimate"], expected["estimate"], rtol=1e-5)

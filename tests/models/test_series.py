@@ -81,7 +81,11 @@ def test_sae2(name, method):
     assert_allclose(res.bse, pd.Series(expected["params_se"])[res.params.index], rtol=1e-4)
     # sae2 has no term for the bias of ML.
     tolerance = 1e-5 if method == "reml" else 0.02
-    assert_allclose(by_series(res.estimates())["mse"], np.ravel(expected["mse"]), rtol=tolerance)
+    assert_allclose(
+        by_series(res.estimates(mse="second_order"))["mse"],
+        np.ravel(expected["mse"]),
+        rtol=tolerance,
+    )
     assert method == "reml" or res.llf == pytest.approx(expected["ml_llf_at_params"], abs=1e-7)
 
 
@@ -124,7 +128,10 @@ def test_unrelated_series_are_separate_fits(family):
     }
     assert res.llf == pytest.approx(sum(one.llf for one in alone.values()), abs=1e-5)
     for label, one in alone.items():
-        for table in (lambda r: r.estimates("filtered", "naive"), lambda r: r.estimates()):
+        for table in (
+            lambda r: r.estimates("filtered", "naive"),
+            lambda r: r.estimates(mse="second_order"),
+        ):
             assert_allclose(table(res).xs(label, level="series"), table(one), rtol=2e-3)
 
 
@@ -168,10 +175,12 @@ def test_a_series_units_and_sign_do_not_matter(unit):
     data = generated(12, 4)
     factor = np.where(data["kind"] == "b", -unit, 1)
     other = data.assign(estimate=factor * data["estimate"], se=np.abs(factor) * data["se"])
-    ours = joint(other.sample(frac=1, random_state=0), EBLUP3, error_corr=-0.3).fit().estimates()
-    expected = joint(data, EBLUP3, error_corr=0.3).fit().estimates()
-    assert_allclose(ours["estimate"] / factor, expected["estimate"], rtol=1e-5)
-    assert_allclose(ours["mse"] / factor**2, expected["mse"], rtol=1e-3)
+    one = joint(other.sample(frac=1, random_state=0), EBLUP3, error_corr=-0.3).fit()
+    two = joint(data, EBLUP3, error_corr=0.3).fit()
+    for mse, rtol in [("second_order", 1e-3), ("averaged", 0.1)]:  # a sign gives other points
+        ours, expected = one.estimates(mse=mse), two.estimates(mse=mse)
+        assert_allclose(ours["estimate"] / factor, expected["estimate"], rtol=1e-5)
+        assert_allclose(ours["mse"] / factor**2, expected["mse"], rtol=rtol)
 
 
 def test_a_register_with_no_sampling_error_stays_as_it_is():
@@ -230,12 +239,12 @@ def test_a_forecast_across_series(fitted):
 def test_the_forecast_of_a_sum_warns_of_national_steps_that_it_leaves_out():
     data = generated(20, 8)
     data["estimate"] += np.random.default_rng(1).normal(0, 3, 8).cumsum()[data["t"]]
-    forecast = joint(data, EBLUP3).fit().get_forecast(exog="last")
+    forecast = joint(data, EBLUP3).fit().get_forecast(exog="last", mse="second_order")
     forecast.across_series({"a": 1, "b": -1}, weights=1)
     with pytest.warns(EstimationWarning, match="rise and fall together"):
         short = forecast.across_series(weights=1)
     advised = joint(data, sae_ssm.TimeSeriesEBLUP, effects=RandomWalk() + RandomWalk(shared=True))
-    found = advised.fit().get_forecast(exog="last").across_series(weights=1)
+    found = advised.fit().get_forecast(exog="last", mse="second_order").across_series(weights=1)
     assert found["mse"].item() > 1.5 * short["mse"].item()
 
 
@@ -282,7 +291,7 @@ def test_the_order_of_three_series_does_not_matter():
     data, found = generated(40, 1, 0.85, "abc", seed=2), []
     for order in ("abc", "cab", "bca"):
         res = joint(data.replace({"kind": dict(zip("abc", order, strict=True))}), FayHerriot).fit()
-        found.append(res.across_series({order[0]: 1, order[1]: -1})["mse"])
+        found.append(res.across_series({order[0]: 1, order[1]: -1}, mse="second_order")["mse"])
         assert not res.at_boundary
     assert_allclose(found[1:], [found[0]] * 2, rtol=1e-3)
 
@@ -430,7 +439,7 @@ def test_plots_and_the_workbook(fitted, tmp_path):
 def test_a_stored_file_opens():
     stored = sae_ssm.load(Path(__file__).parents[1] / "data" / "format2_series.sae")
     fresh = joint(generated(8, 3), error_corr=0.3, series_corr="common").fit()
-    assert_allclose(stored.estimates(), fresh.estimates(), rtol=1e-4)
+    assert_allclose(stored.estimates(), fresh.estimates(mse="second_order"), rtol=1e-4)
 
 
 def test_the_command_line(workspace):
