@@ -49,11 +49,12 @@ def test_a_released_manuals_examples_still_run(release, workspace, capsys):
 
 
 def alike(line, other):
+    """Averaged errors rest on chosen points, which another SciPy may choose otherwise."""
+
     def same(one, two):
-        numbers = all(re.fullmatch(r"-?\d+\.\d+", word) for word in (one, two))
-        return one == two or (
-            numbers and float(one) == pytest.approx(float(two), rel=0.05, abs=0.11)
-        )
+        if not all(re.fullmatch(r"-?\d+\.\d+|\d{3}", word) for word in (one, two)):
+            return one == two
+        return float(one) == pytest.approx(float(two), rel=0.02, abs=0.21 * (one[-2] == "."))
 
     return len(line) == len(other) and all(map(same, line, other))
 
@@ -61,8 +62,7 @@ def alike(line, other):
 def run_examples(page, capsys, may_add=False):
     """Run and count them. A block of text is what the example before it prints.
 
-    With `may_add` more lines may be printed, as when `select` has come to try more, and figures may
-    move a little, as its errors do.
+    With `may_add` more lines may be printed, as when `select` has come to try more.
     """
     scope, count = {}, 0
     for language, code in re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL):
@@ -74,11 +74,8 @@ def run_examples(page, capsys, may_add=False):
             found, shown = ([line.split() for line in x.splitlines()] for x in (printed, code))
             found, shown = ([line for line in lines if line] for lines in (found, shown))
             rest = iter(found)
-            assert (
-                all(any(alike(line, x) for x in rest) for line in shown)
-                if may_add
-                else found == shown
-            )
+            assert may_add or len(found) == len(shown)
+            assert [line for line in shown if not any(alike(line, x) for x in rest)] == []
         for line in re.findall(r"^sae-ssm (.*)", code.replace("\\\n", ""), re.MULTILINE):
             assert main(shlex.split(line)) == 0
             count += 1

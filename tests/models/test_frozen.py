@@ -70,6 +70,7 @@ def test_fay_herriot_is_rma_uni(engine, method):
 
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("method", ["reml", "ml"])
+@pytest.mark.filterwarnings("ignore:.*one period at a time")  # one panel serves all the models
 def test_a_panel_with_holes_is_rma_mv(engine, name, method):
     expected, (cls, options) = frozen("rma_mv")[name][method], MODELS[name]
     data = pd.read_csv(REFERENCE / "generated_panel.csv")

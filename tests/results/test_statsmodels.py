@@ -107,6 +107,7 @@ def test_cov_types():
     assert none.bse.isna().all() and none.estimates().equals(plain.estimates())
 
 
+@pytest.mark.filterwarnings("ignore:.*one period at a time")  # as a nested model may
 def test_the_likelihood_ratio_test_allows_for_the_boundary():
     data = panel(25, 8)
     nested = model(data, "common").fit(method="reml")
