@@ -43,9 +43,10 @@ def of_errors(panel: Panel, rows: slice, which: str) -> Finding | None:
             continue
         size = "0" if now == 0 else f"{np.sqrt(was / now):,.0f} times smaller than"
         time, before = panel.times[periods[[new, old]]]
+        look = "do not look more precise" if evidence > 0 else "cannot confirm such precision"
         return Finding.of(
             f"The standard errors{which} in {time} are {size}{', unlike' * bool(now == 0)} those "
-            f"in {before}, but the estimates do not look more precise. If those errors are wrong, "
+            f"in {before}, but the estimates {look}. If those errors are wrong, "
             "that period's figures are only its direct estimates, with intervals that are far too "
             "short. Check that the column has the same meaning and units in every period.",
             "units",

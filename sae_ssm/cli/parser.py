@@ -154,7 +154,7 @@ def _add_fit(commands: Any) -> None:
     _add_model(parser, default="eblup3", help="default: eblup3; auto chooses")
     parser.add_argument(
         "--method",
-        help="moments, reml or ml (default: the model's own); for fay-herriot also "
+        help="moments, reml, ml or bayes (default: the model's own); for fay-herriot also "
         + ", ".join(choices.ADJUSTED),
     )
     _add_model_options(parser)
