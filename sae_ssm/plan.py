@@ -169,7 +169,7 @@ class Plan:
     def rounds_of_points(self) -> list[int]:
         """The likelihoods in each round of importance sampling, until the weights are good."""
         if self.has_costly_points:
-            return [64, 64] if self._point_cost < 1_000_000 else [32]
+            return [64, 64] * (self._point_cost < 300_000)
         cost = 0 if self.exact else self._point_cost
         first = 512 if cost < 1500 else 256 if cost < 8000 else 128
         return [first, first, 2 * first, 2 * first]

@@ -42,6 +42,8 @@ class Points(NamedTuple):
     #: The many that those stand for, which give the parameters' own intervals.
     cloud: Array
     cloud_weights: Array
+    #: Whether they rest on a formula for the likelihood that fitted it badly.
+    is_rough: bool = False
 
     @property
     def effective(self) -> float:
@@ -266,7 +268,7 @@ def find(
     """From the log-likelihood `here` at `prior.params`, near its peak, and its derivatives.
 
     Only the `skewed` variances are probed. `counts` are the rounds of importance sampling, which a
-    likelihood that `is_costly` gets only if the formula fails.
+    likelihood that `is_costly` gets only if the formula fails, and may have none of.
     """
     free = prior.free
     information = information[np.ix_(free, free)]
@@ -280,9 +282,18 @@ def find(
         few, cloud = prior.values(_fewest(law)), prior.values(x)
         at = free & prior.is_variance  # a long tail lifts a mean beyond what so few points reach
         few[:, at] *= weights @ cloud[:, at] / few[:, at].mean(axis=0)
-        if np.std(loglike(few) - formula(few)) < _MISFIT:
-            return Points(few, np.full(len(few), 1 / len(few)), cloud, weights)
+        falls, expected = here - loglike(few), -formula(few)
+        quick = Points(few, np.full(len(few), 1 / len(few)), cloud, weights)
+        if np.all(np.isfinite(falls)) and np.std(falls - expected) < _MISFIT:
+            return quick
+        # A point that is far less likely than it should be is drawn towards the peak.
+        share = np.sqrt((expected.clip(0) + _MISFIT) / falls.clip(1e-9)).clip(0, 1)[:, None]
+        quick = quick._replace(params=prior.params + share * (few - prior.params), is_rough=True)
+        if not counts:
+            return quick
     x, weights = _sampled(loglike, prior, law, counts, np.clip(counts[0] / 4, 1.5 * POOR, 64))
+    if is_costly and _effective(weights) < POOR:
+        return quick
     cloud = prior.values(x)
     few = _thinned(x, weights, cloud[:, free & prior.is_variance])
     return Points(cloud[few > 0], few[few > 0], cloud, weights)

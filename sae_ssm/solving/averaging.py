@@ -24,7 +24,7 @@ from sae_ssm.estimation import likelihood, points, scores
 from sae_ssm.estimation.points import Points, Prior
 from sae_ssm.estimation.totals import Totals, covariances_with_total
 from sae_ssm.exceptions import NumericalError
-from sae_ssm.findings import CAUTION, Finding
+from sae_ssm.findings import CAUTION, NOTE, Finding
 from sae_ssm.linalg import Array, inverse_root
 from sae_ssm.solving.fitted import Fit
 from sae_ssm.solving.mixture import Mixture
@@ -230,6 +230,14 @@ def own_points(model: Any, system: System, fit: Fit, information: Array) -> Poin
 
 
 def poor_weights(found: Points) -> list[Finding]:
+    if found.is_rough:
+        message = (
+            "Some parameters can trade places, so their own intervals are rough. On a panel this "
+            "large that matters little to the figures' errors."
+        )
+        return [
+            Finding(NOTE, "weights", message, "Use plan='exact' for more points, at more cost.")
+        ]
     if found.effective >= points.POOR:
         return []
     message = (

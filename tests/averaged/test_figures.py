@@ -221,3 +221,13 @@ def test_a_named_model_says_that_it_lacks_a_passing_effect():
     effects = RandomWalk() + sae_ssm.components.Independent()
     mended = model(sae_ssm.TimeSeriesEBLUP, data, effects=effects, coefficients="random_walk").fit()
     assert mended.verdict == "green"
+
+
+def test_points_that_the_formula_gets_wrong_are_drawn_in_with_a_note(monkeypatch):
+    best = model(RaoYu, region="region").fit().estimates()["se"]
+    monkeypatch.setattr(plan.Plan, "has_costly_points", True)
+    monkeypatch.setattr(plan.Plan, "rounds_of_points", [])
+    monkeypatch.setattr(points, "_MISFIT", 0.01)
+    results = model(RaoYu, region="region").fit()
+    assert_allclose(results.estimates()["se"], best, rtol=0.1)
+    assert results.findings.query("kind == 'weights'")["severity"].tolist() == ["note"]
