@@ -78,10 +78,11 @@ assert EBLUP3 is sae_ssm.EBLUP3 and simulation.farms
 """)
 
 
-def test_any_module_may_be_imported_first():
+def test_any_package_may_be_imported_first():
+    """Another test shows that no modules import one another in a circle."""
     fresh("""
 import importlib, pkgutil, sys, sae_ssm
-for module in list(pkgutil.walk_packages(sae_ssm.__path__, "sae_ssm.")):
+for module in list(pkgutil.iter_modules(sae_ssm.__path__, "sae_ssm.")):
     for name in [name for name in sys.modules if name.startswith("sae_ssm")]:
         del sys.modules[name]
     importlib.import_module(module.name)

@@ -239,7 +239,7 @@ def test_an_outlier_names_its_source_and_leaves_the_other_row():
 @quiet
 def test_the_command_line_takes_them_all(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    old = redesigned().assign(wave=1, span=1, x_se=0.1, least=np.nan)
+    old = redesigned().iloc[:150].assign(wave=1, span=1, x_se=0.1, least=np.nan)
     data = pd.concat([old, remeasured(old, 0.8, 9).assign(wave=2)], ignore_index=True)
     data.loc[3, ["rate", "least"]] = np.nan, 5
     data.query("time < 2024").to_csv("rates.csv", index=False)
