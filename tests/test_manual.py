@@ -124,7 +124,8 @@ def test_the_options_for_each_kind_of_data_make_a_model():
 def test_the_readme_gives_the_scoreboards_ranges():
     board = rows("validation.md")
     columns = [board[0].index(c) for c in ("MSE", "cells", "worst period", "top tenth", "regions")]
-    board = [row for row in board[2:] if len(row) == len(board[0]) and "," not in row[0]]
+    board = [row for row in board[2:] if len(row) == len(board[0]) and row[0].isalpha()]
+    board = [row for row in board if row[0] != "panel"]
     claimed = {row[0]: row[1:] for row in rows("README.md") if len(row) == len(columns) + 1}
     for name in {row[1] for row in board} - {"Fay-Herriot"}:
         figures = [sorted({row[i] for row in board if row[1] == name}, key=float) for i in columns]
