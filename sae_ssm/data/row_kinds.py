@@ -59,6 +59,8 @@ class RowKinds:
         biases = _biases(table, spec, source, sources, used)
         sound = np.isin(np.arange(len(sources)), source[used & ~biases.to_numpy().any(axis=1)])
         is_old = np.array([_is_old(sampled, t, sound) for t in breaks], bool)
+        if len(breaks) == 1:
+            _obey_labels(is_old[0], sampled, breaks[0], sources, sound)
         is_old = is_old.reshape(-1, *sampled.shape)
         is_biased = biases.to_numpy().any(axis=1) | is_old[:, source, time].any(axis=0) | (span > 1)
         keys = np.column_stack([source, span, is_biased])
@@ -180,6 +182,23 @@ def _is_old(sampled: Array, start: int, sound: Array) -> Array:
         old[short & sampled[:, start] & ~(sampled & (periods < start)).any(axis=1)] = True
         old[short & sampled[:, start - 1] & ~sampled[:, start:].any(axis=1)] = False
     return old
+
+
+def _obey_labels(old: Array, sampled: Array, start: int, sources: pd.Index, sound: Array) -> None:
+    """Sources called old and new are those methods. Nothing else can tell which is which, if a
+    parallel run lasts to the end of the data."""
+    words = np.array([as_text(label).strip().lower() for label in sources])
+    if {"old", "new"} <= set(words):
+        old[words == "old"], old[words == "new"] = True, False
+        return
+    last = np.flatnonzero(sampled.any(axis=0))[-1]
+    run = sound & old[:, last] & sampled[:, last] & ~sampled[:, :start].any(axis=1)
+    if run.any() and "old" not in words[run]:
+        raise DataError(
+            f"The source {first_few(sources[run])} begins at the break and lasts to the end, so it "
+            "may be either method. Label the rows 'old' and 'new' by their method, or name that "
+            "source in bias=."
+        )
 
 
 def bias_columns(spec: Specification, table: pd.DataFrame) -> list[Any]:

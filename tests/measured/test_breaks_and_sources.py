@@ -299,3 +299,14 @@ def test_sources_in_words_are_not_silently_ordered():
         in fit(data, source="kind", bias=True).findings.query("kind == 'order'")["message"].item()
     )
     assert "order" not in fit(data, source="kind", bias="admin").findings["kind"].tolist()
+
+
+@quiet
+def test_a_parallel_run_in_the_last_period_goes_by_its_labels():
+    data = redesigned().query("time <= 2021")
+    data = data.assign(kind=np.where(data["time"] < 2021, "old", "new"))
+    rows = pd.concat([data, remeasured(data.query("time == 2021"), 0.7).assign(kind="old")])
+    jump = fit(rows, breaks=[2021], source="kind").biases().iloc[0]
+    assert jump["lower"] < 0.39 < jump["upper"] and jump["se"] < 0.06
+    with pytest.raises(sae_ssm.exceptions.DataError, match="either method.*'old' and 'new'"):
+        fit(rows.replace({"kind": {"old": "phone", "new": "web"}}), breaks=[2021], source="kind")
