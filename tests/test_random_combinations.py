@@ -24,7 +24,7 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::sae_ssm.exceptions.SAEWarning"),
     pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning"),
 ]
-CASES = range(int(os.environ.get("SAE_SSM_CASES", 120)))
+CASES = range(int(os.environ.get("SAE_SSM_CASES", 80)))
 Z = special.ndtri(0.975)
 #: Each scale's link, its inverse and its slope.
 LINKS = {

@@ -63,7 +63,7 @@ def _checked(solution: Solution, periods: slice) -> list[Finding]:
             found, best = [*found, better[0]], better[1]
     with suppress(SAEError):
         if solution.has_blocks and (passing := rivals.passing(solution)):
-            found.append(replace(passing, warning=""))
+            found.append(replace(passing, warning=None))
     events = lookout.events(solution)
     solution, best = solution.of_slot(), best.of_slot()
     if solution.panel.obs.is_selected:

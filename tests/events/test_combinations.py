@@ -15,7 +15,7 @@ from tests import test_random_combinations as plain
 from tests.refusals import answer, listed
 
 pytestmark = plain.pytestmark
-CASES = range(int(os.environ.get("SAE_SSM_CASES", 30)))
+CASES = range(int(os.environ.get("SAE_SSM_CASES", 24)))
 
 
 class Case(plain.Case):

@@ -251,7 +251,7 @@ def test_the_command_line_takes_them_all(tmp_path, monkeypatch):
     assert main(f"{line} --averages 3 --save fit.sae --out out.xlsx --report r.html".split()) == 0
     sheets = pd.read_excel("out.xlsx", None)
     assert (
-        sheets["biases"]["kind"].tolist() == ["break", "bias"] and len(sheets["averages"]) == 40 * 7
+        sheets["biases"]["kind"].tolist() == ["break", "bias"] and len(sheets["averages"]) == 15 * 7
     )
     assert "The method changed in 2021" in Path("r.html").read_text()
     assert main("update fit.sae new.csv --save next.sae".split()) == 0

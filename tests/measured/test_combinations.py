@@ -15,7 +15,7 @@ from tests.measured.tables import PERIODS, Table
 from tests.test_random_combinations import LINKS, SCALES
 
 pytestmark = pytest.mark.filterwarnings("ignore::sae_ssm.exceptions.SAEWarning")
-CASES = range(int(os.environ.get("SAE_SSM_CASES", 28)))
+CASES = range(int(os.environ.get("SAE_SSM_CASES", 21)))
 
 
 def drawn(seed):

@@ -130,6 +130,7 @@ def test_an_outlier_and_a_rough_period_are_named():
     assert found.query("kind == 'shock' and severity != 'note'")["time"].tolist() == [2008]
 
 
+@pytest.mark.filterwarnings("ignore:.*one period at a time")  # of the model with no covariate
 def test_a_previous_fit_of_another_model_is_a_caution(tmp_path):
     data = panel(30)
     results, past = model(data).fit(method="reml"), data.query("time < 2006")
