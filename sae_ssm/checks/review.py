@@ -61,10 +61,11 @@ def _checked(solution: Solution, periods: slice) -> list[Finding]:
     with suppress(SAEError):
         if better := solution.has_blocks and rivals.reml(solution):
             found, best = [*found, better[0]], better[1]
-    with suppress(SAEError):
-        if solution.has_blocks and (passing := rivals.passing(solution)):
-            found.append(replace(passing, warning=None))
     events = lookout.events(solution)
+    calm = all(event.origin != IGNORED for event in events)  # an event would pass for one
+    with suppress(SAEError):
+        if calm and solution.has_blocks and (passing := rivals.passing(solution)):
+            found.append(replace(passing, warning=None))
     solution, best = solution.of_slot(), best.of_slot()
     if solution.panel.obs.is_selected:
         return found

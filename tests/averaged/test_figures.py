@@ -231,3 +231,10 @@ def test_points_that_the_formula_gets_wrong_are_drawn_in_with_a_note(monkeypatch
     results = model(RaoYu, region="region").fit()
     assert_allclose(results.estimates()["se"], best, rtol=0.1)
     assert results.findings.query("kind == 'weights'")["severity"].tolist() == ["note"]
+
+
+def test_one_slip_is_not_taken_for_a_passing_effect():
+    data = panel(40, 8)
+    data.loc[11, "estimate"] += 25
+    kinds = model(EBLUP3, data).fit(method="reml").findings["kind"].tolist()
+    assert "outlier" in kinds and "passing" not in kinds
