@@ -60,6 +60,6 @@ def require_memory(numbers: float, request: str, alternative: str) -> None:
         )
 
 
-def working_size(areas: int, periods: int, latent: int) -> int:
+def working_size(areas: int, periods: int, latent: int = 0, row_length: int = 0) -> int:
     """About how many numbers a fit of one replicate holds at its peak."""
-    return areas * periods * (2 * periods + 50) + 40 * periods**2 + 12 * latent**2
+    return areas * periods * (2 * periods + 50) + 40 * periods**2 + 12 * latent * row_length

@@ -211,6 +211,15 @@ class Options(TypedDict, total=False):
             "file",
         ),
     ]
+    spatial: Annotated[
+        "Literal['sar', 'bym2'] | None",
+        Option(
+            "How neighbours are correlated. By default by a simultaneous autoregression, 'sar'. "
+            "'bym2' keeps each area's own effects, and adds a scaled conditional autoregression.",
+            "choice",
+            since=3,
+        ),
+    ]
     size: Annotated[
         "Column",
         Option(
@@ -444,7 +453,7 @@ class Options(TypedDict, total=False):
         "int | None",
         Option(
             "The smooth patterns that stand in for a moving spatial effect; 0 keeps it exact. By "
-            "default the number follows from the model's size.",
+            "default it is exact, unless the map is both large and long.",
             "count",
         ),
     ]

@@ -14,17 +14,12 @@ from dataclasses import dataclass
 def spatial_rank(areas: int, periods: int, series: int) -> int:
     """How many smooth patterns stand in for a spatial component that moves; 0 keeps it exact.
 
-    Exact, it adds a shared value for each cell, and the cost is their cube. Beyond 2,000 cells it
-    gets about 1,500 values, which a climb can afford.
+    Exact, a factor costs about areas ** 1.5 times the cube of a block's cells. Where that is
+    several seconds, the component gets about 1,500 values, which a climb can afford.
     """
     rank = max(1500 // (periods * series), 12)
-    return rank if areas * periods * series > 2000 and rank < areas and periods > 1 else 0
-
-
-def trial_rank(areas: int, periods: int, series: int) -> int | None:
-    """The patterns of the constant spatial effect that `select` tries, which stays in each later
-    step. With one period it is nearly the last, and the sparse likelihood keeps it exact."""
-    return 300 // series if periods > 1 and areas * series > 700 else None
+    is_costly = areas**1.5 * (periods * series) ** 3 > 1e9
+    return rank if is_costly and rank < areas and periods > 1 else 0
 
 
 #: With so many areas, the likelihood of a variance of their own is about normal.
@@ -32,6 +27,8 @@ MANY_AREAS = 200
 #: With so many regions, a variance that `select` puts near 0 is ruled out. With more coefficients
 #: than this, only the intercept's steps stay in doubt, since each adds to every point's cost.
 MANY_REGIONS, FEW_COEFFICIENTS = 30, 3
+#: The most shared values of a sparse xi for which whole matrices are formed.
+WHOLE_SHARED = 4000
 #: With no more cells, the likelihood is flat enough for remote starts to reach other peaks.
 FEW_CELLS = 1000
 #: The most areas and periods on which to try the starts of a large panel.
@@ -53,6 +50,8 @@ class Plan:
     #: The values that areas share, q, and how many parameters act on them.
     shared: int
     shared_parameters: int
+    #: Whether their system is factored by its pattern.
+    is_sparse: bool
     #: Whether some of those are components; spatial ones; and spatial ones that move.
     grouped: bool
     spatial: bool
@@ -84,9 +83,16 @@ class Plan:
         series then get two starts, and their correlations are tried again all at once."""
         return self.shared * self.shared_parameters > 5000 and not self.exact
 
-    def restarts(self, is_sparse: bool) -> bool:
-        """Whether to climb again from variances that ended at 0, which takes the dense system."""
-        return self.exact or not (is_sparse or self.shared > 1000)
+    @property
+    def restarts(self) -> bool:
+        """Whether to climb again from variances that ended at 0."""
+        return not self._shares_over(1000)
+
+    @property
+    def affords_whole(self) -> bool:
+        """Whether the expected information and g3 may take whole q x q matrices: for some seconds
+        and a gigabyte. Beyond that they are estimated from the data, of which there are many."""
+        return not self.is_sparse or self.shared <= WHOLE_SHARED
 
     @property
     def pilot(self) -> tuple[int, int] | None:
@@ -134,7 +140,7 @@ class Plan:
         work at most. The rest reach only their own areas, which with many areas is nearly all."""
         return min(600, 20_000_000 // (self.cells * self.periods * self.series * self.slots))
 
-    def shortcuts(self, climbs: bool, family: bool, is_sparse: bool, selected: bool) -> list[str]:
+    def shortcuts(self, climbs: bool, family: bool, selected: bool) -> list[str]:
         """What a fit left out, in words. It `climbs` unless it is by moments."""
         taken = []
         if selected and self.trusts_selection:
@@ -147,7 +153,7 @@ class Plan:
             elif not self.remote_starts:
                 taken.append("the search left out its remotest starts")
             taken += ["its starts were tried on a part of the panel"] * (self.pilot is not None)
-            taken += ["variances of 0 got no second try"] * (not self.restarts(is_sparse))
+            taken += ["variances of 0 got no second try"] * (not self.restarts)
         return taken + self.loosened(fitted=True) * family
 
     def loosened(self, fitted: bool) -> list[str]:
@@ -199,6 +205,11 @@ class Plan:
         return self.replicates == 1 and small and not self.hurries
 
     @property
+    def steps_exactly(self) -> bool:
+        """Whether any step can. With a sparse factor it would cost far more than the rest."""
+        return not self.is_sparse
+
+    @property
     def refines_exactly(self) -> bool:
         """Whether the few steps from a near start can afford the expected information."""
         return self.shared <= 300
@@ -206,8 +217,10 @@ class Plan:
 
 # Ways to the same answer, by what was measured to be faster
 
-#: From so many areas, a map's determinant and then its solutions come from sparse factors.
-SPARSE_DETERMINANT, SPARSE_AREAS = 200, 400
+#: From so many areas, a map's determinant and its solutions come from a sparse factor.
+SPARSE_AREAS = 200
+#: A term of a sparse xi with no more values has its information from a solve for each.
+SMALL_TERM = 100
 #: Up to so many shared values, one product with their prior's whole root beats one for each term.
 WHOLE_ROOT = 64
 #: A predictor keeps its areas' weights for the next table, up to so many numbers.
@@ -224,9 +237,9 @@ def recursion_is_cheaper(areas: int, periods: int, states: int) -> bool:
     return periods >= 60 and 0 < 50 * states <= periods and areas * periods > 2000
 
 
-def gram_is_thin(size: int, filled: int) -> bool:
-    """Whether sparse products pay, as they do where each area has a channel of its own."""
-    return size > 1e5 and filled < 0.02 * size
+def is_sparse(head: int, tails: int, channels: int) -> bool:
+    """Whether to factor xi's system by its pattern: most of it must be in many channels."""
+    return tails > max(300, head) and channels >= 16
 
 
 def areas_at_once(replicates: int, periods: int, width: int, shared: int) -> int:

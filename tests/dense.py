@@ -6,6 +6,7 @@ Only the components' laws and names are taken from the package. Periods are the 
 import numpy as np
 import pandas as pd
 from scipy.linalg import toeplitz
+from scipy.sparse.csgraph import connected_components
 
 from sae_ssm.components.sums import parameter_names
 from tests.oracle import Oracle
@@ -41,13 +42,25 @@ def across_series(params, variance, labels, common):
     return np.diag(sd**2) + np.outer(sd, sd) * (np.triu(matrix, 1) + np.triu(matrix, 1).T)
 
 
+def conditional(links):
+    """Each piece has its Laplacian's generalised inverse, with a geometric mean variance of 1."""
+    covariance, pieces = np.eye(len(links)), connected_components(links)[1]
+    for own in (np.ix_(pieces == i, pieces == i) for i in np.unique(pieces[links.any(axis=1)])):
+        inverse = np.linalg.pinv(np.diag(links[own].sum(axis=1)) - links[own], 1e-10)
+        covariance[own] = inverse / np.exp(np.log(np.diag(inverse)).mean())
+    return covariance
+
+
 def between_areas(part, data, params, options):
     area = data["area"].to_numpy(object)
     if part.neighbours:
-        edges = options["neighbours"]
-        weights = pd.crosstab(edges["area"], edges["neighbour"], normalize="index")
-        root = np.eye(len(weights)) - params[f"sar.{part.name}"] * weights.to_numpy()
-        at = weights.index.get_indexer(area)
+        edges, (at, labels) = options["neighbours"], pd.factorize(area)
+        links = pd.crosstab(edges["area"], edges["neighbour"])
+        links = links.reindex(index=labels, columns=labels, fill_value=0).to_numpy(float)
+        if part.conditional:
+            return conditional(links)[np.ix_(at, at)]
+        weights = links / np.maximum(links.sum(axis=1, keepdims=True), 1)
+        root = np.eye(len(weights)) - params[f"sar.{part.name}"] * weights
         return np.linalg.inv(root.T @ root)[np.ix_(at, at)]
     if part.sharing is not None:
         labels = data[part.by or "area"].to_numpy(object)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from sae_ssm.aggregation import combine
 from sae_ssm.data.panel import Panel
-from sae_ssm.engines.loadings import sum_by
+from sae_ssm.engines.pattern import sum_by
 from sae_ssm.engines.series_covariance import correlation_matrices
 from sae_ssm.estimation.totals import Totals
 from sae_ssm.exceptions import (

@@ -13,7 +13,7 @@ from scipy.stats import norm
 
 from sae_ssm.aggregation import dependence
 from sae_ssm.data.panel import Panel
-from sae_ssm.engines.loadings import sum_by
+from sae_ssm.engines.pattern import sum_by
 from sae_ssm.estimation.totals import Totals
 from sae_ssm.exceptions import (
     DataError,

@@ -13,7 +13,7 @@ from scipy import stats
 
 from sae_ssm.components import AR1, Independent
 from sae_ssm.data.panel import Panel
-from sae_ssm.engines.loadings import sum_by
+from sae_ssm.engines.pattern import sum_by
 from sae_ssm.findings import CAUTION, SERIOUS, Finding
 from sae_ssm.linalg import Array
 

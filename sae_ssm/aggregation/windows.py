@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sae_ssm.aggregation.combine import Groups, within
-from sae_ssm.engines.loadings import sum_by
+from sae_ssm.engines.pattern import sum_by
 from sae_ssm.estimation.totals import Totals
 from sae_ssm.solving.adjustment import figures
 from sae_ssm.solving.cells import Cells, publishable

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 
-from sae_ssm.exceptions import SpecificationError, check_count
+from sae_ssm.exceptions import SpecificationError, check_choice, check_count
 from sae_ssm.linalg import Array
 
 
@@ -114,6 +114,9 @@ class Component(ABC):
     neighbours : bool or graph
         Each area has a series, correlated with its neighbours' by a simultaneous autoregression
         with the parameter ``sar``. True takes the graph from the model's ``neighbours=``.
+    conditional : bool
+        With `neighbours`, a scaled conditional autoregression instead, which has no parameter. If
+        the areas have no component of their own, they get one with the same law. That makes BYM2.
     rank : int, optional
         With `neighbours`, approximate the series by a weighted sum of this many fixed maps: those
         that vary most smoothly between neighbours. It saves time where there are many areas.
@@ -139,6 +142,7 @@ class Component(ABC):
     by: Any = None
     shared: bool = False
     neighbours: Any = False
+    conditional: bool = False
     rank: int | None = None
     name: str | None = None
 
@@ -148,6 +152,7 @@ class Component(ABC):
         by: Any = None,
         shared: bool = False,
         neighbours: Any = False,
+        conditional: bool = False,
         rank: int | None = None,
         name: str | None = None,
     ) -> None:
@@ -156,14 +161,18 @@ class Component(ABC):
             raise SpecificationError("Give a component one of by=, shared=True and neighbours=.")
         if rank is not None:
             check_count("rank", rank, 2)
-            if not spatial:
-                raise SpecificationError("rank= is for a component with neighbours=.")
+        check_choice("conditional", conditional, (False, True))
+        if not spatial and (conditional or rank is not None):
+            which = "conditional" if conditional else "rank"
+            raise SpecificationError(f"{which}= is for a component with neighbours=.")
         if by is not None and not isinstance(by, str):
             raise SpecificationError(
                 "by= names one column of the data. For nested regions, add a component for each."
             )
         self.by, self.shared, self.name = by, shared, name
         self.neighbours, self.rank = neighbours if spatial else False, rank
+        if conditional:
+            self.conditional = True
 
     @abstractmethod
     def law(self, *args: Any, **params: Any) -> Law:
@@ -180,6 +189,11 @@ class Component(ABC):
         if self.neighbours is not False:
             return ("neighbours",)
         return ("by", self.by) if self.by is not None else ("shared",) if self.shared else None
+
+    @property
+    def has_sar(self) -> bool:
+        """Whether it is a simultaneous autoregression between neighbours."""
+        return bool(self.neighbours) and not self.conditional
 
     def ranges(self, horizon: int) -> Mapping[str, Parameter]:
         """`nonlinear`, for a panel whose last period is `horizon` steps after its first."""

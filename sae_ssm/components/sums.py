@@ -42,6 +42,7 @@ def expand(
     over_time: bool,
     census: bool,
     sized: bool,
+    conditional: bool,
 ) -> Sum:
     """The components that a model's keywords stand for, added to its own."""
     parts = list(effects)
@@ -51,15 +52,38 @@ def expand(
             for i, p in enumerate(parts)
             if p.sharing is None and (isinstance(p, Constant) or not over_time)
         ]
-        if own and sized and sum(p.sharing is None for p in parts) == 1:  # sizes need that one
+        # Sizes need an area's own component, as does the conditional autoregression.
+        if own and (conditional or (sized and sum(p.sharing is None for p in parts) == 1)):
             parts.append(Constant(neighbours=True, name="spatial"))
         elif own:  # the spatial Fay-Herriot model, and the constant effect of the space-time one
             parts[own[0]] = parts[own[0]].changed(neighbours=True)
         else:
             parts.append(RandomWalk(neighbours=True, name="spatial"))
+    if conditional:
+        parts = [part.changed(conditional=True) if part.neighbours else part for part in parts]
     for name in regions:
         if not any(part.by == name for part in parts):
             parts += [Constant(by=name)] * (not census) + [RandomWalk(by=name)] * over_time
+    return _mixed(parts, over_time)
+
+
+def _alone(part: Component) -> Component:
+    """An area's own component with the law of a spatial one."""
+    own = part.changed(neighbours=False, name=None, rank=None)
+    vars(own).pop("conditional", None)
+    return own
+
+
+def _mixed(parts: list[Component], over_time: bool) -> Sum:
+    """With an independent part for each conditional autoregression that has none."""
+    for part in [part for part in parts if part.conditional]:
+        own = [p for p in parts if p.sharing is None]
+        if over_time and isinstance(part, Constant):
+            own = [p for p in own if isinstance(p, Constant | RandomWalk)]
+        elif over_time:
+            own = [p for p in own if not isinstance(p, Constant)]
+        if not own:
+            parts.insert(parts.index(part), _alone(part))
     return Sum(parts)
 
 
@@ -85,7 +109,7 @@ def reduced(effects: Sum, rank: int) -> Sum:
     has_own = any(p.sharing is None and not isinstance(p, Constant) for p in effects)
     for part in effects:
         if part.neighbours and part.rank is None and not isinstance(part, Constant):
-            parts += [part.changed(neighbours=False, name=None)] * (not has_own)
+            parts += [_alone(part)] * (not has_own)
             part, has_own = part.changed(rank=rank), True
         parts.append(part)
     return Sum(parts)
@@ -130,7 +154,7 @@ def parameter_names(part: Component) -> list[str]:
     """The variances, then the rest."""
     own = "sigma2" if part.name == "effect" else f"sigma2.{part.name}"
     variances = [f"sigma2.{part.name}" if v == "sigma2" else f"{own}.{v}" for v in part.variances]
-    others = [*part.nonlinear, *["sar"] * bool(part.neighbours)]
+    others = [*part.nonlinear, *["sar"] * part.has_sar]
     return variances + [f"{symbol}.{part.name}" for symbol in others]
 
 

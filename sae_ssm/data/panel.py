@@ -116,7 +116,15 @@ class Panel:
         census, spatial = spec.census_time is not None, spec.neighbours is not None
         sized = spec.size is not None or spec.effect_scale is not None
         parts = with_calendar(as_sum(spec.effects), spec.trend, season, spec.coefficients != "free")
-        parts = expand(parts, spec.region or (), spatial, spec.time is not None, census, sized)
+        parts = expand(
+            parts,
+            spec.region or (),
+            spatial,
+            spec.time is not None,
+            census,
+            sized,
+            spec.spatial == "bym2",
+        )
         return resolve(reduced(parts, rank) if rank else parts, census)
 
     @cached_property

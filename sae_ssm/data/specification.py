@@ -149,6 +149,9 @@ class Specification:
             "error_acf=, which may be 'estimate'.": (
                 has("wave_lag") and not (has("source") and has("error_acf"))
             ),
+            "spatial= says how neighbours are correlated, so it needs neighbours=.": (
+                has("spatial") and not has("neighbours")
+            ),
             "A component has neighbours=True, so the model needs neighbours=.": (
                 not has("neighbours") and any(part.neighbours for part in as_sum(self.effects))
             ),

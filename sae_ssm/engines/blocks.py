@@ -8,12 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from sae_ssm import plan
+from sae_ssm.engines.pattern import Patterned
 from sae_ssm.engines.posterior import Evidence, Posterior
 from sae_ssm.engines.system import System
 from sae_ssm.engines.whiteners import Recursive, Whitener, whitener
 from sae_ssm.linalg import (
     Array,
-    apply,
     cross_product,
     transpose,
 )
@@ -66,25 +66,22 @@ class BlockEngine:
         simple = not system.fixed.per_period and not system.structure.loadings
         return simple and isinstance(self.whitener, Recursive)
 
-    def zero_gram(self) -> Array:
-        return np.zeros((len(self.params), self.system.loadings.size, self.system.loadings.size))
-
     @cached_property
     def posterior(self) -> Posterior:
         """xi given all the data."""
         system, loadings = self.system, self.system.loadings
         if (narrow := self.whitened_covariates) is not None:
             design = transpose(narrow)
-            gram = cross_product(design, design)
+            gram = Patterned(loadings.pattern, cross_product(design, design), {})
             moment = cross_product(design, self.innovations[..., None])
         else:
-            gram = self.zero_gram()
+            gram = loadings.pattern.zeros(len(self.params))
             if self.needs_no_blocks:
                 assert isinstance(self.whitener, Recursive)
                 first, moving = system.fixed.size, system.exog[0][..., system.path.moving]
                 solved = self.whitener.solve(transpose(system.fixed.x), EVERY)
-                gram[:, :, :first] = loadings.gather(transpose(solved))
-                gram[0, first:, first:] = self.whitener.gram(moving).reshape(
+                gram.columns[:, :, :first] = loadings.gather(transpose(solved))
+                gram.columns[0, first:, first:] = self.whitener.gram(moving).reshape(
                     loadings.size - first, -1
                 )
             else:
@@ -101,7 +98,7 @@ class BlockEngine:
         )
         last = len(system.steps) - 1
         undetermined = self._undetermined(last) if system.cut or system.fixed.per_period else None
-        return Posterior(sums, system.structure.roots(self.params), undetermined)
+        return Posterior(sums, system.structure, self.params, undetermined)
 
     @cached_property
     def _reach(self) -> Array:
@@ -151,12 +148,12 @@ class BlockEngine:
         yield from np.split(np.arange(periods), range(size, periods, size))
 
     def whitened_rows(self) -> Iterator[Array]:
-        """Row t of each area's W Z, (R, K, q), for t = 0, 1, ..."""
+        """Row t of each area's W, (R, K, 1, T), for t = 0, 1, ..."""
         identity = np.eye(len(self.system.steps))
         for periods in self.batches():
             rows = self.whitener.unwhiten(identity[None, None, periods], EVERY)
             for i in range(len(periods)):
-                yield self.system.loadings.rows(rows[:, :, i : i + 1])[:, :, 0]
+                yield rows[:, :, i : i + 1]
 
     def running_posteriors(self, delay: int) -> Iterator[Posterior]:
         """For each t, xi up to t given the data up to t - delay.
@@ -164,14 +161,15 @@ class BlockEngine:
         The Cholesky factors are nested, so the sums over the first periods need no new factoring.
         """
         system, rows = self.system, self.whitened_rows()
-        gram = self.zero_gram()
-        moment = np.zeros(gram.shape[:2])
+        gram = system.loadings.pattern.zeros(len(self.params))
+        moment = np.zeros(gram.columns.shape[:2])
         for t in range(len(system.steps)):
             seen = t + 1 - delay
             if seen > 0:
                 row = next(rows)
-                gram = gram + transpose(row) @ row
-                moment = moment + apply(transpose(row), self.innovations[:, :, seen - 1])
+                gram = gram + system.loadings.outer(row)
+                pulled = transpose(row) * self.innovations[:, :, seen - 1, None, None]
+                moment = moment + system.loadings.gather(pulled)[..., 0]
             totals = (part[:, :seen].sum(1) for part in (self._deviance, system.path.log_jacobian))
-            roots = system.structure.roots(self.params, t + 1)
-            yield Posterior(Evidence(gram, moment, *totals), roots, self._undetermined(seen - 1))
+            sums, undetermined = Evidence(gram, moment, *totals), self._undetermined(seen - 1)
+            yield Posterior(sums, system.structure, self.params, undetermined, t + 1)

@@ -10,8 +10,8 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
+from sae_ssm.engines.pattern import Pattern, Patterned, sum_by
 from sae_ssm.linalg import Array, cross_product, take_replicates, times_shared, transpose
 
 
@@ -112,33 +112,26 @@ class Members:
         return sums.reshape(len(sums), self.size, -1)
 
     def rows(self, weights: Array, areas: slice) -> Array:
-        count, size, n, _ = weights.shape
-        rows = np.zeros((size, self.channels, count, n, self.length))
-        rows[np.arange(size), self.codes[areas]] = self.collapse(weights, 3).swapaxes(0, 1)
-        return rows.transpose(2, 0, 3, 1, 4).reshape(count, size, n, self.size)
-
-
-def sum_by(codes: Array, count: int, values: Array) -> Array:
-    """Add up axis 1 of `values` within each code."""
-    indicator = sparse.csc_array(
-        (np.ones(len(codes)), codes, np.arange(len(codes) + 1)), (count, len(codes))
-    )
-    moved = values.swapaxes(0, 1)
-    return (
-        (indicator @ moved.reshape(len(codes), -1)).reshape(count, *moved.shape[1:]).swapaxes(0, 1)
-    )
+        """On the area's own channel alone."""
+        return self.collapse(weights, 3)
 
 
 class Loadings:
     """All the stretches. Those with covariates come first."""
 
-    def __init__(self, stretches: list[Covariates | Members]) -> None:
+    def __init__(
+        self, stretches: list[Covariates | Members], pattern: Pattern | None = None
+    ) -> None:
         ends = np.cumsum([0] + [stretch.size for stretch in stretches]).tolist()
         self.stretches, self.size = stretches, ends[-1]
         self.slices = [slice(a, b) for a, b in zip(ends, ends[1:], strict=False)]
         self._placed = [pair for pair in zip(stretches, self.slices, strict=True) if pair[0].size]
-        #: The widest working array of an area is T by this.
-        self.width = sum(stretch.size for stretch in stretches if isinstance(stretch, Covariates))
+        self._members = [stretch for stretch in stretches if isinstance(stretch, Members)]
+        self._head = [(s, at) for s, at in self._placed if isinstance(s, Covariates)]
+        self.pattern = pattern or Pattern(
+            sum(stretch.size for stretch, _ in self._head),
+            [(stretch.codes, stretch.channels, stretch.length) for stretch in self._members],
+        )
 
     def take(self, rows: Array) -> Loadings:
         return Loadings(
@@ -147,7 +140,8 @@ class Loadings:
                 if isinstance(stretch, Covariates)
                 else stretch
                 for stretch in self.stretches
-            ]
+            ],
+            self.pattern,
         )
 
     def load(self, values: Array, areas: slice = slice(None)) -> Array:
@@ -163,80 +157,51 @@ class Loadings:
         return np.concatenate([stretch.gather(cells, areas) for stretch in self.stretches], axis=1)
 
     def rows(self, weights: Array, areas: slice = slice(None)) -> Array:
-        """Each area's weights times its Z: (R, K, n, T) to (R, K, n, q). Keep n small."""
+        """Each area's weights times its Z, as local rows: (R, K, n, T) to (R, K, n, width)."""
         parts = [stretch.rows(weights, areas) for stretch in self.stretches]
         shape = np.broadcast_shapes(*(part.shape[:3] for part in parts))
         return np.concatenate([np.broadcast_to(p, (*shape, p.shape[3])) for p in parts], axis=3)
 
-    def add_gram(self, lower: Array, blocks: Array, areas: slice) -> None:
-        """Add the sum of Z_k' blocks_k Z_k to `lower`, (R, q, q), in its lower block triangle."""
-        for j, (right, columns) in enumerate(self._placed):
-            if isinstance(right, Covariates):
-                product = right.rows(blocks, areas)
-                for left, rows in self._placed[j:]:
-                    lower[:, rows, columns] += left.gather(product, areas)
-                continue
+    def add_gram(self, lower: Patterned, blocks: Array, areas: slice) -> None:
+        """Add the sum of Z_k' blocks_k Z_k to `lower`, in its lower block triangle."""
+        for j, (right, columns) in enumerate(self._head):
+            product = right.rows(blocks, areas)
             for left, rows in self._placed[j:]:
-                assert isinstance(left, Members)
-                _add_pairs(lower, left, rows, right, columns, blocks, areas)
+                lower.columns[:, rows, columns] += left.gather(product, areas)
+        for (i, j), pairs in self.pattern.pairs.items():
+            own = self._members[i].collapse(self._members[j].collapse(blocks, 3), 2)
+            lower.blocks[i, j] += sum_by(pairs.of_area[areas], len(pairs.left), own)
 
-    def cross_gram(self, left: Members, blocks: Array, areas: slice) -> Array:
-        """The sum of L_k' blocks_k Z_k, (R, left.size, q), for an L that is no stretch of Z."""
-        total, rows = np.zeros((len(blocks), left.size, self.size)), slice(0, left.size)
-        for right, columns in self._placed:
-            if isinstance(right, Covariates):
-                total[..., columns] = left.gather(right.rows(blocks, areas), areas)
-            else:
-                _add_pairs(total, left, rows, right, columns, blocks, areas)
-        return total
-
-    def mirrored(self, lower: Array) -> Array:
+    def mirrored(self, lower: Patterned) -> Patterned:
         """Complete what `add_gram` has summed."""
-        for _, columns in self._placed:
-            lower[:, columns, columns.stop :] = transpose(lower[:, columns.stop :, columns])
+        head = lower.columns[:, : self.pattern.head]
+        for _, columns in self._head:
+            head[:, columns, columns.stop :] = transpose(head[:, columns.stop :, columns])
         return lower
 
-    def spread(self, covariance: Array, areas: slice) -> Array:
+    def outer(self, weights: Array) -> Patterned:
+        """The sum of Z_k' w_k w_k' Z_k, for weights (R, K, 1, T)."""
+        pattern = self.pattern
+        if not pattern.is_sparse:
+            rows = pattern.expand(self.rows(weights)[:, :, 0])
+            return pattern.select(transpose(rows) @ rows)
+        self.add_gram(
+            lower := pattern.zeros(len(weights)), transpose(weights) * weights, slice(None)
+        )
+        return self.mirrored(lower)
+
+    def spread(self, covariance: Patterned, areas: slice) -> Array:
         """For each area, a T x T matrix whose symmetric part is Z_k covariance Z_k'."""
-        total = None
-        for j, (right, columns) in enumerate(self._placed):
-            parts = []
-            for left, rows in self._placed[j:]:
-                twice = 1 if left is right else 2
-                if isinstance(right, Covariates):
-                    parts.append(left.load(twice * covariance[:, rows, columns], areas))
-                else:
-                    assert isinstance(left, Members)
-                    codes = left.codes[areas], right.codes[areas]
-                    cells = _pair_cells(left, rows, right, columns, *codes)
-                    part = twice * covariance[:, cells[0], cells[1]]
-                    parts.append(transpose(right.expand(transpose(left.expand(part)))))
-            part = sum(parts[1:], parts[0])
-            part = right.columns(part, areas) if isinstance(right, Covariates) else part
-            total = part if total is None else total + part
-        return np.zeros((len(covariance), 1, 1, 1)) if total is None else total
-
-
-def _add_pairs(
-    total: Array,
-    left: Members,
-    rows: slice,
-    right: Members,
-    columns: slice,
-    blocks: Array,
-    areas: slice,
-) -> None:
-    """Add each area's block to that of its pair of channels."""
-    codes = left.codes[areas] * right.channels + right.codes[areas]
-    pairs, codes = np.unique(codes, return_inverse=True)
-    sums = sum_by(codes, len(pairs), left.collapse(right.collapse(blocks, 3), 2))
-    cells = _pair_cells(left, rows, right, columns, *np.divmod(pairs, right.channels))
-    total[:, cells[0], cells[1]] += sums
-
-
-def _pair_cells(
-    left: Members, rows: slice, right: Members, columns: slice, first: Array, second: Array
-) -> tuple[Array, Array]:
-    """Where the block of each pair of channels lies in a q x q matrix."""
-    down = rows.start + left.length * first[:, None, None] + np.arange(left.length)[:, None]
-    return down, columns.start + right.length * second[:, None, None] + np.arange(right.length)
+        parts = []
+        for j, (right, columns) in enumerate(self._head):
+            loads = [
+                left.load((1 + (left is not right)) * covariance.columns[:, rows, columns], areas)
+                for left, rows in self._placed[j:]
+            ]
+            parts.append(right.columns(sum(loads[1:], loads[0]), areas))
+        for (i, j), pairs in self.pattern.pairs.items():
+            own = (1 + (i != j)) * covariance.blocks[i, j][:, pairs.of_area[areas]]
+            parts.append(
+                transpose(self._members[j].expand(transpose(self._members[i].expand(own))))
+            )
+        return sum(parts[1:], parts[0]) if parts else np.zeros((len(covariance.columns), 1, 1, 1))

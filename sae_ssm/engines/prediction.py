@@ -19,8 +19,9 @@ import numpy as np
 
 from sae_ssm import plan
 from sae_ssm.engines.blocks import EVERY, BlockEngine
-from sae_ssm.engines.posterior import Covariance, Posterior
-from sae_ssm.linalg import Array, apply, row_dot, times_shared, transpose
+from sae_ssm.engines.covariances import Covariance
+from sae_ssm.engines.posterior import Posterior
+from sae_ssm.linalg import Array, apply, diagonal, row_dot, times_shared, transpose
 
 INFORMATION_SETS = ("smoothed", "filtered", "predicted")
 
@@ -60,7 +61,7 @@ class Step(NamedTuple):
     t: int
     posterior: Posterior
     shrinkage: Shrinkage  # with n = 1
-    loading: Array  # (R, K, q)
+    loading: Array  # local rows, (R, K, width)
 
 
 class Predictor:
@@ -133,7 +134,8 @@ class Predictor:
         xi, moves = self.engine.fitted_xi(errors)[0], true @ self.targets.T
         moves *= part is None or part.events
         for t, _, shrinkage, loading in self.steps():
-            moves[..., t] -= row_dot(shrinkage.gain[:, :, 0], errors) + xi @ loading[0].T
+            shared = self.engine.system.loadings.pattern.matrix(loading[0, :, None]) @ xi.T
+            moves[..., t] -= row_dot(shrinkage.gain[:, :, 0], errors) + shared.T
         return np.asarray(moves)
 
     def chunks(self) -> Iterator[tuple[slice, Shrinkage]]:
@@ -183,7 +185,7 @@ class Predictor:
         system = self.engine.system
         if self.engine.whitened_covariates is not None:
             rows = system.fixed.rows(remainder, areas)
-            return row_dot(matrix.times(rows), rows)
+            return row_dot(times_shared(rows, matrix.whole), rows)
         return row_dot(remainder @ matrix.of_areas(system.loadings, areas), remainder)
 
     @cached_property
@@ -210,7 +212,9 @@ class Predictor:
             baseline = system.baseline if self.part is None else self.part.baseline(engine)
             mean += baseline @ self.targets.T
             for t, posterior, shrinkage, loading in self.steps():
-                shift, g2[..., t], known[..., t] = _from_xi(loading, posterior)
+                shift = row_dot(loading, posterior.pattern.local(posterior.mean))
+                g2[..., t] = posterior.covariance.variances(loading)
+                known[..., t] = _is_known(loading, posterior)
                 mean[..., t] += shift + row_dot(shrinkage.gain[:, :, 0], system.response)
                 g1[..., t] = shrinkage.g1[..., 0]
         if self.moves is not None:
@@ -233,7 +237,8 @@ class Predictor:
         moved = transpose(self.engine.fitted_xi(errors)) if len(errors) else None
         for t, posterior in zip(range(system.n_periods), self.posteriors(), strict=False):
             loading = system.beta_loading(t)
-            shift, variance, known = _from_xi(loading, posterior)
+            shift, known = apply(loading, posterior.mean), _is_known(loading, posterior)
+            variance = diagonal(posterior.covariance.between(loading)).copy()
             if moved is not None:
                 variance += np.sum((loading @ moved) ** 2, axis=2)
             centre = row_dot(loading[..., : system.fixed.size], system.centre[:, None])
@@ -253,15 +258,12 @@ def smooth_vectors(engine: BlockEngine, vectors: Array) -> Array:
     return np.asarray((shared + own)[0].swapaxes(0, 1))
 
 
-def _from_xi(loading: Array, posterior: Posterior) -> tuple[Array, Array, Array]:
-    """The mean and variance of loading @ xi, and whether the data determine it."""
-    mean = row_dot(loading, posterior.mean[:, None])
-    known = np.ones(mean.shape, bool)
-    if posterior.undetermined is not None and posterior.undetermined.any():
-        rows = loading[..., : posterior.n_fixed]
-        known &= row_dot(rows @ posterior.undetermined, rows) <= 1e-12 * row_dot(rows, rows)
-    spread = posterior.factored(loading)
-    return mean, row_dot(spread, spread), known
+def _is_known(loading: Array, posterior: Posterior) -> Array:
+    """Whether the data determine loading @ xi."""
+    if posterior.undetermined is None or not posterior.undetermined.any():
+        return np.ones((len(posterior.mean), loading.shape[1]), bool)
+    rows = loading[..., : posterior.n_fixed]
+    return row_dot(rows @ posterior.undetermined, rows) <= 1e-12 * row_dot(rows, rows)
 
 
 @dataclass(frozen=True)
@@ -291,12 +293,13 @@ class Subset:
         )
 
     def loading(self, engine: BlockEngine, weights: Array) -> Array:
-        """weights' Z for this part alone: (R, K, 1, T) to (R, K, q)."""
+        """weights' Z for this part alone: (R, K, 1, T) to (R, K, width)."""
         system = engine.system
         rows = system.loadings.rows(weights)[:, :, 0]
+        local = {tail.at.start: tail.local for tail in system.loadings.pattern.tails}
         for shared in system.structure.shared:
-            name = shared.terms[0].name
-            rows[..., shared.at] *= self.regression if name is None else name in self.names
+            name, at = shared.terms[0].name, local.get(shared.at.start, shared.at)
+            rows[..., at] *= self.regression if name is None else name in self.names
         fixed = type(system.fixed)(self._constants(engine), system.fixed.per_period)
         rows[..., : fixed.size] = fixed.rows(weights, EVERY)[:, :, 0]
         return rows

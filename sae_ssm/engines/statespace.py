@@ -191,7 +191,8 @@ def _states(system: System, params: Array) -> StateBlock:
     for term in _shared_terms(system):
         law, across = term.law(params), np.eye(term.channels)
         if term.space is not None:
-            across = np.linalg.inv(term.space.dense_precision(float(params[term.sar])))
+            rho = np.zeros(1) if term.sar is None else params[[term.sar]]
+            across = term.space.covariance(rho)[0](across[None])[0]
         noise = _shocked(law.noise, term.over_time.factors)
         blocks.append(_repeated(law, noise, term, _to_areas(term), across))
         blocks[-1].diffuse[law.diffuse] = np.isin(column + np.arange(len(law.diffuse)), path.kept)

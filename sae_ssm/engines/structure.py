@@ -60,7 +60,8 @@ class Effects:
         positions = [names.index(name) for name in effect_names([component], self.series)]
         over_time = self.over_time(component, steps)
         if component.neighbours:
-            space, sar = self.spaces[component.name], positions.pop()
+            space = self.spaces[component.name]
+            sar = positions.pop() if component.has_sar else None
             return Term(over_time, np.array(positions), np.arange(space.channels), space, sar)
         codes = None if component.sharing is None else self.regions[component.sharing]
         return Term(over_time, np.array(positions), codes)

@@ -121,13 +121,15 @@ class System:
             extra = np.concatenate([(reach @ extra).repeat(areas, axis=0), measured.columns], 2)
         path, fixed = coefficients.path(exog, observed, unit, extra)
         structure = Structure(effects, steps, fixed.size, len(path.moving))
-        require_memory(
-            count * working_size(areas, periods, structure.size),
-            f"A model of {areas:,} areas, {periods:,} periods and {structure.size:,} shared values",
-            "Fit groups of areas apart, or use fewer periods, covariates or regions.",
-        )
         moving = true_exog if len(path.moving) == exog.shape[3] else true_exog.take(path.moving, 3)
         walks = [Covariates(moving, True, reach)] * bool(len(path.moving))
+        loadings = Loadings([fixed, *walks, *structure.loadings])
+        pattern = loadings.pattern
+        require_memory(
+            count * working_size(areas, periods, pattern.size, pattern.row_length),
+            f"A model of {areas:,} areas, {periods:,} periods and {pattern.size:,} shared values",
+            "Fit groups of areas apart, or use fewer periods, covariates or regions.",
+        )
 
         # Moving the least-squares fit into the baseline changes no result, and keeps the sums of
         # squares free of cancellation.
@@ -141,7 +143,7 @@ class System:
             structure,
             SamplingErrors(variance, correlation),
             path,
-            Loadings([fixed, *walks, *structure.loadings]),
+            loadings,
             observed,
             exog,
             baseline,
@@ -477,6 +479,7 @@ class System:
             series=self.n_series,
             estimates=int(np.count_nonzero(self.observed)),
             shared=structure.size,
+            is_sparse=self.loadings.pattern.is_sparse,
             shared_parameters=int(np.count_nonzero(~structure.is_own)),
             grouped=bool(structure.loadings),
             spatial=bool(structure.effects.spaces),
@@ -487,7 +490,7 @@ class System:
     def area_chunks(self) -> list[slice]:
         """Runs of areas, to be worked on one at a time."""
         count, areas, periods = self.response.shape
-        size = areas_at_once(count, periods, self.loadings.width, self.loadings.size)
+        size = areas_at_once(count, periods, self.loadings.pattern.head, self.loadings.size)
         return [slice(start, start + size) for start in range(0, areas, size)]
 
     @cached_property

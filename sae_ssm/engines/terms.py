@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -126,6 +127,18 @@ class SharedTerm:
     def space(self) -> Space | None:
         return self.terms[0].space
 
+    def rho(self, params: Array) -> Array:
+        """Its ``sar``, or 0 if it has none, (R,)."""
+        sar = self.terms[0].sar
+        return np.zeros(len(params)) if sar is None else params[:, sar]
+
+    @cached_property
+    def varies(self) -> Array:
+        """False for a channel's values that are 0 whatever the parameters."""
+        typical = sum(t.over_time.covariance(t.over_time.typical[None])[0] for t in self.terms)
+        varies = np.diag(typical)[: self.length] > 0
+        return varies if varies.any() else ~varies
+
     def covariance(self, params: Array) -> Array:
         return sum_of(self.terms, params)[:, : self.length, : self.length]
 
@@ -133,7 +146,7 @@ class SharedTerm:
         """The derivatives of the prior covariance, by the parameter's position."""
         across, sar, found = None, self.terms[0].sar, {}
         if self.space is not None:
-            across, slope = self.space.covariance(params[:, sar])
+            across, slope = self.space.covariance(self.rho(params))
         for term in self.terms:
             for i, matrix in term.gradient(params).items():
                 over_time = matrix[:, : self.length, : self.length]
@@ -147,5 +160,5 @@ class SharedTerm:
         root = first.over_time.root(params[:, first.positions]) if len(self.terms) == 1 else None
         if root is None:
             root = semidefinite_factor(self.covariance(params))
-        correlated = None if self.space is None else (self.space, params[:, first.sar])
+        correlated = None if self.space is None else (self.space, self.rho(params))
         return Kronecker(self.at, self.channels, root[:, : self.length], None, correlated)

@@ -21,7 +21,7 @@ from scipy.linalg import block_diag
 
 from sae_ssm.engines.blocks import BlockEngine
 from sae_ssm.engines.events import KINDS, SHIFT, Events, Layer, Sites, Watch, roots, running
-from sae_ssm.engines.loadings import Members, sum_by
+from sae_ssm.engines.pattern import Sums, sum_by
 from sae_ssm.engines.prediction import Predictor
 from sae_ssm.families.family import FARTHEST
 from sae_ssm.linalg import Array, apply, diagonal, row_dot, transpose
@@ -192,23 +192,22 @@ class Detector:
         """P within each area, and then within each unit of the other levels."""
         engine, system = self.engine, self.system
         cells, whitener, loadings = len(system.steps), engine.whitener, system.loadings
-        groups = [Members(c, int(c.max()) + 1, cells, True) for c in self.places.codes[1:]]
+        covariance, levels = engine.posterior.covariance, self.places.codes[1:]
+        groups = [Sums(loadings.pattern, codes, int(codes.max()) + 1) for codes in levels]
         own = np.empty((*system.response.shape[1:], cells))
-        sums = [np.zeros((g.channels, cells, cells)) for g in groups]
-        crosses = [np.zeros((1, g.size, loadings.size)) for g in groups]
+        sums = [np.zeros((g.count, cells, cells)) for g in groups]
+        crosses = [np.zeros((1, len(g.groups), cells)) for g in groups]
         for areas in system.area_chunks():
             inverse = whitener.inverse(areas)
-            rows = engine.posterior.covariance.of_areas(loadings, areas)
+            rows = covariance.of_areas(loadings, areas)
             rows = whitener.inverse_times(np.broadcast_to(rows, inverse.shape), inverse, areas)
             rows = whitener.inverse_times(transpose(rows), inverse, areas)
             own[areas] = (inverse - (rows + transpose(rows)) / 2)[0]
-            for group, total, cross in zip(groups, sums, crosses, strict=True):
-                total += sum_by(group.codes[areas], group.channels, inverse)[0]
-                cross += loadings.cross_gram(group, inverse, areas)
-        for total, cross in zip(sums, crosses, strict=True):
-            explained = engine.posterior.factored(cross)
-            explained = explained.reshape(len(total), cells, explained.shape[-1])
-            total -= explained @ transpose(explained)
+            for codes, group, total, cross in zip(levels, groups, sums, crosses, strict=True):
+                total += sum_by(codes[areas], group.count, inverse)[0]
+                cross += group.add(loadings.rows(inverse, areas), areas)
+        for group, total, cross in zip(groups, sums, crosses, strict=True):
+            total -= group.products(cross, covariance.within(group, cross))[0]
         return [own, *sums]
 
     @cached_property

@@ -13,7 +13,6 @@ from sae_ssm.engines.system import System
 from sae_ssm.estimation import likelihood, moments, robust, settling, stand_ins, working
 from sae_ssm.estimation.mse import Uncertainty
 from sae_ssm.estimation.newton import Peak
-from sae_ssm.estimation.sparse import sparse_term
 from sae_ssm.estimation.starts import starting_points
 from sae_ssm.linalg import Array
 from sae_ssm.progress import tick
@@ -205,8 +204,8 @@ def _estimate_with_events(
 
 def shortcuts(system: System, method: str, explore: bool = True) -> tuple[str, ...]:
     """What `estimate` leaves out at this size, in words."""
-    family, is_sparse = system.responses is not None, sparse_term(system) is not None
-    return tuple(system.plan.shortcuts(method != "moments", family, is_sparse, not explore))
+    family = system.responses is not None
+    return tuple(system.plan.shortcuts(method != "moments", family, not explore))
 
 
 def uncertainty(engine: BlockEngine, method: str, free: Array) -> Uncertainty:

@@ -17,9 +17,8 @@ from sae_ssm.engines.posterior import Posterior
 from sae_ssm.engines.system import System
 from sae_ssm.estimation import adjusted_likelihood, moments
 from sae_ssm.estimation.mse import Uncertainty, bounded_bias
-from sae_ssm.estimation.newton import HOPELESS, TOLERANCE, Objective, Peak, climb
+from sae_ssm.estimation.newton import HOPELESS, TOLERANCE, Peak, climb
 from sae_ssm.estimation.scores import Derivatives, derivatives, shared_derivatives
-from sae_ssm.estimation.sparse import SparseLikelihood, sparse_term
 from sae_ssm.estimation.starts import starting_points
 from sae_ssm.exceptions import NumericalError, SAEError
 from sae_ssm.linalg import Array, apply, inverse_root, transpose
@@ -44,7 +43,7 @@ def maximise(
             search.follow(np.arange(1), params, hurry=True)
     else:
         search.explore()
-    if not system.plan.restarts(search.sparse is not None):
+    if not system.plan.restarts:
         return search.best
     if search.free[system.structure.walks].sum() > 1:
         for rows, params in _other_walks(system, restricted, search.best, search.free, maxiter):
@@ -78,15 +77,13 @@ class _Search:
     def __init__(self, system: System, method: str, fixed: Array, maxiter: int) -> None:
         system = system.for_likelihood
         self.system, self.fixed, self.maxiter = system, fixed, maxiter
-        self.restricted = restricted = is_restricted(method)
+        self.restricted = is_restricted(method)
         self.free, (lower, upper) = np.isnan(fixed), system.structure.bounds
         self.bounds = np.fmin(lower, fixed), np.fmax(upper, fixed)
         self.adjustment = None
         if method in ADJUSTED and self.free[i := adjusted_likelihood.position(system)]:
             self.adjustment, self.bounds[0][i] = method, 1e-10 * system.param_scale[:, i].min()
         self.best = Peak.at(np.zeros((len(system), len(fixed))))
-        spatial = sparse_term(system)
-        self.sparse = None if spatial is None else SparseLikelihood(system, spatial, restricted)
 
     def climb(
         self,
@@ -97,18 +94,19 @@ class _Search:
         exact: bool = True,
         **options: Any,
     ) -> Peak:
+        steps_exactly = self.system.plan.steps_exactly
+
         def objective(rows: Array, params: Array) -> tuple[Array, Callable[[], Derivatives]]:
             engine = BlockEngine(self.system.take(rows), params)
             value = engine.loglike(self.restricted)
-            slopes = partial(derivatives, engine, self.restricted, exact)
+            slopes = partial(derivatives, engine, self.restricted, exact and steps_exactly)
             if self.adjustment is None:
                 return value, slopes
             return adjusted_likelihood.adjust(engine.system, self.adjustment, params, value, slopes)
 
-        climbed: Objective = objective if self.sparse is None else self.sparse.objective(free)
         options = {"maxiter": self.maxiter, "rival": self.best, **options}
         params = np.clip(params, *self.bounds)
-        return climb(climbed, rows, params, free, self.bounds, tolerance=tolerance, **options)
+        return climb(objective, rows, params, free, self.bounds, tolerance=tolerance, **options)
 
     def follow(self, rows: Array, params: Array, hurry: bool = False) -> Peak:
         """Climb from `params`; with `hurry`, on the average information while it serves."""
@@ -189,8 +187,10 @@ def _climb_shared(
     structure, known = engine.system.structure, engine.posterior
 
     def objective(rows: Array, params: Array) -> tuple[Array, Callable[[], Derivatives]]:
-        posterior = Posterior(known.sums.take(rows), structure.roots(params), known.undetermined)
-        slopes = partial(shared_derivatives, posterior, structure, params, restricted)
+        posterior = Posterior(known.sums.take(rows), structure, params, known.undetermined)
+        slopes = partial(
+            shared_derivatives, posterior, restricted, engine.system.plan.steps_exactly
+        )
         return posterior.loglike(restricted), slopes
 
     bounds = np.fmin(structure.bounds[0], start.min(0)), np.fmax(structure.bounds[1], start.max(0))
@@ -340,6 +340,6 @@ def walks_by_likelihood(engine: BlockEngine, free: Array) -> Uncertainty:
     free = free & system.structure.walks
     start = np.where(free, np.maximum(params, 0.01 * system.param_scale), params)
     peak = _climb_shared(engine, True, start, free, 200, 1e-6)
-    expected = shared_derivatives(engine.posterior, system.structure, params, True).expected
+    expected = shared_derivatives(engine.posterior, True, system.plan.steps_exactly).expected
     root = inverse_root(expected * free * free[:, None])
     return Uncertainty(root @ transpose(root), params - peak.params)

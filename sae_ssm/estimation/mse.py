@@ -24,10 +24,12 @@ import numpy as np
 from scipy.special import ndtr
 
 from sae_ssm.engines.blocks import EVERY, BlockEngine
-from sae_ssm.engines.posterior import Covariance, Posterior
+from sae_ssm.engines.covariances import Combined, Covariance, Thin
+from sae_ssm.engines.posterior import Posterior
 from sae_ssm.engines.prediction import Predictor, Shrinkage, Subset
 from sae_ssm.engines.structure import Change
 from sae_ssm.estimation import traces
+from sae_ssm.estimation.scores import pushed_on_xi
 from sae_ssm.linalg import (
     Array,
     SharedMatrix,
@@ -251,7 +253,18 @@ class EstimationError:
             return None
         bias = self.uncertainty.bias
         bias = np.where(structure.is_variance, np.minimum(bias, params), bias)
-        return traces.added_covariance(posterior, gradient, self.uncertainty.covariance, bias)
+        if self.engine.system.plan.affords_whole:
+            return traces.added_covariance(posterior, gradient, self.uncertainty.covariance, bias)
+        # The estimate's own change with the parameters stands in for its expected square.
+        pushed, index = pushed_on_xi(posterior, gradient), np.array(list(gradient))
+        slopes = pushed - posterior.covariance.times(posterior.sums.gram.times(pushed))
+        root = semidefinite_factor(2 * self.uncertainty.covariance[:, index[:, None], index])
+        added = Thin(posterior.pattern, transpose(slopes) @ root)
+        if not bias[:, index].any():
+            return added
+        unbiased = np.clip(params - bias * ~structure.is_own, *structure.bounds)
+        other = Posterior(posterior.sums, structure, unbiased, posterior.undetermined)
+        return Combined([added, other.covariance], posterior.covariance)
 
     def of(self, predictor: Predictor) -> Array:
         """What to add to the naive MSE of each of a predictor's targets, (R, K, T)."""
@@ -267,7 +280,7 @@ class EstimationError:
             seen = None if predictor.seen is None else predictor.seen[t]
             total[..., t] = self.own(shrinkage, seen, EVERY)[..., 0]
             if (shared := self.shared(posterior)) is not None:
-                total[..., t] += row_dot(shared.times(loading), loading)
+                total[..., t] += shared.variances(loading)
         return total
 
 
@@ -278,5 +291,7 @@ def bounded_bias(engine: BlockEngine, bias: Array) -> Array:
         return bias
     shared = ~structure.is_own
     bias = np.where(shared & structure.is_variance, np.minimum(bias, engine.params), bias)
+    if not engine.system.plan.affords_whole:  # it is then applied with no expansion
+        return bias
     factor = traces.share_within_reach(engine.posterior, gradient, bias)
     return np.where(shared, bias * factor[:, None], bias)

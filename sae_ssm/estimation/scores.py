@@ -21,13 +21,14 @@ from sae_ssm import differences
 from sae_ssm.engines.blocks import EVERY, BlockEngine
 from sae_ssm.engines.kronecker import Kronecker
 from sae_ssm.engines.posterior import Posterior
-from sae_ssm.engines.structure import Change, Structure
+from sae_ssm.engines.structure import Change
 from sae_ssm.estimation import traces
 from sae_ssm.linalg import (
     Array,
     SharedMatrix,
     cross_product,
     row_dot,
+    times_shared,
     total_dot,
     transpose,
 )
@@ -39,7 +40,7 @@ class Derivatives(NamedTuple):
     observed: Array  # (R, n, n) minus the Hessian
 
 
-def _pushed(posterior: Posterior, gradient: dict[int, Kronecker]) -> Array:
+def pushed_on_xi(posterior: Posterior, gradient: dict[int, Kronecker]) -> Array:
     """D_i P y in terms of xi, for each shared parameter: (R, n, q)."""
     weighted = posterior.weighted_residual[:, None]
     pushed = np.zeros((len(weighted), len(gradient), weighted.shape[2]))
@@ -48,19 +49,25 @@ def _pushed(posterior: Posterior, gradient: dict[int, Kronecker]) -> Array:
     return pushed
 
 
-def shared_derivatives(
-    posterior: Posterior, structure: Structure, params: Array, restricted: bool
-) -> Derivatives:
-    """Derivatives in the parameters of xi's prior, with 0 for the rest. They need no area."""
+def shared_derivatives(posterior: Posterior, restricted: bool, exact: bool = True) -> Derivatives:
+    """Derivatives in the parameters of xi's prior, with 0 for the rest. They need no area.
+
+    Without `exact`, the large terms of a sparse xi have the average information.
+    """
+    structure, params = posterior.structure, posterior.params
     count, size = params.shape
     score, (expected, observed) = np.zeros((count, size)), np.zeros((2, count, size, size))
     if not (gradient := structure.shared_gradient(params)):
         return Derivatives(score, expected, observed)
-    first, second = traces.of_prior(posterior, gradient, restricted)
-    pushed, index = _pushed(posterior, gradient), np.array(list(gradient))
+    pushed, index = pushed_on_xi(posterior, gradient), np.array(list(gradient))
+    products = posterior.projected(pushed)
+    if exact or not posterior.pattern.is_sparse:
+        first, second = traces.of_prior(posterior, gradient, restricted)
+    else:
+        first, second = traces.of_sparse_prior(posterior, gradient, restricted, products)
     score[:, index] = (row_dot(pushed, posterior.weighted_residual[:, None]) - first) / 2
     expected[:, index[:, None], index] = second / 2
-    observed[:, index[:, None], index] = traces.projected_products(posterior, pushed)
+    observed[:, index[:, None], index] = products
     observed -= expected
     for shared in (shared for shared in structure.shared if shared.space is None):
         for term in (term for term in shared.terms if term.ranges):
@@ -78,9 +85,11 @@ def derivatives(engine: BlockEngine, restricted: bool, exact: bool = True) -> De
 
     Without `exact`, both informations of the areas' own parameters are the average information,
     which is the mean of the two and needs far fewer products of blocks. The score stays the same.
+    A xi too large for whole matrices is never exact.
     """
     structure, posterior, params = engine.system.structure, engine.posterior, engine.params
-    score, expected, observed = shared_derivatives(posterior, structure, params, restricted)
+    exact = exact and engine.system.plan.affords_whole
+    score, expected, observed = shared_derivatives(posterior, restricted, exact)
     if not (changes := structure.own_gradient(params)):
         return Derivatives(score, expected, observed)
     own, shared = np.flatnonzero(structure.is_own), structure.shared_gradient(params)
@@ -130,10 +139,10 @@ def _average_information(
     )
     solved = transpose(whitener.solve(pushed, EVERY))
     on_xi = transpose(engine.system.loadings.gather(solved))
-    explained = posterior.factored(on_xi)
-    own = cross_product(transpose(pushed), solved) - explained @ transpose(explained)
-    left = posterior.unexplained(on_xi)
-    return np.concatenate([own, left @ transpose(_pushed(posterior, shared))], axis=2) / 2
+    explained = posterior.covariance.times(on_xi)
+    own = cross_product(transpose(pushed), solved) - explained @ transpose(on_xi)
+    left = on_xi - posterior.sums.gram.times(explained)
+    return np.concatenate([own, left @ transpose(pushed_on_xi(posterior, shared))], axis=2) / 2
 
 
 def _sums_over_areas(
@@ -147,13 +156,13 @@ def _sums_over_areas(
     `exact` their rows of the expected information."""
     system, whitener, posterior = engine.system, engine.whitener, engine.posterior
     loadings, narrow = system.loadings, engine.whitened_covariates
-    covariance = posterior.covariance if restricted else posterior.covariance_given_constants
+    covariance = posterior.solver(restricted)
     count, periods, n = len(engine.params), len(system.steps), len(changes)
     weights = {id(change.weight): change.weight for change in changes}
     slopes = {key: np.zeros((count, periods, periods)) for key in weights}
     matrices = [SharedMatrix(change.matrix) for change in changes * exact]
     within = np.zeros((count, n, n))
-    grams = [engine.zero_gram() for _ in matrices]  # Z' M D_i M Z
+    grams = [loadings.pattern.zeros(count) for _ in matrices]  # Z' M D_i M Z
     for areas in system.area_chunks():
         inverse = whitener.inverse(areas)
         if narrow is None:
@@ -161,7 +170,7 @@ def _sums_over_areas(
             rows = whitener.inverse_times(transpose(rows), inverse, areas)
         else:
             solved = whitener.unwhiten(narrow[:, areas], areas)  # (M Z)'
-            rows = covariance.times(transpose(solved)) @ solved
+            rows = times_shared(transpose(solved), covariance.whole) @ solved
         lessened = inverse - rows  # P's own block
         for key, weight in weights.items():
             weight, weighted = weight[:, areas], engine.weighted_residual[:, areas]
@@ -182,7 +191,7 @@ def _sums_over_areas(
                 )
             else:
                 moved = weight * matrix.after(solved)
-                grams[i] += cross_product(transpose(moved), transpose(solved))
+                grams[i].columns[...] += cross_product(transpose(moved), transpose(solved))
             other = matrix.after(lessened)
             other *= weight
             for j in range(i + 1):

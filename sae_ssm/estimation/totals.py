@@ -12,12 +12,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
 
-from sae_ssm.engines.blocks import EVERY
-from sae_ssm.engines.loadings import sum_by
-from sae_ssm.engines.prediction import Predictor
+from sae_ssm import plan
+from sae_ssm.engines.blocks import EVERY, BlockEngine
+from sae_ssm.engines.pattern import Sums, sum_by
+from sae_ssm.engines.posterior import Posterior
+from sae_ssm.engines.prediction import Predictor, Shrinkage, Step
 from sae_ssm.engines.system import System
 from sae_ssm.estimation.mse import EstimationError
 from sae_ssm.linalg import Array, row_dot
@@ -78,29 +81,52 @@ def covariances_with_total(
     MSE."""
     engine = predictor.engine
     result = np.zeros((len(engine.params), *totals.weight.shape))
-    for t, posterior, shrinkage, loading in predictor.steps(totals.rows(predictor.targets)):
-        group, weight = totals.group[:, t], totals.weight[:, t]
-        if not weight.any():
-            continue
-        covariance, local = posterior.covariance, shrinkage.g1[..., 0]
-        summed = totals.add(loading, t)
-        pulled = covariance.times(summed)
+    steps = predictor.steps(totals.rows(predictor.targets))
+    size = plan.panels_at_once(result[..., 0].size * engine.system.loadings.pattern.width // 4 + 1)
+
+    def batch(step: Step) -> tuple[object, ...]:
+        """Periods that one solve can serve."""
+        return step.posterior, totals.group[:, step.t].tobytes(), step.t // size
+
+    for _, run in groupby((step for step in steps if totals.weight[:, step.t].any()), batch):
+        periods, (posterior, *_), shrinkages, loadings = map(list, zip(*run, strict=True))
+        group, weight = totals.group[:, periods[0]], totals.weight[:, periods]
+        sums = Sums(posterior.pattern, group, totals.group.max() + 1)
+        rows = np.stack(loadings, axis=2)
+        summed = sums.add(rows * weight[..., None])
+        pulled = posterior.covariance.within(sums, summed)
+        local = Shrinkage(*(np.concatenate(x, axis=2) for x in zip(*shrinkages, strict=True)))
+        variance = local.g1
         if error is not None:
             if (shared := error.shared(posterior)) is not None:
-                pulled += shared.times(summed)
-            seen = None if predictor.seen is None else predictor.seen[t]
-            alone, absorbed = np.zeros((2, *summed.shape[:2]))
-            for moved in error.moved(shrinkage, seen, EVERY):
-                alone += totals.add(weight * row_dot(moved, moved)[..., 0], t)
-                rows = engine.system.loadings.rows(engine.whitener.unwhiten(moved, EVERY))
-                common = totals.add(rows[:, :, 0], t)
-                absorbed += row_dot(covariance.times(common), common)
-            # A sum of one area is that area, with the MSE that it is published with.
-            absorbed *= np.bincount(group, weight != 0, summed.shape[1]) > 1
-            kept = np.clip(1 - absorbed / np.where(alone > 0, alone, np.inf), 0, 1)
-            local = local + kept[:, group] * error.own(shrinkage, seen, EVERY)[..., 0]
-        result[..., t] = weight * local + row_dot(loading, pulled[:, group])
-        if predictor.moves is not None:
-            moves = totals.combined(predictor.moves, t)
+                pulled += shared.within(sums, summed)
+            seen = None if predictor.seen is None else predictor.seen[periods]
+            moved = error.moved(local, seen, EVERY)
+            kept = _share_kept(engine, posterior, moved, sums, group, weight)
+            variance = variance + kept[:, group] * error.own(local, seen, EVERY)
+        result[..., periods] = weight * variance + row_dot(rows, sums.of_areas(pulled))
+        for t in periods if predictor.moves is not None else ():
+            moves = totals.combined(np.asarray(predictor.moves), t)
             result[..., t] += np.sum(moves * totals.add(moves, t)[:, group], axis=0)
     return result
+
+
+def _share_kept(
+    engine: BlockEngine,
+    posterior: Posterior,
+    moved: list[Array],
+    sums: Sums,
+    group: Array,
+    weight: Array,
+) -> Array:
+    """What xi leaves of the areas' own g3 in each sum, (R, groups, periods)."""
+    alone, absorbed = np.zeros((2, len(engine.params), sums.count, weight.shape[1]))
+    for u in (weight[..., None] * u for u in moved):
+        alone += sum_by(group, sums.count, row_dot(u, u))
+        common = sums.add(engine.system.loadings.rows(engine.whitener.unwhiten(u, EVERY)))
+        absorbed += sum_by(
+            sums.groups, sums.count, common * posterior.covariance.within(sums, common)
+        )
+    # A sum of one area is that area, with the MSE that it is published with.
+    absorbed *= sum_by(group, sums.count, 1.0 * (weight != 0)[None]) > 1
+    return np.clip(1 - absorbed / np.where(alone > 0, alone, np.inf), 0, 1)

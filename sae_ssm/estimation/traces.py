@@ -1,4 +1,4 @@
-"""The traces and second-order terms that take whole q x q matrices of a `Posterior`.
+"""The traces and second-order terms of a `Posterior`. Most take its whole q x q matrices.
 
 `gradient` holds D_i, the derivatives of xi's prior covariance, by the parameter's position.
 """
@@ -9,8 +9,12 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
+from sae_ssm import plan
+from sae_ssm.engines.covariances import Covariance, Whole
 from sae_ssm.engines.kronecker import Kronecker
-from sae_ssm.engines.posterior import Covariance, Posterior
+from sae_ssm.engines.pattern import Patterned
+from sae_ssm.engines.posterior import Posterior
+from sae_ssm.engines.sparse_solver import SparseSolver
 from sae_ssm.linalg import Array, total_dot, transpose
 
 Gradient = dict[int, Kronecker]
@@ -23,6 +27,10 @@ def of_prior(posterior: Posterior, gradient: Gradient, restricted: bool) -> tupl
         products = list(posterior.whole_products(gradient).values())
     else:
         products = [c.after(posterior.whole_projected(False)[..., c.at]) for c in changes]
+    return _traces(products, changes)
+
+
+def _traces(products: list[Array], changes: list[Kronecker]) -> tuple[Array, Array]:
     first = [np.einsum("raa->r", p[:, c.at]) for p, c in zip(products, changes, strict=True)]
     second = np.zeros((len(first[0]), len(changes), len(changes)))
     for i, j in combinations_with_replacement(range(len(changes)), 2):
@@ -31,35 +39,68 @@ def of_prior(posterior: Posterior, gradient: Gradient, restricted: bool) -> tupl
     return np.stack(first, 1), second
 
 
-def projected_products(posterior: Posterior, rows: Array) -> Array:
-    """rows Z'PZ rows'."""
-    return rows @ posterior.whole_projected() @ transpose(rows)
+def of_sparse_prior(
+    posterior: Posterior, gradient: Gradient, restricted: bool, average: Array
+) -> tuple[Array, Array]:
+    """The same from a sparse factor. The second are left as `average` but among the small terms,
+    whose few values would make that unsteady."""
+    solver, numbers = posterior.solver(restricted), list(gradient)
+    assert isinstance(solver, SparseSolver)
+    first, second = np.zeros(average.shape[:2]), average.copy()
+    small, changes, size = [], [], 0
+    for term in posterior.structure.shared:
+        own = [i for i in numbers if gradient[i].at == term.at]
+        tail, length = solver.tail_at(term.at), term.channels * term.length
+        if tail is None or length <= plan.SMALL_TERM:
+            small += own
+            changes += [gradient[i]._replace(at=slice(size, size + length)) for i in own]
+            size += length
+            continue
+        summed = solver.over_channels(tail)
+        for i in own:
+            is_sar = i == term.terms[0].sar
+            first[:, numbers.index(i)] = (
+                solver.slope_in_sar(tail) if is_sar else np.sum(summed * gradient[i].time, (1, 2))
+            )
+    if small:
+        values = np.unique(np.r_[tuple(gradient[i].at for i in small)])
+        block, at = (
+            posterior.projected_block(values, restricted),
+            np.array([*map(numbers.index, small)]),
+        )
+        products = [change.after(block[..., change.at]) for change in changes]
+        first[:, at], second[:, at[:, None], at] = _traces(products, changes)
+    return first, second
 
 
 def over_channels(posterior: Posterior, change: Kronecker, restricted: bool) -> Array:
     """The sum of the blocks of Z'PZ that a term's channels have, (R, m, m)."""
-    block = posterior.whole_projected(restricted)[:, change.at, change.at]
+    if not isinstance(solver := posterior.solver(restricted), SparseSolver):
+        block = posterior.whole_projected(restricted)[:, change.at, change.at]
+    elif (tail := solver.tail_at(change.at)) is not None:
+        return solver.over_channels(tail)
+    else:
+        block = posterior.projected_block(np.r_[change.at], restricted)
     if change.across is not None:  # weighted by their covariance
         block = change._replace(time=np.eye(change.time.shape[1])[None]).after(block)
     return change.trace(block)
 
 
 def through_xi(
-    posterior: Posterior, grams: list[Array], gradient: Gradient, restricted: bool
+    posterior: Posterior, grams: list[Patterned], gradient: Gradient, restricted: bool
 ) -> Array:
     """What xi adds to tr(P D_i P D_j), for own parameters i against them and the shared ones.
 
     `grams` are Z' M D_i M Z.
     """
-    covariance = posterior.covariance if restricted else posterior.covariance_given_constants
-    inner, n = [covariance.whole @ gram for gram in grams], len(grams)
+    inner, n = [gram.times(posterior.solver(restricted).whole) for gram in grams], len(grams)
     rows = np.zeros((len(inner[0]), n, n + len(gradient)))
     for i, j in combinations_with_replacement(range(n), 2):
         rows[:, i, j] = rows[:, j, i] = np.einsum("rab,rba->r", inner[i], inner[j])
     if gradient:
         unexplained = posterior.whole_unexplained(restricted)
         for i, gram in enumerate(grams):
-            moved = gram @ unexplained
+            moved = transpose(gram.times(transpose(unexplained)))
             for j, prior in enumerate(gradient.values(), n):
                 at = prior.at
                 rows[:, i, j] = total_dot(prior.after(unexplained[..., at]), moved[..., at])
@@ -87,7 +128,7 @@ def added_covariance(
     unexplained = posterior.whole_unexplained()
     added = unexplained @ prior @ transpose(unexplained)
     # Its readers use one triangle, and a steep derivative leaves the two far apart in rounding.
-    return Covariance((added + transpose(added)) / 2)
+    return Whole(posterior.pattern, (added + transpose(added)) / 2)
 
 
 def share_within_reach(posterior: Posterior, gradient: Gradient, step: Array) -> Array:

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from sae_ssm.data.panel import Panel
 from sae_ssm.data.regression import offset_of
-from sae_ssm.engines.loadings import sum_by
+from sae_ssm.engines.pattern import sum_by
 from sae_ssm.estimation.totals import Totals
 from sae_ssm.forecasting import projection
 from sae_ssm.forecasting.filling import Projected
@@ -47,11 +47,10 @@ def widened(solution: Solution, cells: Cells) -> Cells:
         return Summed(result, mixture and mixture.widened(np.transpose(added)))
 
     def errors(lag: int) -> ErrorCovariance:
-        local, loadings = cells.errors(lag)
         alone, factors = np.zeros(extra.shape), np.zeros((*extra.shape, shared.shape[-1]))
         alone[:, ahead], factors[:, ahead] = own, shared
-        factors = np.hstack([loadings, factors.reshape(extra.size, -1)])
-        return ErrorCovariance(local + sparse.diags_array(alone.ravel()), factors)
+        found = cells.errors(lag).with_loadings(factors.reshape(extra.size, -1))
+        return found._replace(local=found.local + sparse.diags_array(alone.ravel()))
 
     return replace(
         cells,

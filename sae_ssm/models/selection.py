@@ -11,7 +11,6 @@ from typing import Any, Unpack
 import numpy as np
 from scipy import stats
 
-from sae_ssm import plan
 from sae_ssm.checks import rivals
 from sae_ssm.components import (
     AR1,
@@ -187,8 +186,7 @@ def _steps(panel: Panel, given: set[str]) -> Iterator[tuple[str, Step]]:
     if periods > 3 and "effects" not in given:
         yield "an autoregression in each area", _adding(AR1(name="ar1"))
     if spec.neighbours is not None and not census:
-        rank = plan.trial_rank(len(panel.areas), periods, panel.layout.n_series)
-        part = Constant(neighbours=True, name="spatial", rank=rank if spec.plan == "auto" else None)
+        part = Constant(neighbours=True, name="spatial")
         yield "neighbours", _adding(part)
     if spec.neighbours is not None and periods > 1:
         rank = panel.learned.spatial_rank or None

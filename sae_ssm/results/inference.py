@@ -159,8 +159,9 @@ def _could_be_nested(full: Any, nested: Any) -> bool:
         started, free = getattr(general, "initial", False), not getattr(general, "stationary", True)
         cases = {Constant: started, Independent: isinstance(general, AR1), RandomWalk: free}
         alike = type(general) is type(special) or cases.get(type(special), False)
-        independent = general.neighbours and not general.rank and special.sharing is None  # sar = 0
-        return (general.sharing == special.sharing or independent) and bool(alike)
+        independent = general.has_sar and not general.rank and special.sharing is None  # sar = 0
+        same = general.sharing == special.sharing and general.conditional == special.conditional
+        return (same or independent) and bool(alike)
 
     matched = all(any(holds(g, s) for g in wide.components) for s in narrow.components)
     return matched and set(narrow.moving) <= set(wide.moving)

@@ -17,7 +17,7 @@ from scipy import sparse
 from scipy.special import chndtrix, ndtr
 
 from sae_ssm.findings import Finding
-from sae_ssm.linalg import Array, row_dot
+from sae_ssm.linalg import Array
 from sae_ssm.solving.error_covariance import ErrorCovariance
 
 
@@ -43,10 +43,6 @@ def figures(group: Array, weight: Array, rows: Array, lag: int = 0) -> Any:
 
 def _scaled(matrix: Any, factors: Array) -> Any:
     return sparse.csr_array(matrix.multiply(np.nan_to_num(factors).reshape(1, -1)))
-
-
-def _row_sums(left: Any, right: Any) -> Array:
-    return np.asarray(left.multiply(right).sum(axis=1)).ravel()
 
 
 def _margin(variance: Array, shift: Array, alpha: float) -> Array:
@@ -97,12 +93,7 @@ class Adjustment:
             own, sums = (
                 sparse.csr_array(sparse.hstack(pair)) for pair in ((own, 0 * own), (0 * sums, sums))
             )
-        local, loadings = self.covariance(lag)
-        spread, shared = own @ local, own @ loadings
-        before = _row_sums(spread, own)
-        after = before + _row_sums(amounts @ (sums @ local @ sums.T) - 2 * spread @ sums.T, amounts)
-        left = shared - amounts @ (sums @ loadings)
-        before, after = before + row_dot(shared, shared), after + row_dot(left, left)
+        before, after = self.covariance(lag).before_and_after(own, amounts, sums)
         after = np.where(after > 1e-10 * before, after, 0)
         # A figure's own MSE may allow for more than this covariance does. That part shrinks alike.
         kept = np.minimum(after / np.where(before > 0, before, np.inf), 1)

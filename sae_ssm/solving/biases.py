@@ -43,5 +43,7 @@ def _drift(solution: Solution, bias: Bias) -> tuple[Array | None, Array]:
             continue
         periods, first = np.unique(system.period[cells], return_index=True)
         if over_time.departure.series == bias.series and len(periods) == len(cells):
-            return periods, np.eye(system.loadings.size)[shared.at.start + cells[first]]
+            return periods, 1.0 * (
+                np.arange(system.loadings.size) == shared.at.start + cells[first, None]
+            )
     return None, np.zeros((1, system.loadings.size))

@@ -15,7 +15,7 @@ from sae_ssm.engines.coefficients import Coefficients
 from sae_ssm.engines.events import KINDS, Watch
 from sae_ssm.engines.inexact import apart
 from sae_ssm.engines.series_covariance import Series
-from sae_ssm.engines.space import Space
+from sae_ssm.engines.space import Conditional, Simultaneous, Space
 from sae_ssm.engines.structure import Effects, effect_names
 from sae_ssm.engines.system import System
 from sae_ssm.estimation import shocks
@@ -28,7 +28,7 @@ from sae_ssm.solving.measuring import biases_of, departures_of, inexact_of, meas
 #: On the log or logit scale a typical event nearly doubles or halves a value.
 _EVENT_SIZE = 0.6
 #: A graph's smooth patterns are costly, and every model that `select` tries has the same ones.
-_SPACES: WeakKeyDictionary[Graph, dict[int | None, Space]] = WeakKeyDictionary()
+_SPACES: WeakKeyDictionary[Graph, dict[object, Space]] = WeakKeyDictionary()
 
 
 def system_of(panel: Panel) -> System:
@@ -117,9 +117,10 @@ def _effects(panel: Panel) -> Effects:
     spaces: dict[object, Space] = {}
     for part in (part for part in components if part.neighbours):
         assert grouping.graph is not None
-        if part.rank not in (known := _SPACES.setdefault(grouping.graph, {})):
-            known[part.rank] = Space.of(grouping.graph.adjacency, part.rank)
-        spaces[part.name] = known[part.rank]
+        kind = Simultaneous if part.has_sar else Conditional
+        if (kind, part.rank) not in (known := _SPACES.setdefault(grouping.graph, {})):
+            known[kind, part.rank] = kind.of(grouping.graph.adjacency, part.rank)
+        spaces[part.name] = known[kind, part.rank]
     scaled = [name for name in PER_AREA if name in spec.given]
     if scaled and all(part.sharing is not None for part in components):
         raise SpecificationError(

@@ -16,7 +16,7 @@ from sae_ssm.components import Seasonal, Trend
 from sae_ssm.data.panel import Panel
 from sae_ssm.engines import kalman, statespace
 from sae_ssm.engines.blocks import EVERY, BlockEngine
-from sae_ssm.engines.posterior import Covariance
+from sae_ssm.engines.covariances import Covariance
 from sae_ssm.engines.prediction import (
     INFORMATION_SETS,
     Prediction,
@@ -460,13 +460,11 @@ class Solution:
         """The naive one at the points' mean, with how their predictions differ. What that misses of
         a figure's own MSE is allowed for in benchmarking."""
         points = self.points
-        local, loadings = self.at(points.weights @ points.params).errors(
-            information_set, "naive", lag
-        )
+        found = self.at(points.weights @ points.params).errors(information_set, "naive", lag)
         if self.target is not None:
-            return ErrorCovariance(local, loadings)
+            return found
         shift = self.mixture(information_set).shift.reshape(len(points.weights), -1)
-        return ErrorCovariance(local, np.hstack([loadings, shift.T * np.sqrt(points.weights)]))
+        return found.with_loadings(shift.T * np.sqrt(points.weights))
 
     def errors(self, information_set: str, mse: str, lag: int) -> ErrorCovariance:
         """That of all the cells, within a period and `lag` periods apart at least.
@@ -538,15 +536,14 @@ class Solution:
         predictor, exog, periods = self.predictor(information_set), self.panel.exog, []
         for t, posterior, shrinkage, loading in predictor.steps():
             beta = self.system.beta_loading(t)[0]
-            spread = posterior.factored(np.vstack([beta, loading[0] - exog[:, t] @ beta]))[0]
-            periods.append(spread @ spread.T)
+            effects = posterior.pattern.expand(loading)[0] - exog[:, t] @ beta
+            periods.append(posterior.covariance.between(np.vstack([beta, effects])[None])[0])
             diagonal(periods[-1])[len(beta) :] += shrinkage.g1[0, :, 0]
         return np.array(periods)
 
     def beta_covariance(self, t: int) -> Array:
         """The smoothed covariance of the coefficients in one period."""
-        spread = self.blocks.posterior.factored(self.system.beta_loading(t))[0]
-        return np.asarray(spread @ spread.T)
+        return np.asarray(self.blocks.posterior.covariance.between(self.system.beta_loading(t))[0])
 
     def residuals(self, rng: np.random.Generator) -> Array:
         """Each cell's innovation given its area's past and the estimate of all that is shared.
@@ -572,8 +569,9 @@ class Solution:
         engine, system = self.blocks, self.system
         rows = system.errors.times(system.by_area(weights)).swapaxes(0, 1)[None]
         solved = engine.whitener.solve(rows, EVERY)
-        fitted = engine.posterior.factored(transpose(system.loadings.gather(transpose(solved))))
-        return np.asarray(np.einsum("rkit,rkjt->ij", rows, solved) - fitted[0] @ fitted[0].T)
+        on_xi = transpose(system.loadings.gather(transpose(solved)))
+        fitted = engine.posterior.covariance.between(on_xi)[0]
+        return np.asarray(np.einsum("rkit,rkjt->ij", rows, solved) - fitted)
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """New panels of theta and of the direct estimates, (count, K, T)."""

@@ -11,7 +11,6 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import sae_ssm
 from sae_ssm.components import AR1, Constant, Independent
-from sae_ssm.estimation import likelihood
 from sae_ssm.exceptions import DataError, SAEWarning, SpecificationError
 from sae_ssm.geography.boundaries import read_boundaries
 from tests.oracle import Oracle
@@ -127,20 +126,6 @@ def test_derivatives(name):
     moved = [projection @ (at(point + h).total - at(point - h).total) / 2e-6 for h in steps]
     expected = [[np.trace(a @ b) / 2 for b in moved] for a in moved]
     assert_allclose(mod.information(point), expected, atol=1e-6, rtol=1e-5)
-
-
-@pytest.mark.parametrize("cls", [sae_ssm.FayHerriot, sae_ssm.RaoYu])
-def test_the_sparse_likelihood_finds_the_same_peak(cls, monkeypatch):
-    data, edges = moving_together(21, 1 if cls is sae_ssm.FayHerriot else 4)
-    mod = cls.from_formula("estimate ~ x", data, area="area", se="se", neighbours=edges)
-    assert likelihood.sparse_term(mod._system) is not None
-    sparse = mod.fit()
-    monkeypatch.setattr(likelihood, "sparse_term", lambda system: None)
-    dense = mod.fit()
-    point = 0.9 * dense.params.to_numpy()
-    assert_allclose(mod.score(point), approx_fprime(point, mod.loglike, centered=True), 1e-5, 1e-5)
-    assert sparse.converged and sparse.llf == pytest.approx(dense.llf, abs=1e-5)
-    assert_allclose(sparse.estimates(), dense.estimates(), rtol=2e-3, atol=2e-3)
 
 
 def test_smooth_patterns_stand_in_for_a_moving_spatial_component():
