@@ -1,10 +1,11 @@
-"""Run seeded batches of replicates, with the same result on any number of workers."""
+"""Run batches of replicates or of areas, with the same result on any number of workers."""
 
 from __future__ import annotations
 
 import signal
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
@@ -13,6 +14,7 @@ import numpy as np
 from joblib import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 
+from sae_ssm import plan
 from sae_ssm.exceptions import SAEError, SpecificationError
 from sae_ssm.linalg import Array
 from sae_ssm.progress import bar
@@ -30,6 +32,21 @@ def _run(work: Callable[[int, np.random.Generator], Result], size: int, seed: An
     # One BLAS thread everywhere, so that even the rounding does not depend on the workers.
     with _thread_pools().limit(limits=1):
         return work(size, np.random.default_rng(seed))
+
+
+def in_lanes(work: Callable[[list[slice]], Result], runs: list[slice]) -> list[Result]:
+    """`work` for each share of some runs of areas, on as many threads as BLAS may use.
+
+    The shares do not depend on the threads, so neither does the rounding.
+    """
+    if (count := plan.lanes(len(runs))) == 1:
+        return [work(runs)]
+    shares, pools = [runs[i::count] for i in range(count)], _thread_pools().select(user_api="blas")
+    threads = min([count] + [pool["num_threads"] for pool in pools.info()])
+    if threads == 1:
+        return [*map(work, shares)]
+    with pools.limit(limits=1), ThreadPoolExecutor(threads) as executor:
+        return [*executor.map(work, shares)]
 
 
 @contextmanager

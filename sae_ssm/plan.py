@@ -22,6 +22,11 @@ def spatial_rank(areas: int, periods: int, series: int) -> int:
     return rank if is_costly and rank < areas and periods > 1 else 0
 
 
+def tries_both_autoregressions(areas: int, cells: int) -> bool:
+    """Whether `select` can afford the simultaneous one too, with so many `cells` to an area."""
+    return cells == 1 or areas * cells <= 2000
+
+
 #: With so many areas, the likelihood of a variance of their own is about normal.
 MANY_AREAS = 200
 #: With so many regions, a variance that `select` puts near 0 is ruled out. With more coefficients
@@ -135,6 +140,16 @@ class Plan:
         return 2 if self._shares_over(1000) else 10
 
     @property
+    def trial_gain(self) -> float:
+        """A model that `select` tries is climbed until a step promises less, and by that step."""
+        return 0.5 if self._shares_over(3000) else 0.03
+
+    @property
+    def trial_sweeps(self) -> int:
+        """The most rounds in which events or a spread may show their worth there."""
+        return 4 if self._shares_over(3000) else 15
+
+    @property
     def most_leaks(self) -> int:
         """So many errors of single areas' events go through the whole predictor, for a second's
         work at most. The rest reach only their own areas, which with many areas is nearly all."""
@@ -161,24 +176,30 @@ class Plan:
         return [f"the working data settled to {used:g}, not {usual:g}"] * self.costly_sweeps
 
     @property
-    def _point_cost(self) -> int:
+    def cost(self) -> int:
         """That of one likelihood, in units of about 50 nanoseconds."""
-        return self.cells * (self.cells // self.areas) + self.shared**3 // 150 + 500
+        shared = 100 * self.shared if self.is_sparse else self.shared**3 // 150
+        return self.cells * (self.cells // self.areas) + shared + 500
 
     @property
     def has_costly_points(self) -> bool:
         """Whether averaging over the parameters may take the fewest points that have their mean and
         covariance. Importance sampling would take over a quarter of a second."""
-        return self._point_cost > 30_000 and not self.exact
+        return self.cost > 30_000 and not self.exact
 
     @property
     def rounds_of_points(self) -> list[int]:
         """The likelihoods in each round of importance sampling, until the weights are good."""
         if self.has_costly_points:
-            return [64, 64] * (self._point_cost < 300_000)
-        cost = 0 if self.exact else self._point_cost
+            return [64, 64] * (self.cost < 300_000)
+        cost = 0 if self.exact else self.cost
         first = 512 if cost < 1500 else 256 if cost < 8000 else 128
         return [first, first, 2 * first, 2 * first]
+
+    def work_of_fit(self, family: bool, events: bool) -> int:
+        """About so many likelihoods' `cost`, for a progress bar."""
+        climbs = 9 if self.one_start or self.pilot else 30
+        return self.cost * (climbs + (8 if self.costly_sweeps else 25) * family + 25 * events)
 
     # Ways to the same peak
 
@@ -188,8 +209,12 @@ class Plan:
         return max(500_000 // (self.cells * (self.cells // self.areas) + 3 * self.shared**2), 1)
 
     def keeps_points(self, count: int) -> bool:
-        """Whether their solutions are kept for the next table: up to about 500 MB."""
-        return count * (self.cells * (self.cells // self.areas + 4) + 6 * self.shared**2) < 6e7
+        """Whether their solutions are kept for the next table: up to about 500 MB. A sparse factor
+        is not, but what was taken from it is."""
+        shared = self.shared * (
+            10 * self.cells // self.areas if self.is_sparse else 6 * self.shared
+        )
+        return count * (self.cells * (self.cells // self.areas + 4) + shared) < 7e7
 
     @property
     def hurries(self) -> bool:
@@ -208,6 +233,16 @@ class Plan:
     def steps_exactly(self) -> bool:
         """Whether any step can. With a sparse factor it would cost far more than the rest."""
         return not self.is_sparse
+
+    @property
+    def least_gain(self) -> float:
+        """Such steps only close a share of the gap. They stop at about 0.001 standard errors."""
+        return 1e-6 * self.is_sparse
+
+    @property
+    def reuses_solutions(self) -> bool:
+        """Whether the solution that a climb ends on also serves the working data and the tables."""
+        return self.is_sparse and self.replicates == 1
 
     @property
     def refines_exactly(self) -> bool:
@@ -247,6 +282,11 @@ def areas_at_once(replicates: int, periods: int, width: int, shared: int) -> int
     per_area = replicates * periods * (periods + width)
     least = min(max(6000 // periods, shared // 8), 12_000_000 // per_area)
     return max(400_000 // per_area, least if replicates == 1 else 0, 8)
+
+
+def lanes(runs: int) -> int:
+    """Into how many shares to deal so many runs of areas, for as many threads at most."""
+    return 4 if runs >= 16 else 1
 
 
 def panels_at_once(cells: int) -> int:

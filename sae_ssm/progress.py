@@ -23,7 +23,7 @@ def _is_shown(progress: bool | None) -> bool:
     return _in_notebook() or getattr(sys.stderr, "isatty", bool)()
 
 
-def bar(total: int | None, unit: str, progress: bool | None) -> Any:
+def bar(total: float, unit: str, progress: bool | None, **style: Any) -> Any:
     """By default it shows on a terminal or in a notebook, once the work has taken two seconds."""
     return tqdm(
         total=total,
@@ -32,13 +32,20 @@ def bar(total: int | None, unit: str, progress: bool | None) -> Any:
         delay=2 if progress is None else 0,
         leave=False,
         file=sys.stdout if _in_notebook() else sys.stderr,  # a notebook paints stderr as an error
+        **style,
     )
 
 
+def share_bar(total: float, label: str, progress: bool | None) -> Any:
+    """For work in uneven parts: the share that is done, and the time left at the rate so far."""
+    layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}, about {remaining} left"
+    return bar(total, "", progress, desc=label, bar_format=layout, smoothing=0)
+
+
 @contextmanager
-def counting(unit: str, progress: bool | None) -> Iterator[None]:
-    """A bar for work of unknown length, which `tick` advances from anywhere within it."""
-    with bar(None, unit, progress) if _is_shown(progress) else nullcontext() as shown:
+def expecting(work: float, label: str, progress: bool | None) -> Iterator[None]:
+    """A bar for about so much work, which `spend` advances from anywhere within it."""
+    with share_bar(work, label, progress) if _is_shown(progress) else nullcontext() as shown:
         token = _counter.set(shown)
         try:
             yield
@@ -46,6 +53,8 @@ def counting(unit: str, progress: bool | None) -> Iterator[None]:
             _counter.reset(token)
 
 
-def tick() -> None:
+def spend(work: float) -> None:
+    """Work that outlasts what was expected is taken to have a sixth still to go."""
     if (shown := _counter.get()) is not None:
-        shown.update()
+        shown.total = max(shown.total, 1.2 * (shown.n + work))
+        shown.update(work)

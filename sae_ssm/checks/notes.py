@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
 from sae_ssm import plan
-from sae_ssm.components import Constant, Independent
+from sae_ssm.components import Component, Constant, Independent
+from sae_ssm.components.sums import parameter_names
 from sae_ssm.data.panel import Panel
 from sae_ssm.estimation import adjusted_likelihood
 from sae_ssm.linalg import Array
@@ -27,6 +29,7 @@ def about(solution: Solution, names: list[str], box: Array) -> list[str]:
     if not isinstance(panel.spec.effects, str):
         notes.append(f"The effects are {panel.spec.effects}.")
     notes += panel.grouping.graph.notes if panel.grouping.graph else []
+    notes += _of_mixing(panel, dict(zip(names, fit.params.tolist(), strict=False)))
     notes += solution.shortcuts + _of_kept_rank(panel)
     if panel.layout.series is not None:
         notes.append(
@@ -110,6 +113,26 @@ def _of_parameters(solution: Solution, names: list[str], box: Array) -> Iterator
                 note += " The areas' own direct estimates then get no weight."
                 note += adjusted_likelihood.advice(system)
             yield note
+
+
+def _of_mixing(panel: Panel, params: dict[str, float]) -> Iterator[str]:
+    """BYM2's own parameters: the sum of a spatial variance and an area's own, and its share."""
+    own = [part for part in panel.components if part.sharing is None]
+
+    def variances(part: Component) -> Iterator[tuple[object, str]]:
+        for symbol, name in zip(part.variances, parameter_names(part), strict=False):
+            is_level = symbol == "initial" or isinstance(part, Constant) or panel.spec.time is None
+            yield "level" if is_level else (type(part), symbol), name
+
+    twins = {role: name for part in own for role, name in variances(part)}
+    series = [""] if panel.layout.series is None else [f".{x}" for x in panel.layout.series]
+    for part, end in product((part for part in panel.components if part.conditional), series):
+        for name, twin in ((n + end, twins[r] + end) for r, n in variances(part) if r in twins):
+            if (total := params.get(name, 0) + params.get(twin, 0)) > 0:
+                yield (
+                    f"As BYM2, {name} and {twin} are a variance of {total:.4g} with a spatial "
+                    f"share of phi = {params.get(name, 0) / total:.2f}."
+                )
 
 
 def _of_kept_rank(panel: Panel) -> list[str]:

@@ -17,6 +17,8 @@ from sae_ssm.linalg import (
     cross_product,
     transpose,
 )
+from sae_ssm.parallel import in_lanes
+from sae_ssm.progress import spend
 
 EVERY = slice(None)
 
@@ -34,6 +36,9 @@ class BlockEngine:
     def on(self, system: System) -> BlockEngine:
         """For a system with the same covariance, which needs no new factoring."""
         other = BlockEngine(system, self.params, self.whitener)
+        if system.response is self.system.response and system.stand_in is self.system.stand_in:
+            vars(other)["posterior"] = self.posterior
+            return other
         solved = self.whitener.unwhiten(other.innovations[:, :, None], EVERY)
         moment = system.loadings.gather(transpose(solved))[..., 0] + system.pull
         vars(other)["posterior"] = self.posterior.given(moment, other._deviance.sum(1))
@@ -66,17 +71,24 @@ class BlockEngine:
         simple = not system.fixed.per_period and not system.structure.loadings
         return simple and isinstance(self.whitener, Recursive)
 
+    def _gram(self, runs: list[slice]) -> Patterned:
+        gram = self.system.loadings.pattern.zeros(len(self.params))
+        for areas in runs:
+            self.system.loadings.add_gram(gram, self.whitener.inverse(areas), areas)
+        return gram
+
     @cached_property
     def posterior(self) -> Posterior:
         """xi given all the data."""
         system, loadings = self.system, self.system.loadings
+        spend(system.plan.cost * len(self.params))
         if (narrow := self.whitened_covariates) is not None:
             design = transpose(narrow)
             gram = Patterned(loadings.pattern, cross_product(design, design), {})
             moment = cross_product(design, self.innovations[..., None])
         else:
-            gram = loadings.pattern.zeros(len(self.params))
             if self.needs_no_blocks:
+                gram = loadings.pattern.zeros(len(self.params))
                 assert isinstance(self.whitener, Recursive)
                 first, moving = system.fixed.size, system.exog[0][..., system.path.moving]
                 solved = self.whitener.solve(transpose(system.fixed.x), EVERY)
@@ -85,8 +97,8 @@ class BlockEngine:
                     loadings.size - first, -1
                 )
             else:
-                for areas in system.area_chunks():
-                    loadings.add_gram(gram, self.whitener.inverse(areas), areas)
+                gram, *more = in_lanes(self._gram, system.area_chunks())
+                gram = sum(more, gram)
             gram = loadings.mirrored(gram)
             solved = self.whitener.unwhiten(self.innovations[:, :, None], EVERY)
             moment = loadings.gather(transpose(solved))

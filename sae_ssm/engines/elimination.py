@@ -18,7 +18,7 @@ from scipy.sparse.linalg import spilu
 from sae_ssm.linalg import Array
 
 #: What a front's copies cost for each entry, and its calls, in arithmetical operations.
-_COPIES, _CALLS = 200, 4e6
+_COPIES, _CALLS = 300, 2e6
 
 
 class Front(NamedTuple):

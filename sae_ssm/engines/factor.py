@@ -79,12 +79,23 @@ class Factor:
 
     def solve(self, columns: Array) -> Array:
         """For columns (size, n)."""
+        return self._back(self._forward(columns))
+
+    def between(self, columns: Array) -> Array:
+        """columns' times their solutions, at half the cost."""
+        x = self._forward(columns)
+        signed = x.copy()
+        for i in self._signs:
+            signed[own] = self._signed(i, x[own := self.tree.fronts[i].own])
+        return x.T @ signed
+
+    def _forward(self, columns: Array) -> Array:
         x = columns[self.tree.order]
         for i, front in enumerate(self.tree.fronts):
             panel, width = _panel(self._entries, front)
             x[front.own] = own = self._signed(i, panel[:width] @ x[front.own])
             x[front.below] -= panel[width:] @ own
-        return self._back(x)
+        return x
 
     def colour(self, noise: Array) -> Array:
         """From independent columns, to ones whose precision is the matrix, if that is definite."""

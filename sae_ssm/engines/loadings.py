@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sae_ssm.engines.pattern import Pattern, Patterned, sum_by
+from sae_ssm.engines.pattern import Pattern, Patterned, add_by, sum_by
 from sae_ssm.linalg import Array, cross_product, take_replicates, times_shared, transpose
 
 
@@ -166,11 +166,14 @@ class Loadings:
         """Add the sum of Z_k' blocks_k Z_k to `lower`, in its lower block triangle."""
         for j, (right, columns) in enumerate(self._head):
             product = right.rows(blocks, areas)
-            for left, rows in self._placed[j:]:
+            for left, rows in self._head[j:]:
                 lower.columns[:, rows, columns] += left.gather(product, areas)
+            for members, tail in zip(self._members, self.pattern.tails, strict=True):
+                total = tail.split(lower.columns)[..., columns]
+                add_by(total, members.codes[areas], members.collapse(product, 2))
         for (i, j), pairs in self.pattern.pairs.items():
             own = self._members[i].collapse(self._members[j].collapse(blocks, 3), 2)
-            lower.blocks[i, j] += sum_by(pairs.of_area[areas], len(pairs.left), own)
+            add_by(lower.blocks[i, j], pairs.of_area[areas], own)
 
     def mirrored(self, lower: Patterned) -> Patterned:
         """Complete what `add_gram` has summed."""
@@ -192,16 +195,16 @@ class Loadings:
 
     def spread(self, covariance: Patterned, areas: slice) -> Array:
         """For each area, a T x T matrix whose symmetric part is Z_k covariance Z_k'."""
-        parts = []
+        parts = []  # of half of it, so that only the diagonal needs a factor
         for j, (right, columns) in enumerate(self._head):
-            loads = [
-                left.load((1 + (left is not right)) * covariance.columns[:, rows, columns], areas)
-                for left, rows in self._placed[j:]
-            ]
-            parts.append(right.columns(sum(loads[1:], loads[0]), areas))
+            rows = right.load(covariance.columns[:, columns, columns] / 2, areas)
+            for left, at in self._placed[j + 1 :]:
+                rows += left.load(covariance.columns[:, at, columns], areas)
+            parts.append(right.columns(rows, areas))
         for (i, j), pairs in self.pattern.pairs.items():
-            own = (1 + (i != j)) * covariance.blocks[i, j][:, pairs.of_area[areas]]
-            parts.append(
-                transpose(self._members[j].expand(transpose(self._members[i].expand(own))))
-            )
-        return sum(parts[1:], parts[0]) if parts else np.zeros((len(covariance.columns), 1, 1, 1))
+            own = covariance.blocks[i, j][:, pairs.of_area[areas]] / (1 + (i == j))
+            own = self._members[i].expand(own)
+            parts.append(transpose(self._members[j].expand(transpose(own))))
+        if not parts:
+            return np.zeros((len(covariance.columns), 1, 1, 1))
+        return np.asarray(2 * sum(parts[1:], parts[0]))

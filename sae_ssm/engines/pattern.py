@@ -30,6 +30,15 @@ def sum_by(codes: Array, count: int, values: Array) -> Array:
     return np.asarray(sums.reshape(count, *moved.shape[1:]).swapaxes(0, 1))
 
 
+def add_by(total: Array, codes: Array, values: Array) -> None:
+    """Add axis 1 of `values` to that of `total`, at each one's code."""
+    if total.shape[1] < 100:
+        total += sum_by(codes, total.shape[1], values)
+    else:  # a run of areas has few of the codes
+        present, codes = np.unique(codes, return_inverse=True)
+        total[:, present] += sum_by(codes, len(present), values)
+
+
 class Tail(NamedTuple):
     """A stretch after the head."""
 

@@ -22,6 +22,7 @@ from sae_ssm.engines.blocks import EVERY, BlockEngine
 from sae_ssm.engines.covariances import Covariance
 from sae_ssm.engines.posterior import Posterior
 from sae_ssm.linalg import Array, apply, diagonal, row_dot, times_shared, transpose
+from sae_ssm.parallel import in_lanes
 
 INFORMATION_SETS = ("smoothed", "filtered", "predicted")
 
@@ -91,7 +92,7 @@ class Predictor:
         self.scale = system.structure.own_scale(engine.params)
         #: That of the covariates' errors, which count as part of the regression.
         self.noise = system.stand_in.noise if part is None or part.regression else None
-        self._kept: list[tuple[slice, Shrinkage]] = []
+        self._kept: dict[int, Shrinkage] = {}
 
     def shrinkage(self, rows: Array, areas: slice, periods: Array | slice = EVERY) -> Shrinkage:
         """For weights (R, K or 1, n, T), whose rows count as `periods`."""
@@ -138,19 +139,14 @@ class Predictor:
             moves[..., t] -= row_dot(shrinkage.gain[:, :, 0], errors) + shared.T
         return np.asarray(moves)
 
-    def chunks(self) -> Iterator[tuple[slice, Shrinkage]]:
+    def chunks(self, runs: list[slice] | None = None) -> Iterator[tuple[slice, Shrinkage]]:
         """The shrinkage of all the targets, a run of areas at a time. Small ones are kept."""
         system = self.engine.system
-        runs = system.area_chunks()
-        if len(self._kept) == len(runs):
-            yield from self._kept
-            return
-        self._kept = []
-        for areas in runs:
-            found = areas, self.shrinkage(self.targets[None, None], areas)
+        for areas in runs or system.area_chunks():
+            found = self._kept.get(areas.start) or self.shrinkage(self.targets[None, None], areas)
             if system.response.size * len(system.steps) < plan.KEPT_WEIGHTS:
-                self._kept.append(found)
-            yield found
+                self._kept[areas.start] = found
+            yield areas, found
 
     def posteriors(self) -> Iterator[Posterior]:
         """What is known of xi for each period."""
@@ -185,7 +181,7 @@ class Predictor:
         system = self.engine.system
         if self.engine.whitened_covariates is not None:
             rows = system.fixed.rows(remainder, areas)
-            return row_dot(times_shared(rows, matrix.whole), rows)
+            return row_dot(times_shared(rows, matrix.selected.columns), rows)
         return row_dot(remainder @ matrix.of_areas(system.loadings, areas), remainder)
 
     @cached_property
@@ -204,10 +200,15 @@ class Predictor:
         mean, g1, g2 = (np.zeros(engine.innovations.shape) for _ in range(3))
         known = np.ones(mean.shape, bool)
         if self.at_once:
-            mean = self.mean
-            for areas, shrinkage in self.chunks():
-                g1[:, areas] = shrinkage.g1
-                g2[:, areas] = self.through(engine.posterior.covariance, shrinkage.remainder, areas)
+            mean, covariance = self.mean, engine.posterior.covariance
+            covariance.selected  # noqa: B018 - before the threads need it
+
+            def fill(runs: list[slice]) -> None:
+                for areas, shrinkage in self.chunks(runs):
+                    g1[:, areas] = shrinkage.g1
+                    g2[:, areas] = self.through(covariance, shrinkage.remainder, areas)
+
+            in_lanes(fill, system.area_chunks())
         else:
             baseline = system.baseline if self.part is None else self.part.baseline(engine)
             mean += baseline @ self.targets.T

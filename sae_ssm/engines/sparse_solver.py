@@ -6,6 +6,7 @@ scores too: Z'PZ L = gram L V J, and the log determinant's slope in a part of J 
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -114,6 +115,7 @@ class SparseSolver(Covariance):
         return [Factor(assembly.tree, entries) for entries in panels]
 
     def release(self) -> None:
+        self.selected  # noqa: B018 - it needs the factors
         vars(self).pop("_factors", None)
 
     def solve(self, moment: Array) -> tuple[Array, Array]:
@@ -121,18 +123,27 @@ class SparseSolver(Covariance):
         mean = self.times(moment[:, None])[:, 0]
         return mean, row_dot(mean, moment)
 
-    def times(self, rows: Array) -> Array:
-        pattern, assembly, vectors = self.pattern, self._assembly, transpose(rows)
-        count, n, top = len(self._factors), rows.shape[1], self._head.shape[2]
-        x = np.zeros((count, assembly.tree.size, n))
-        x[:, :top] = transpose(self._head) @ vectors[:, : pattern.head]
-        parts = list(zip(pattern.tails, assembly.tails, self._roots, strict=True))
-        for tail, stretch, root in parts:
+    def _columns(self, rows: Array) -> Iterator[tuple[Factor, Array]]:
+        """Each replicate's factor, with (rows @ L)' as its right-hand side."""
+        pattern, vectors = self.pattern, transpose(rows)
+        x = np.zeros((len(self._factors), self._assembly.tree.size, rows.shape[1]))
+        x[:, : self._head.shape[2]] = transpose(self._head) @ vectors[:, : pattern.head]
+        for tail, stretch, root in zip(
+            pattern.tails, self._assembly.tails, self._roots, strict=True
+        ):
             x[:, stretch.unknowns] = transpose(root)[:, None] @ tail.split(vectors)
-        x = np.array([factor.solve(part) for factor, part in zip(self._factors, x, strict=True)])
-        found = np.empty((count, pattern.size, n))
-        found[:, : pattern.head] = self._head @ x[:, :top]
-        for tail, stretch, root in parts:
+        return zip(self._factors, x, strict=True)
+
+    def between(self, rows: Array) -> Array:
+        return np.array([factor.between(x) for factor, x in self._columns(rows)])
+
+    def times(self, rows: Array) -> Array:
+        pattern, x = self.pattern, np.array([factor.solve(x) for factor, x in self._columns(rows)])
+        found = np.empty((len(x), pattern.size, rows.shape[1]))
+        found[:, : pattern.head] = self._head @ x[:, : self._head.shape[2]]
+        for tail, stretch, root in zip(
+            pattern.tails, self._assembly.tails, self._roots, strict=True
+        ):
             tail.split(found)[...] = root[:, None] @ x[:, stretch.unknowns]
         return transpose(found)
 

@@ -490,7 +490,9 @@ class System:
     def area_chunks(self) -> list[slice]:
         """Runs of areas, to be worked on one at a time."""
         count, areas, periods = self.response.shape
-        size = areas_at_once(count, periods, self.loadings.pattern.head, self.loadings.size)
+        size = areas_at_once(
+            count, periods, (pattern := self.loadings.pattern).head, pattern.row_length
+        )
         return [slice(start, start + size) for start in range(0, areas, size)]
 
     @cached_property

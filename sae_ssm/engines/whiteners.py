@@ -15,6 +15,7 @@ from sae_ssm import plan
 from sae_ssm.engines.system import System
 from sae_ssm.exceptions import NumericalError
 from sae_ssm.linalg import SINGULAR, Array, diagonal, inverse_factor, times_shared, transpose
+from sae_ssm.parallel import in_lanes
 
 
 class Whitener(ABC):
@@ -63,10 +64,14 @@ class Dense(Whitener):
         )
         padding = ~system.observed + system.nugget(params)
         self._factor = np.empty((len(params), *system.response.shape[1:], len(system.steps)))
-        for areas in system.area_chunks():
-            blocks = system.area_covariance(covariance, scale, areas)
-            diagonal(blocks)[...] += padding[:, areas]
-            self._factor[:, areas] = inverse_factor(blocks)
+
+        def factor(runs: list[slice]) -> None:
+            for areas in runs:
+                blocks = system.area_covariance(covariance, scale, areas)
+                diagonal(blocks)[...] += padding[:, areas]
+                self._factor[:, areas] = inverse_factor(blocks)
+
+        in_lanes(factor, system.area_chunks())
         self.pivots = diagonal(self._factor).copy()
         diagonal(self._factor)[...] *= system.observed
 

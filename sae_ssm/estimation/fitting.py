@@ -15,7 +15,6 @@ from sae_ssm.estimation.mse import Uncertainty
 from sae_ssm.estimation.newton import Peak
 from sae_ssm.estimation.starts import starting_points
 from sae_ssm.linalg import Array
-from sae_ssm.progress import tick
 from sae_ssm.refusals import refusal
 
 
@@ -61,7 +60,6 @@ def estimate(
     if method != "moments":
         return likelihood.maximise(system, method, fixed, start, maxiter)
     peak = Peak.at(moments.solve(system, fixed))
-    tick()
     peak.converged = np.all(np.isfinite(peak.params), axis=1)
     return peak
 
@@ -118,30 +116,33 @@ def _estimate_under_family(
         else starting_points(system.gaussian, fixed)[0][0]
     )
 
-    def refit(rows: Array, current: System) -> Array:
-        if method == "moments":
-            found = estimate(current.gaussian, method, fixed)
-        else:  # a step or two will do, since the working data move on
-            found = likelihood.refine(current.gaussian, method, fixed, peak.params[rows], 2, 0.3)
+    follow = _follower(method, fixed)
+
+    def refit(rows: Array, current: System) -> BlockEngine:
+        found = follow(current.gaussian, peak.params[rows])
         peak.params[rows], peak.converged[rows] = found.params, found.converged
         peak.iterations[rows] += 1
-        return found.params
+        return found.solved(current)
 
     if point is None:
         # The search for the highest peak is costly, so it waits until the working data are close.
-        system, point, _ = working.sweep(system, lambda rows, _: peak.params[rows], 0.05, most=10)
+        system, point = working.sweep(system, working.held_at(peak.params), 0.05, most=10)[:2]
         if method != "moments":
-            system, point, _ = working.sweep(system, refit, 0.05, point, most=min(maxiter, 10))
+            system, point = working.sweep(system, refit, 0.05, point, most=min(maxiter, 10))[:2]
             if not system.plan.costly_sweeps or start is not None:
                 peak.params = estimate(system.gaussian, method, fixed, start, maxiter).params
     if rough:
         peak.point = point
         return peak
-    _, peak.point, settled = working.sweep(
-        system, refit, system.plan.tolerances[0], point, most=maxiter
-    )
-    peak.converged &= settled
+    swept = working.sweep(system, refit, system.plan.tolerances[0], point, most=maxiter)
+    peak.point, peak.converged = swept.point, peak.converged & swept.converged
     return peak
+
+
+def _follower(method: str, fixed: Array) -> Callable[[System, Array], Peak]:
+    if method == "moments":
+        return lambda system, _: estimate(system, method, fixed)
+    return likelihood.Follower(method, fixed)
 
 
 def _estimate_with_events(
@@ -157,14 +158,13 @@ def _estimate_with_events(
     """The parameters that the Gaussian method returns, given the events that they lead to."""
     peak = Peak.at(starting_points(system.gaussian, fixed)[0][0] if start is None else start)
 
-    def refit(current: System, params: Array) -> Array:
-        if method == "moments":
-            found = estimate(current, method, fixed)
-        else:
-            found = likelihood.refine(current, method, fixed, params, 2, 0.3)
+    follow = _follower(method, fixed)
+
+    def refit(current: System, params: Array) -> BlockEngine:
+        found = follow(current.gaussian, params)
         peak.params, peak.converged = found.params, found.converged
         peak.iterations += 1
-        return found.params
+        return found.solved(current)
 
     def sweep(tolerance: float, most: int) -> robust.Outcome:
         return robust.sweep(

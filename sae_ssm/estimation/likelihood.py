@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, cached_property, partial
 from itertools import product
 from typing import Any
 
@@ -17,12 +17,15 @@ from sae_ssm.engines.posterior import Posterior
 from sae_ssm.engines.system import System
 from sae_ssm.estimation import adjusted_likelihood, moments
 from sae_ssm.estimation.mse import Uncertainty, bounded_bias
-from sae_ssm.estimation.newton import HOPELESS, TOLERANCE, Peak, climb
+from sae_ssm.estimation.newton import HOPELESS, TOLERANCE, Peak, climb, propose
 from sae_ssm.estimation.scores import Derivatives, derivatives, shared_derivatives
 from sae_ssm.estimation.starts import starting_points
 from sae_ssm.exceptions import NumericalError, SAEError
 from sae_ssm.linalg import Array, apply, inverse_root, transpose
 from sae_ssm.plan import FEW_CELLS
+
+#: A step that promises less is safe to take unseen.
+_WAITS = 1.0
 
 
 def is_restricted(method: str) -> bool:
@@ -71,6 +74,36 @@ def refine(
     )
 
 
+class Follower:
+    """The parameters of working data that are still moving, for which a step or two will do.
+
+    Where solutions are costly, a short step waits for the next working data, so that one solution
+    serves both. Nothing then checks it, so steps are halved each time that one overshoots.
+    """
+
+    def __init__(self, method: str, fixed: Array) -> None:
+        self._method, self._fixed, self._length = method, fixed, 1.0
+        #: The parameters that it last returned, and the step that waits.
+        self._last, self._step = np.zeros((2, 1, len(fixed))) + [[[np.nan]], [[0]]]
+
+    def __call__(self, system: System, params: Array) -> Peak:
+        if not system.plan.reuses_solutions:
+            return refine(system, self._method, self._fixed, params, 2, 0.3)
+        search, rows = _Search(system, self._method, self._fixed, 1), np.arange(1)
+        follows = np.array_equal(self._last, params)
+        params = np.clip(params + follows * self._step, *search.bounds)
+        slopes = search.objective(rows, params, False)[1]()
+        target, (gain,) = propose(params, slopes, search.free, search.bounds, np.ones(1))
+        if np.sum((target - params) @ slopes.expected[0] * self._step) < -gain / 2:
+            self._length /= 2
+        is_there = gain < 2 * system.plan.tolerances[0]
+        waits = is_there or (follows and gain < _WAITS)
+        peak = search.climb(rows, params, search.free & (not waits), 0.3, False)
+        self._last = peak.params.copy()
+        self._step = (waits and not is_there) * self._length * (target - params)
+        return peak
+
+
 class _Search:
     """Climbs of one likelihood, and the best that they have reached."""
 
@@ -84,6 +117,23 @@ class _Search:
         if method in ADJUSTED and self.free[i := adjusted_likelihood.position(system)]:
             self.adjustment, self.bounds[0][i] = method, 1e-10 * system.param_scale[:, i].min()
         self.best = Peak.at(np.zeros((len(system), len(fixed))))
+        self.last: tuple[BlockEngine, tuple[Array, Callable[[], Derivatives]]] | None = None
+
+    def objective(
+        self, rows: Array, params: Array, exact: bool
+    ) -> tuple[Array, Callable[[], Derivatives]]:
+        """With a sparse xi the last solution is kept, for whoever goes on from there."""
+        if self.last is not None and np.array_equal(self.last[0].params, params):
+            return self.last[1]
+        self.last, sizes = None, self.system.plan
+        engine = BlockEngine(self.system.take(rows), params)
+        slopes = cache(partial(derivatives, engine, self.restricted, exact and sizes.steps_exactly))
+        found: tuple[Array, Callable[[], Derivatives]] = engine.loglike(self.restricted), slopes
+        if self.adjustment is not None:
+            found = adjusted_likelihood.adjust(engine.system, self.adjustment, params, *found)
+        if sizes.reuses_solutions:
+            self.last = engine, found
+        return found
 
     def climb(
         self,
@@ -94,25 +144,29 @@ class _Search:
         exact: bool = True,
         **options: Any,
     ) -> Peak:
-        steps_exactly = self.system.plan.steps_exactly
-
-        def objective(rows: Array, params: Array) -> tuple[Array, Callable[[], Derivatives]]:
-            engine = BlockEngine(self.system.take(rows), params)
-            value = engine.loglike(self.restricted)
-            slopes = partial(derivatives, engine, self.restricted, exact and steps_exactly)
-            if self.adjustment is None:
-                return value, slopes
-            return adjusted_likelihood.adjust(engine.system, self.adjustment, params, value, slopes)
-
+        sizes, objective = self.system.plan, partial(self.objective, exact=exact)
         options = {"maxiter": self.maxiter, "rival": self.best, **options}
+        options |= {"tolerance": max(tolerance, sizes.least_gain), "rounding": self._rounding}
         params = np.clip(params, *self.bounds)
-        return climb(objective, rows, params, free, self.bounds, tolerance=tolerance, **options)
+        peak = climb(objective, rows, params, free, self.bounds, learns=sizes.is_sparse, **options)
+        peak.engine = self.last and self.last[0]
+        return peak
+
+    @cached_property
+    def _rounding(self) -> float:
+        """An exact cell that only xi explains has a huge square, which xi's estimate takes back."""
+        system = self.system
+        if not system.plan.is_sparse:
+            return 0.0
+        return float(
+            1e-7 * np.sum(system.exact * system.response**2 / system.units[:, None, system.series])
+        )
 
     def follow(self, rows: Array, params: Array, hurry: bool = False) -> Peak:
         """Climb from `params`; with `hurry`, on the average information while it serves."""
         peak = (
             self.climb(rows, params, self.free, 1e-7, False, maxiter=min(self.maxiter, 10))
-            if hurry
+            if hurry and self.system.plan.steps_exactly
             else None
         )
         if peak is None or not peak.converged.all():
@@ -253,7 +307,8 @@ def _unidentified(system: System, fixed: Array) -> Array:
     lower, upper = system.structure.bounds
     inside = np.minimum(lower + 0.8 * (upper - lower), np.maximum(0.6, (lower + upper) / 2))
     generic = np.where(system.structure.is_variance, scale, np.where(free, inside, fixed))
-    expected = derivatives(BlockEngine(system, generic), True).expected[0] * np.outer(scale, scale)
+    slopes = derivatives(BlockEngine(system, generic), True, system.plan.steps_exactly)
+    expected = slopes.expected[0] * np.outer(scale, scale)
     lost = free & (np.diag(expected) < 1e-9)
     if free.any() and not lost.any():
         spread = np.sqrt(np.diag(expected)[free])

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from sae_ssm.engines.blocks import BlockEngine
+from sae_ssm.engines.system import System
 from sae_ssm.estimation.scores import Derivatives
 from sae_ssm.exceptions import NumericalError
 from sae_ssm.linalg import Array, apply, diagonal, eigh, inverse_root, row_dot, transpose
-from sae_ssm.progress import tick
 
 #: Given replicate numbers and their parameters: the values, and a call for the derivatives.
 Objective = Callable[[Array, Array], tuple[Array, Callable[[], Derivatives]]]
@@ -36,6 +37,8 @@ _SAME, _NEARLY_THERE = 0.01, 0.3
 _OPTIMISM = 20
 #: The observed curvature counts as at least this share of the expected, which bounds a step.
 _FLATTEST = 0.02
+#: Over a step that promises less, the curvature is about constant.
+_QUADRATIC = 2.0
 
 
 @dataclass
@@ -50,6 +53,14 @@ class Peak:
     history: Any = None
     #: For one with estimated covariates or with bounds, what stands in for them.
     stand_in: Any = None
+    #: For one replicate with a sparse xi, the last solution of the climb, which is costly.
+    engine: BlockEngine | None = None
+
+    def solved(self, system: System) -> BlockEngine:
+        """At the peak, for a system with the covariance of the one that was climbed."""
+        if self.engine is None or system.has_noise or np.any(self.engine.params != self.params):
+            return BlockEngine(system, self.params)
+        return self.engine.on(system)
 
     @classmethod
     def at(cls, params: Array) -> Peak:
@@ -71,6 +82,30 @@ class Peak:
             getattr(self, name)[rows[higher]] = getattr(other, name)[higher]
 
 
+class _Secants:
+    """Broyden's, Fletcher's, Goldfarb's and Shanno's update, of what a curvature misses."""
+
+    def __init__(self, start: Array) -> None:
+        self._params, self._score = start.copy(), np.zeros(start.shape)
+        self._missed = np.zeros((*start.shape, start.shape[1]))
+
+    def corrected(
+        self, rows: Array, params: Array, slopes: Derivatives, gain: Array
+    ) -> Derivatives:
+        """`gain` is what the step to `params` promised. A long one says little of the peak."""
+        step, fall = params - self._params[rows], self._score[rows] - slopes.score
+        expected = apply(slopes.observed + self._missed[rows], step)
+        bends = row_dot(step, fall), row_dot(step, expected)
+        usable = (gain < _QUADRATIC) & (bends[0] > bends[1] / 10) & (bends[1] > 0)
+        found, lost = (
+            x[..., None] * x[:, None] / np.where(usable, bend, 1)[:, None, None]
+            for x, bend in zip((fall, expected), bends, strict=True)
+        )
+        self._missed[rows] = usable[:, None, None] * (self._missed[rows] + found - lost)
+        self._params[rows], self._score[rows] = params, slopes.score
+        return slopes._replace(observed=slopes.observed + self._missed[rows])
+
+
 def climb(
     objective: Objective,
     rows: Array,
@@ -80,12 +115,16 @@ def climb(
     maxiter: int,
     tolerance: float = TOLERANCE,
     rival: Peak | None = None,
+    learns: bool = False,
+    rounding: float = 0.0,
 ) -> Peak:
     """Fisher scoring far from the peak and Newton's method near it, halving steps that fail.
 
     `free` is one mask, or one for each climb. A parameter with no upper bound is a variance. A
     climb is given up once it plainly cannot come near the peak `rival`, and ends on that peak once
-    it is plainly heading there.
+    it is plainly heading there. One that `learns` corrects a rough curvature as it goes, and
+    shortens its reach after a step that fails. The values may be out by `rounding`, beyond what
+    their size explains.
     """
     count = len(rows)
     peak = Peak.at(start)
@@ -96,8 +135,9 @@ def climb(
         return peak
     target, length, gain = start.copy(), np.ones(count), np.full(count, np.inf)
     active, masks = np.arange(count), np.broadcast_to(free, start.shape)
+    share = np.ones(count)  # of the usual reach, for a climb that learns
+    secants, tolerance = _Secants(start) if learns else None, max(tolerance, rounding)
     while len(active):
-        tick()
         trial = target[active] + (1 - length[active, None]) * (peak.params - target)[active]
         try:
             value, differentiate = objective(rows[active], trial)
@@ -108,16 +148,23 @@ def climb(
         # A whole step that promises little is the last, if it holds. It needs no derivatives.
         last = (gain[active] < tolerance) & (length[active] == 1)
         risen = np.isfinite(value) & (
-            value >= peak.value[active] - _ROUNDING * np.abs(value) - _LEAST_ROUNDING
+            value >= peak.value[active] - _ROUNDING * np.abs(value) - _LEAST_ROUNDING - rounding
         )
-        done = last & (risen | (gain[active] < _NEGLIGIBLE))
+        done = last & (risen | (gain[active] < _NEGLIGIBLE + rounding))
         peak.params[active[risen]], peak.value[active[risen]] = trial[risen], value[risen]
+        share[active] = np.where(risen, np.minimum(1.5 * share[active], 1), share[active] / 3)
         length[active] = np.where(risen, 1, length[active] / 2)
         if (going := risen & ~done).any():
             moved = active[going]
             peak.iterations[moved] += 1
             slopes = Derivatives(*(array[going] for array in differentiate()))
-            target[moved], gain[moved] = _propose(trial[going], slopes, masks[moved], bounds)
+            care = None
+            if secants is not None:
+                slopes, care = (
+                    secants.corrected(moved, trial[going], slopes, gain[moved]),
+                    share[moved],
+                )
+            target[moved], gain[moved] = propose(trial[going], slopes, masks[moved], bounds, care)
             if rival is not None:
                 gap, which = target[moved] - rival.params[rows[moved]], rows[moved]
                 same = rival.converged[which] & (row_dot(gap, apply(slopes.expected, gap)) < _SAME)
@@ -141,16 +188,31 @@ def climb(
     return peak
 
 
-def _propose(
-    params: Array, slopes: Derivatives, free: Array, bounds: tuple[Array, Array]
+def propose(
+    params: Array,
+    slopes: Derivatives,
+    free: Array,
+    bounds: tuple[Array, Array],
+    share: Array | None = None,
 ) -> tuple[Array, Array]:
-    """The next point, and the rise that the quadratic model promises for it."""
+    """The next point, and the rise that the quadratic model promises for it.
+
+    With a `share` of the usual reach, steps also shorten near the end of a range, where an
+    autoregression's likelihood bends sharply.
+    """
     lower, upper = bounds
     score, expected, observed = slopes
     blocked = ((params <= lower) & (score <= 0)) | ((params >= upper) & (score >= 0))
     moving = free & ~blocked & (diagonal(expected) > 0)
     # A variance may go anywhere in one step, and another parameter a part of its range.
     trust = np.minimum(np.maximum(0.3, 0.05 * (upper - lower)), 0.16 * (upper - lower))
+    if share is not None:
+        room = np.minimum(params - lower, upper - params)
+        trust = np.where(
+            np.isinf(upper),
+            trust,
+            share[:, None] * np.minimum(trust, np.maximum(0.6 * room, trust / 30)),
+        )
     box = np.maximum(lower, params - trust), np.minimum(upper, params + trust)
     expected = expected * moving[:, None] * moving[..., None]
     root = inverse_root(expected)
@@ -167,7 +229,7 @@ def _propose(
     # A parameter that stays on its bound must not distort the curvature of the others.
     stays = moving & (target == params) & ((params <= lower) | (params >= upper))
     if stays.any():
-        return _propose(params, slopes, free & ~stays, bounds)
+        return propose(params, slopes, free & ~stays, bounds, share)
     step = target - params
     return target, row_dot(step, score - apply(curvature, step) / 2)
 

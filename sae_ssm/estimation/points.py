@@ -264,16 +264,18 @@ def find(
     skewed: Array,
     counts: list[int],
     is_costly: bool,
+    probe: Likelihood | None = None,
 ) -> Points:
     """From the log-likelihood `here` at `prior.params`, near its peak, and its derivatives.
 
-    Only the `skewed` variances are probed. `counts` are the rounds of importance sampling, which a
-    likelihood that `is_costly` gets only if the formula fails, and may have none of.
+    Only the `skewed` variances are probed, by `probe` if that is cheaper. `counts` are the rounds
+    of importance sampling, which a likelihood that `is_costly` gets only if the formula fails, and
+    may have none of.
     """
     free = prior.free
     information = information[np.ix_(free, free)]
     formula = _Formula(prior, score[free], information, np.full(free.sum(), np.inf))
-    formula = formula.probed(loglike, here, skewed)
+    formula = formula.probed(probe or loglike, here, skewed)
     x, weights = _sampled(
         formula, prior, prior.near_peak(information), [512, 512] + [1024] * 4, 500
     )
@@ -288,7 +290,8 @@ def find(
             return quick
         # A point that is far less likely than it should be is drawn towards the peak.
         share = np.sqrt((expected.clip(0) + _MISFIT) / falls.clip(1e-9)).clip(0, 1)[:, None]
-        quick = quick._replace(params=prior.params + share * (few - prior.params), is_rough=True)
+        nearer = np.where(share < 1, prior.params + share * (few - prior.params), few)
+        quick = quick._replace(params=nearer, is_rough=True)
         if not counts:
             return quick
     x, weights = _sampled(loglike, prior, law, counts, np.clip(counts[0] / 4, 1.5 * POOR, 64))

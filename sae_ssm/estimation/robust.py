@@ -17,7 +17,6 @@ from sae_ssm.engines.timeline import Timeline
 from sae_ssm.estimation import shocks, working
 from sae_ssm.estimation.detection import Detector, Places, Seed, State
 from sae_ssm.linalg import Array
-from sae_ssm.progress import tick
 
 #: How far the working data may still move, and the events as a share of a typical one: for a
 #: comparison, in a search for the timeline, and when that is given.
@@ -67,7 +66,7 @@ def sweep(
     point: Array | None = None,
     history: History | None = None,
     fitted: Array | None = None,
-    refit: Callable[[System, Array], Array] | None = None,
+    refit: Callable[[System, Array], BlockEngine] | None = None,
     holds: bool = False,
     most: int = working.MOST_SWEEPS,
 ) -> Outcome:
@@ -85,19 +84,18 @@ def sweep(
     state = places.sown(history.seeds if history else ())
     if family and point is None:
         start = system.with_timeline(timeline).with_events(places.means(state).as_measured())
-        point = working.sweep(start, lambda *_: params, 0.1, most=10)[1]
+        point = working.sweep(start, working.held_at(params), 0.1, most=10).point
     climbs = refit is None and fitted is not None
     seeks = not holds and (climbs or (periods > 1 and watch.has_timeline))
     least = None if holds else INFLATED if history is None and fitted is not None else 1.0
     mixer, converged, near = working.Mixer(1), False, _NEAR if tolerance < ROUGH else 3 * _NEAR
     afresh = False
     for _ in range(most):
-        tick()
         current = system.with_timeline(timeline)
         current = working.about(current, point) if point is not None else current
         current = current.with_events(places.means(state, for_fit=True))
-        params = refit(current.gaussian, params) if refit else params
-        engine = BlockEngine(current, params)
+        engine = (refit or BlockEngine)(current, params)
+        params = engine.params
         detector, before = Detector(engine, places), places.means(state)
         state = detector.update(state, least, afresh)
         events = places.events(state, regional=False).as_measured()

@@ -22,6 +22,8 @@ class Settled(NamedTuple):
     converged: Array  # (R,)
     #: For a model that watches for events, which has one replicate.
     account: Account | None = None
+    #: A solution with the system's covariance, if one is at hand and costly.
+    engine: BlockEngine | None = None
 
 
 def settle(
@@ -43,18 +45,19 @@ def settle(
     tolerance = max(tolerance, system.plan.tolerances[1])
     if system.watch is None:
         start = start if system.plan.costly_sweeps else None
-        settled, _, converged = working.sweep(
-            system, lambda rows, _: params[rows], tolerance, start
-        )
-        return Settled(settled, converged)
+        swept = working.sweep(system, working.held_at(params), tolerance, start)
+        return Settled(swept.system, swept.converged, None, swept.engine)
     found = True
     if history is None:
         sought = robust.sweep(system, params, max(tolerance, robust.SOUGHT), start)
         history, found, start = sought.history, sought.converged, sought.point
     tolerance = max(tolerance, robust.SETTLED)
     outcome = robust.sweep(system, params, tolerance, start, history, holds=True)
-    account = outcome.account
-    return Settled(account.system, np.array([found and outcome.converged]), account)
+    account, engine = (
+        outcome.account,
+        outcome.detector.engine if system.plan.reuses_solutions else None,
+    )
+    return Settled(account.system, np.array([found and outcome.converged]), account, engine)
 
 
 def _settle_inexact(

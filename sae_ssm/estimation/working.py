@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,8 +12,8 @@ from sae_ssm.engines.prediction import Predictor
 from sae_ssm.engines.system import System
 from sae_ssm.linalg import Array, transpose
 
-#: Given replicate numbers and their working system, the parameters at which to solve it.
-Refit = Callable[[Array, System], Array]
+#: Given replicate numbers and their working system, its solution at the parameters to be used.
+Solve = Callable[[Array, System], BlockEngine]
 
 MOST_SWEEPS = 200
 _MEMORY = 5
@@ -68,33 +69,45 @@ class Mixer:
         self._past = [(end[going], moved[going]) for end, moved in self._past]
 
 
+def held_at(params: Array) -> Solve:
+    return lambda rows, system: BlockEngine(system, params[rows])
+
+
+class Swept(NamedTuple):
+    system: System
+    #: What its working data are made about, which can be the `start` of another sweep.
+    point: Array
+    converged: Array  # (R,)
+    #: The system's solution, if that is at hand.
+    engine: BlockEngine | None = None
+
+
 def sweep(
     system: System,
-    refit: Refit,
+    solve: Solve,
     tolerance: float,
     start: Array | None = None,
     most: int = MOST_SWEEPS,
-) -> tuple[System, Array, Array]:
-    """Alternate between the working data and their solution until no m or s2 moves.
-
-    Returns the working system, the point that it was made about (a `start` for another call), and
-    whether each replicate converged.
-    """
+) -> Swept:
+    """Alternate between the working data and their solution until no m or s2 moves."""
     point = first_point(system) if start is None else start.copy()
     rows, converged, mixer = np.arange(len(system)), np.zeros(len(system), bool), Mixer(len(system))
     for _ in range(most):
         current = about(system.take(rows), point[rows])
-        theta = Predictor(BlockEngine(current, refit(rows, current)), "smoothed").theta
+        theta = Predictor(engine := solve(rows, current), "smoothed").theta
         step = as_point(current, theta.mean, theta.variance) - point[rows]
-        point[rows] = mixer.next(point[rows], step)
         size = np.abs(step).max(axis=1)
         converged[rows], going = size < tolerance, size >= tolerance
+        if system.plan.reuses_solutions and not going.any():
+            return Swept(current, point, converged, engine)
+        del engine
+        point[rows] = mixer.next(point[rows], step)
         if not going.any():
             break
         if not going.all():
             rows = rows[going]
             mixer.keep(going)
-    return about(system, point), point, converged
+    return Swept(about(system, point), point, converged)
 
 
 def _extrapolated(history: list[tuple[Array, Array]]) -> Array:

@@ -41,7 +41,7 @@ from sae_ssm.options import (
     spelt_out,
     with_entries,
 )
-from sae_ssm.progress import counting
+from sae_ssm.progress import expecting
 from sae_ssm.results.results import EBLUPResults
 from sae_ssm.results.unsupported import refused
 from sae_ssm.solving import overlapping
@@ -308,8 +308,8 @@ class TimeSeriesEBLUP(ScoredModel):
                 "self.k_endog."
             ) from error
 
-    def _results(self, fit: Fit, first: int = 0) -> EBLUPResults:
-        results = EBLUPResults(self, self._solution(fit), first)
+    def _results(self, fit: Fit, first: int = 0, solution: Solution | None = None) -> EBLUPResults:
+        results = EBLUPResults(self, solution or self._solution(fit), first)
         # Parameters that the user gave are their own affair, unless nothing converged.
         if fit.method != "given" or not results.converged:
             for finding in results._cautions:
@@ -409,7 +409,7 @@ class TimeSeriesEBLUP(ScoredModel):
             Standard errors of the parameters from the observed information, or none. By default
             they come from the expected information, which the MSE uses in any case.
         progress : bool, optional
-            Count the steps of the search; by default, on a terminal or in a notebook once the fit
+            Show a bar with the time left; by default, on a terminal or in a notebook once the fit
             has taken two seconds.
         return_params : bool
             Return only the parameters.
@@ -427,12 +427,15 @@ class TimeSeriesEBLUP(ScoredModel):
         if kwargs.pop("cov_kwds", None):
             raise UnsupportedError("No cov_type here takes cov_kwds.")
         cov_type = fit_methods.checked_cov_type(cov_type)
-        with counting("steps", progress):
+        system = self._system
+        work = system.plan.work_of_fit(system.responses is not None, system.watch is not None)
+        with expecting(work, "Fitting", progress):
             model = self._with_estimated_acf() if self._panel.spec.error_acf == ESTIMATE else self
             with model.fix_params(self._fixed_params or {}) if model is not self else nullcontext():
                 method = method or ("reml" if model is not self else None)
                 fit = fit_methods.fit(model, method, start_params, maxiter, cov_type, disp, kwargs)
-        results = model._results(fit)
+            solution = model._solution(fit)
+        results = model._results(fit, solution=solution)
         return fit.params if return_params else results
 
     def _with_estimated_acf(self) -> Self:

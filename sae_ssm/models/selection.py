@@ -6,11 +6,13 @@ import sys
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import chain, islice
 from typing import Any, Unpack
 
 import numpy as np
 from scipy import stats
 
+from sae_ssm import plan
 from sae_ssm.checks import rivals
 from sae_ssm.components import (
     AR1,
@@ -32,7 +34,7 @@ from sae_ssm.models.base import TimeSeriesEBLUP
 from sae_ssm.models.named import FayHerriot
 from sae_ssm.models.stepping import EVENTS, Search, Step
 from sae_ssm.options import OPTIONS, Options, spelt_out
-from sae_ssm.progress import bar
+from sae_ssm.progress import share_bar
 from sae_ssm.results.results import EBLUPResults
 from sae_ssm.solving.binding import system_of
 from sae_ssm.solving.fitted import Fit
@@ -40,6 +42,7 @@ from sae_ssm.solving.measuring import biased_sources
 from sae_ssm.solving.stepwise import solve
 from sae_ssm.tables import columns, row_labels
 
+_MOVING = "neighbours that move together"
 _CHOSEN_IF_NONE = "effects", "coefficients", "robust", "spread", "bias_drift", "error_acf"
 
 
@@ -114,20 +117,22 @@ def _search(panel: Panel, given: set[str], progress: bool | None) -> tuple[Panel
     """The chosen model and its fit; and whether the first one's residuals point to an overlap."""
     search, spec = Search(panel), panel.spec
     steps = list(_steps(panel, given))
-    with bar(len(steps) + 2, "models", progress) as shown:
+    # From the first neighbours that move, each step costs about ten of the others.
+    weights = 1 + 9 * np.cumsum([name == _MOVING for name, _ in steps] + [False]).clip(0, 1)
+    with share_bar(5 + weights.sum() + 2 * weights[-1], "the starting model", progress) as shown:
         search.begin()
+        shown.update(5)
         may_overlap = len(panel.times) > 2 and spec.error_acf is spec.error_cov is None
         is_suspect = may_overlap and search.points_to_overlap()
         if spec.error_acf == ESTIMATE:
             search.estimate_overlap()
         for i, (name, step) in enumerate(steps):
-            shown.update()
-            shown.set_description(name)
+            shown.set_description_str(name)
             comes_again = name in dict(steps[i + 1 :])
             if name != EVENTS or search.tries_events(comes_again):
                 search.attempt(name, step)
-        shown.update()
-        shown.set_description("the chosen model")
+            shown.update(weights[i])
+        shown.set_description_str("the chosen model")
         if spec.error_acf == ESTIMATE and any(row["kept"] for row in search.rows[1:]):
             search.estimate_overlap()
         return *search.finish(), is_suspect
@@ -185,19 +190,20 @@ def _steps(panel: Panel, given: set[str]) -> Iterator[tuple[str, Step]]:
         yield "biases that drift", lambda _: {"bias_drift": True}
     if periods > 3 and "effects" not in given:
         yield "an autoregression in each area", _adding(AR1(name="ar1"))
-    if spec.neighbours is not None and not census:
-        part = Constant(neighbours=True, name="spatial")
-        yield "neighbours", _adding(part)
-    if spec.neighbours is not None and periods > 1:
-        rank = panel.learned.spatial_rank or None
-        yield (
-            "neighbours that move together",
-            _adding(RandomWalk(neighbours=True, initial=False, name="spatial.walk", rank=rank)),
-        )
+    simpler = _simpler_steps(panel, given, periods)
+    if spec.neighbours is not None:  # every step after neighbours that move is costly
+        spatial = _spatial_steps(panel, periods)
+        yield from chain(islice(spatial, int(not census)), simpler, spatial)
     if "robust" not in given:
         yield EVENTS, lambda _: {"robust": spec.region or True}
     if periods > 2 and "spread" not in given:
         yield "differences that widen and narrow", lambda _: {"spread": True}
+    if spec.neighbours is None:
+        yield from simpler
+
+
+def _simpler_steps(panel: Panel, given: set[str], periods: int) -> Iterator[tuple[str, Step]]:
+    spec, census = panel.spec, panel.spec.census_time is not None
     if periods > 3 and "effects" not in given and not census:
         yield "areas that return to a level", _without_walk
     if spec.coefficients == "random_walk" and not given & {"coefficients", "moving"}:
@@ -206,6 +212,46 @@ def _steps(panel: Panel, given: set[str]) -> Iterator[tuple[str, Step]]:
         yield "no coefficient moves", lambda _: {"coefficients": "common", "moving": None}
         if panel.layout.n_series > 1 and "Intercept" in names and "effects" not in given:
             yield "series that move together nationally", partial(_shared_walk, names)
+
+
+def _spatial_steps(panel: Panel, periods: int) -> Iterator[tuple[str, Step]]:
+    """By the conditional autoregression, unless ``spatial=`` says otherwise. The simultaneous one
+    costs five times as much over time, and is then tried on a small map only."""
+    spec, kind = panel.spec, panel.spec.spatial
+    options: dict[str, Any] = {"neighbours": True, "conditional": kind != "sar"}
+    level = [Constant(name="spatial", **options)] * (spec.census_time is None)
+    if level:
+        yield "neighbours", _adding(*level)
+    if periods > 1:
+        options["rank"] = panel.learned.spatial_rank or None
+        walk = RandomWalk(initial=False, name="spatial.walk", **options)
+        yield _MOVING, _adding(walk)
+    if periods > 3:
+        yield (
+            "neighbours that return to a level",
+            _instead("spatial.walk", AR1(name="spatial.ar1", **options)),
+        )
+    if kind is None and (
+        spec.plan == "exact"
+        or plan.tries_both_autoregressions(len(panel.areas), periods * panel.layout.n_series)
+    ):
+        yield "neighbours by a simultaneous autoregression", partial(_simultaneous, level or [walk])
+
+
+def _instead(name: str, part: Component) -> Step:
+    return lambda spec: {
+        "effects": Sum([*(p for p in as_sum(spec.effects) if p.name != name), part])
+    }
+
+
+def _simultaneous(otherwise: list[Component], spec: Specification) -> dict[str, Any]:
+    parts = list(as_sum(spec.effects))
+    parts += otherwise * (not any(part.conditional for part in parts))
+    return {
+        "effects": Sum(
+            [part.changed(conditional=False) if part.conditional else part for part in parts]
+        )
+    }
 
 
 def _shared_walk(covariates: list[str], spec: Specification) -> dict[str, Any]:

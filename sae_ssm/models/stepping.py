@@ -75,9 +75,11 @@ class Search:
     def _changed(self, panel: Panel, options: dict[str, Any]) -> Panel:
         """A model has the graph only once a component uses it; otherwise the graph adds one."""
         uses = any(part.neighbours for part in as_sum(options.get("effects", panel.spec.effects)))
-        return panel.with_options(
-            **options, neighbours=self.offered.spec.neighbours if uses else None
-        )
+        graph = {
+            name: getattr(self.offered.spec, name) if uses else None
+            for name in ("neighbours", "spatial")
+        }
+        return panel.with_options(**options, **graph)
 
     def _bound(self, panel: Panel) -> System:
         system = system_of(panel)
@@ -90,16 +92,21 @@ class Search:
             system = system.with_events(self.outcome.system.events)
         return system if self.point is None else working.about(system, self.point)
 
-    def _accept(self, panel: Panel, system: System, params: Array) -> None:
-        if system.responses is not None:
+    def _accept(self, panel: Panel, engine: BlockEngine) -> None:
+        if (system := engine.system).responses is not None:
             most = 10 if self.point is None else system.plan.sweeps_between_steps
-            measured = system
+            measured, known = system, [engine] * (self.point is not None)
             if self.outcome is not None:
                 places = self.outcome.detector.places
                 measured = system.with_events(places.means(self.outcome.state).as_measured())
-            self.point = working.sweep(measured, lambda *_: params, 0.01, self.point, most)[1]
-            system = working.about(system, self.point)
-        self.best = _Candidate(panel, BlockEngine(system, params))
+
+            def solve(_: Array, current: System) -> BlockEngine:
+                return known.pop().on(current) if known else BlockEngine(current, engine.params)
+
+            swept = working.sweep(measured, solve, 0.01, self.point, most)
+            self.point, system = swept.point, working.about(system, swept.point)
+            engine = swept.engine.on(system) if swept.engine else BlockEngine(system, engine.params)
+        self.best = _Candidate(panel, engine)
 
     def _follow(self, panel: Panel, outcome: robust.Outcome) -> None:
         self.outcome, self.point = outcome, outcome.point
@@ -108,9 +115,9 @@ class Search:
     def _swept(self, panel: Panel) -> robust.Outcome:
         """From the best parameters and events so far."""
         params, history = self.best.engine.params, self._history
-        free = np.ones(params.shape[1], bool)
+        free, system = np.ones(params.shape[1], bool), self._bound(panel)
         return robust.sweep(
-            self._bound(panel), params, robust.ROUGH, self.point, history, free, most=15
+            system, params, robust.ROUGH, self.point, history, free, most=system.plan.trial_sweeps
         )
 
     def begin(self) -> None:
@@ -135,7 +142,7 @@ class Search:
             system = system.with_stand_in(self.stand_in)
         if system.watch is None:
             self.point = peak.point if system.plan.trusts_selection else None
-            self._accept(panel, system, peak.params)
+            self._accept(panel, BlockEngine(system, peak.params))
         else:
             found = robust.sweep(
                 system, peak.params, robust.ROUGH, peak.point, peak.history, holds=True
@@ -153,7 +160,7 @@ class Search:
         """Under ``error_acf="estimate"``, for the best model so far."""
         free = np.full(self.best.engine.system.n_params, np.nan)
         panel, params = overlapping.estimated(self.best.panel, self.best.engine, free)
-        self._accept(panel, self._system(panel), params)
+        self._accept(panel, BlockEngine(self._system(panel), params))
 
     def tries_events(self, comes_again: bool) -> bool:
         """Once: early if they are gross, and otherwise when the components are chosen."""
@@ -184,7 +191,7 @@ class Search:
             f"{'more' if extra >= 0 else 'fewer'} parameter(s)"
         )
         if row["kept"]:
-            self._accept(panel, new.system, new.params)
+            self._accept(panel, new)
 
     def _weigh_events(self, panel: Panel, row: dict[str, Any]) -> None:
         """They move a family's working data far, so each model is judged on its own."""
@@ -211,11 +218,15 @@ class Search:
         gaussian, fixed = system.gaussian, np.full(system.n_params, np.nan)
         if not system.plan.trusts_selection:
             likelihood.check_identified(gaussian, fixed, parameters_of(panel))
-        start = self.best.params.reindex(parameters_of(panel)).to_numpy()[None]
+        known = self.best.params
+        if "sigma2.spatial.walk" in known:  # an autoregression in its place starts near it
+            near = {"sigma2.spatial.ar1": 1.2 * known["sigma2.spatial.walk"], "ar.spatial.ar1": 0.9}
+            known = known.combine_first(pd.Series(near))
+        start = known.reindex(parameters_of(panel)).to_numpy()[None]
         if np.isnan(start).any():
             start = np.where(np.isnan(start), starts.starting_points(gaussian, fixed)[0][0], start)
-        peak = likelihood.refine(gaussian, "reml", fixed, start, 25, tolerance=0.03)
-        return BlockEngine(system, peak.params)
+        peak = likelihood.refine(gaussian, "reml", fixed, start, 25, system.plan.trial_gain)
+        return peak.solved(system)
 
     def _doubtful(self, panel: Panel) -> list[str]:
         """What was dropped or lost, but may be there: a variance near 0 is no proof of none."""

@@ -19,6 +19,7 @@ from sae_ssm.data.specification import ESTIMATE
 from sae_ssm.engines.prediction import INFORMATION_SETS, Subset
 from sae_ssm.exceptions import SpecificationError, check_choice, check_count
 from sae_ssm.parallel import Seed
+from sae_ssm.progress import expecting
 from sae_ssm.results.core import Core
 from sae_ssm.results.noting import noting
 from sae_ssm.solving import biases
@@ -51,9 +52,10 @@ class Figures(Core):
             `default_mse`.
         alpha : float
             The intervals have the level 1 - alpha.
-        replicates, rng, n_jobs, progress
-            For the bootstrap: the number of refits, a seed or generator, joblib's number of
-            workers, and whether to show a bar (by default, on a terminal).
+        replicates, rng, n_jobs
+            For the bootstrap: the number of refits, a seed or generator, and joblib's workers.
+        progress : bool, optional
+            Show a bar; by default, on a terminal or in a notebook after two seconds.
 
         Returns
         -------
@@ -63,7 +65,10 @@ class Figures(Core):
             After a bootstrap, ``attrs["failed_refits"]`` is their count.
         """
         bootstrap = Bootstrap(replicates, rng, n_jobs, progress)
-        table = self._cells(information_set, mse, bootstrap).frame(alpha, True)
+        system = self._solution.system
+        work = 2 * (system.n_params + 2) * system.plan.cost
+        with expecting(work, "Errors", mse != "bootstrap" and progress):
+            table = self._cells(information_set, mse, bootstrap).frame(alpha, True)
         if mse == "bootstrap":
             table.attrs["failed_refits"] = self._solution.failed_refits
         return table

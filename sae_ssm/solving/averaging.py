@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -74,6 +74,14 @@ def widened(panel: Panel | None, system: System) -> System:
     return system.with_effects(replace(effects, components=[*effects.components, *parts]))
 
 
+def _rests_on_few(system: System) -> Array:
+    """True for the variances of few areas, regions or periods."""
+    structure, count = system.structure, np.zeros(system.n_params)
+    for term in structure.terms + structure.departures:
+        count[term.variances] = system.plan.areas if term.is_own else term.channels
+    return np.asarray(structure.is_variance & (count < plan.MANY_AREAS))
+
+
 def _keys(system: System) -> list[object]:
     return [*system.structure.names, *system.path.moving.tolist()]
 
@@ -92,7 +100,7 @@ class Averager:
     ) -> None:
         self._panel, self._fit, self._fitted, self._apart = panel, fit, fitted, apart
         self._points = found
-        self._kept: tuple[bytes, list[BlockEngine]] = b"", []
+        self._kept: dict[bytes, BlockEngine] = {}
 
     @cached_property
     def system(self) -> System:
@@ -110,21 +118,21 @@ class Averager:
         """With the events' means, but not their doubt, which is taken at the fit alone."""
         return replace(self.system, events=None)
 
-    def _engines(self, system: System, params: Array) -> Iterator[BlockEngine]:
+    def _engines(self, system: System, params: Array, keeps: bool = True) -> Iterator[BlockEngine]:
         """For runs of the points. Those of the last call are kept, if they are small."""
-        key, size = params.tobytes() * (system is self._calm), system.plan.points_at_once
-        if key and key == self._kept[0]:
-            yield from self._kept[1]
-            return
-        kept, keeps = [], key and system.plan.keeps_points(len(params))
-        for start in range(0, len(params), size):
-            yield (engine := BlockEngine(system, params[start : start + size]))
-            kept += [engine] * bool(keeps)
-        self._kept = (key, kept) if keeps else (b"", [])
+        size, known = system.plan.points_at_once, self._kept if system is self._calm else {}
+        keeps = keeps and system is self._calm and system.plan.keeps_points(len(params))
+        kept = {}
+        for run in np.split(params, range(size, len(params), size)):
+            yield (engine := known.get(run.tobytes()) or BlockEngine(system, run))
+            if keeps:
+                kept[run.tobytes()] = engine
+                engine.posterior.covariance.release()
+        self._kept = kept
 
-    def _loglike(self, params: Array) -> Array:
+    def _loglike(self, params: Array, keeps: bool = True) -> Array:
         try:
-            engines = self._engines(self._calm.for_likelihood, params)
+            engines = self._engines(self._calm.for_likelihood, params, keeps)
             return np.concatenate([engine.loglike() for engine in engines])
         except (NumericalError, np.linalg.LinAlgError):
             if len(params) == 1:
@@ -138,12 +146,12 @@ class Averager:
         params[self.own], free[self.own] = self._fit.params, self._fit.free
         same = system.n_params == len(self.own) and not system.has_noise
         engine = fitted if same else BlockEngine(system, params[None])
-        slopes = scores.derivatives(engine, True, not sizes.hurries)
+        slopes = scores.derivatives(engine, True, sizes.steps_exactly and not sizes.hurries)
         if _promise(slopes, params, free, structure.bounds) > _FAR:
             fixed = np.where(free, np.nan, params)
-            params = likelihood.refine(system, "reml", fixed, params[None], 25, 0.1).params[0]
-            engine = BlockEngine(system, params[None])
-            slopes = scores.derivatives(engine, True, not sizes.hurries)
+            peak = likelihood.refine(system, "reml", fixed, params[None], 25, 0.1)
+            params, engine = peak.params[0], peak.solved(system)
+            slopes = scores.derivatives(engine, True, sizes.steps_exactly and not sizes.hurries)
         scale = prior_scales(system)
         return points.find(
             self._loglike,
@@ -151,9 +159,10 @@ class Averager:
             Prior(params, free, structure.is_variance, structure.bounds, scale),
             slopes.score[0],
             slopes.expected[0],
-            structure.is_variance & (~structure.is_own | (sizes.areas < plan.MANY_AREAS)),
+            _rests_on_few(system),
             sizes.rounds_of_points,
             sizes.has_costly_points,
+            partial(self._loglike, keeps=False),
         )
 
     def _each(self, own: Predictor, take: Callable[[Predictor], Array]) -> Array:

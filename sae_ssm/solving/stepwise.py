@@ -38,6 +38,8 @@ class StepwiseSolution(Solution):
         self.account, self.settled = settled.account, bool(settled.converged[0])
         super().__init__(panel, settled.system, fit)
         self.unsettled = system
+        if settled.engine is not None:
+            self.blocks = settled.engine.on(self.system)
 
     def loglike(self, restricted: bool) -> float:
         beyond = settling.beyond_gaussian(self.predictor("smoothed"), self.account)
@@ -48,7 +50,7 @@ class StepwiseSolution(Solution):
 
     def loglike_by_period(self) -> Array:
         params, running = self.fit.params[None], [0.0]
-        for t, (system, _, account) in enumerate(settling.cuts(self.unsettled, params, 0)):
+        for t, (system, _, account, _) in enumerate(settling.cuts(self.unsettled, params, 0)):
             engine = BlockEngine(system, params)
             so_far = engine.loglike_by_period()[0, system.period <= t].sum()
             running.append(so_far + settling.beyond_gaussian(Predictor(engine), account))
@@ -57,10 +59,11 @@ class StepwiseSolution(Solution):
         return np.diff(running)
 
     def _cuts(self, information_set: str) -> list[System]:
-        cuts = list(
-            settling.cuts(self.unsettled, self.fit.params[None], information_set == "predicted")
+        cuts = settling.cuts(self.unsettled, self.fit.params[None], information_set == "predicted")
+        systems, converged = zip(
+            *((cut.system.gaussian, cut.converged[0]) for cut in cuts), strict=True
         )
-        if (unsettled := ~np.array([cut.converged[0] for cut in cuts])).any():
+        if (unsettled := ~np.array(converged)).any():
             warn(
                 f"The {information_set} estimates of {first_few(self.panel.times[unsettled])} did "
                 "not converge: up to then, all the estimates behind a coefficient are 0 (or all "
@@ -69,7 +72,7 @@ class StepwiseSolution(Solution):
                 "fit",
                 SERIOUS,
             )
-        return [cut.system.gaussian for cut in cuts]
+        return list(systems)
 
     def _each_period(
         self, information_set: str, take: Callable[[Solution, str, int], Any]

@@ -94,7 +94,10 @@ def random_case(name, seed, **more):
         pairs = data["area"].unique()[np.argwhere(near).ravel()]
         edges = pd.DataFrame(np.reshape(list(pairs), (-1, 2)), columns=["area", "neighbour"])
         options = {**options, "neighbours": edges}
-    options = {**options, "coefficients": ["common", "random_walk", "free"][seed % 3]}
+    options = {
+        **options,
+        "coefficients": ["common", "random_walk", "free"][seed % 3 * (name != "crossed")],
+    }
     mod = model(data, effects=effects, **options, **more)
     params = {n: rng.uniform(0.1 if "sigma2" in n else -0.8, 0.9) for n in mod.param_names}
     if seed > 2:
@@ -179,8 +182,10 @@ def tables_of(res, data):
 def test_a_fit_and_its_tables_are_those_of_the_dense_system(options, monkeypatch):
     data, edges = moving_together(5, 4)
 
+    graph = {"neighbours": edges} if "spatial" in options else {}
+
     def fit():
-        return model(data, moving="Intercept", neighbours=edges, **options).fit()
+        return model(data, moving="Intercept", **graph, **options).fit()
 
     whole = fit()
     expected = list(tables_of(whole, data))
@@ -196,12 +201,12 @@ def test_the_second_order_term_needs_no_whole_matrix(monkeypatch):
     data, edges = moving_together(12, 4)
     res = model(data, moving="Intercept", neighbours=edges, spatial="bym2").fit()
 
-    def added(res):
-        for table in (res.estimates, res.change, lambda mse: res.aggregate("region", mse=mse)):
-            yield table(mse="second_order")["mse"].sum() / table(mse="naive")["mse"].sum() - 1
+    def mses(res, mse):
+        tables = res.estimates(mse=mse), res.change(mse=mse), res.aggregate("region", mse=mse)
+        return np.array([table["mse"].sum() for table in tables])
 
-    expected = list(added(res))
+    expected = mses(res, "second_order")
     monkeypatch.setattr(plan, "WHOLE_SHARED", 0)
-    found = added(res.model.fit(res.params))
-    assert min(expected) > 0.005
-    assert_allclose(list(found), expected, rtol=0.35)
+    found = mses(res.model.fit(res.params), "second_order")
+    assert (expected / mses(res, "naive")).max() > 1.15
+    assert_allclose(found, expected, rtol=0.03)

@@ -178,4 +178,4 @@ def test_progress_is_shown_on_request(capsys):
     assert capsys.readouterr().err == ""
     model.fit(method="reml", progress=True).backtest(1, progress=True)
     shown = capsys.readouterr().err
-    assert "steps" in shown and "origins" in shown
+    assert "Fitting" in shown and "left" in shown and "origins" in shown
