@@ -1,9 +1,9 @@
-// The space-time model as a TMB program, for benchmarks/sparse.py. Arrays are areas by periods.
+// The space-time model as a TMB program, for benchmarks/at_scale.py. Arrays are areas by periods.
 //
-//   eta = x' beta_t + own + spatial + the regions' effects
+//   eta = x' beta_t + own + spatial
 //
-// Each term is a random walk. The spatial one has a simultaneous autoregression across the areas,
-// or a conditional one that is held to its sums by a stiff penalty.
+// Each term is a random walk, and the spatial one has a simultaneous autoregression across the
+// areas. With one period it is the spatial Fay-Herriot model, which has no own term.
 #include <TMB.hpp>
 
 template <class Type>
@@ -25,6 +25,7 @@ Type objective_function<Type>::operator()() {
   DATA_SPARSE_MATRIX(Q0);  // the spatial precision is Q0 + rho Q1 + rho^2 Q2
   DATA_SPARSE_MATRIX(Q1);
   DATA_SPARSE_MATRIX(Q2);
+  DATA_VECTOR(roots);  // the eigenvalues of the neighbours' weights, for the determinant
   PARAMETER_MATRIX(eta);
   PARAMETER_MATRIX(spatial);
   PARAMETER_MATRIX(beta);
@@ -33,8 +34,11 @@ Type objective_function<Type>::operator()() {
 
   Type rho = tanh(free_rho), loss = 0;
   Eigen::SparseMatrix<Type> Q = Q0 + rho * Q1 + rho * rho * Q2;
-  density::GMRF_t<Type> field(Q);
   int areas = y.rows(), periods = y.cols();
+  loss -= Type(periods) * log(Type(1) - rho * roots).sum();
+  auto field = [&](vector<Type> u, Type log_scale) {
+    return (u * (Q * u.matrix()).array()).sum() / exp(2 * log_scale) / 2 + Type(areas) * log_scale;
+  };
   matrix<Type> rest = eta;
   for (int k = 0; k < areas; k++)
     for (int t = 0; t < periods; t++) {
@@ -44,12 +48,12 @@ Type objective_function<Type>::operator()() {
       else
         loss -= dbinom_robust(y(k, t), precision(k, t), eta(k, t), true);
     }
-  if (periods == 1) return loss + density::SCALE(field, exp(log_sd(0)))(vector<Type>(rest.col(0)));
+  if (periods == 1) return loss + field(rest.col(0), log_sd(0));
 
   for (int t = 0; t < periods; t++) {
     vector<Type> step = spatial.col(t);
     if (t) step -= vector<Type>(spatial.col(t - 1));
-    loss += field(step / exp(log_sd(t > 0))) + Type(areas) * log_sd(t > 0);
+    loss += field(step, log_sd(t > 0));
     for (int j = 0; t && j < 2; j++)
       loss -= dnorm(beta(j, t), beta(j, t - 1), exp(log_sd(4 + j)), true);
   }

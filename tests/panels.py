@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 
 import sae_ssm
+from sae_ssm import plan
+from sae_ssm.engines import assembly, elimination
 from tests.oracle import Oracle
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
@@ -133,3 +135,13 @@ def boundaries(areas):
 
     features = [{"properties": {"code": a}, "geometry": triangle(x)} for x, a in enumerate(areas)]
     return {"type": "FeatureCollection", "features": features}
+
+
+def factor_by_pattern(monkeypatch):
+    """However small the model, and in many small fronts."""
+    monkeypatch.setattr(plan, "is_sparse", lambda head, tails, channels: tails > 0)
+    monkeypatch.setattr(plan, "SPARSE_AREAS", 2)
+    monkeypatch.setattr(plan, "SMALL_TERM", 6)
+    monkeypatch.setattr(elimination, "_CALLS", 100)
+    monkeypatch.setattr(elimination, "_COPIES", 1)
+    monkeypatch.setattr(assembly, "_KEPT", {})

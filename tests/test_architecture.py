@@ -60,7 +60,7 @@ def test_reporting_reads_no_private_member():
 
 def test_whole_matrices_have_one_reader():
     readers = {m for m, text in SOURCE.items() if re.search(r"(posterior|covariance)\.whole", text)}
-    assert readers - {"engines.posterior"} == {"estimation.traces"}
+    assert readers - {"engines.posterior", "engines.covariances"} == {"estimation.traces"}
 
 
 def test_no_two_files_have_one_name():

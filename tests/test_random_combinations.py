@@ -17,7 +17,7 @@ from scipy import special
 import sae_ssm
 from sae_ssm.components import AR1, Constant, Independent, RandomWalk, Trend
 from tests import dense
-from tests.panels import grid
+from tests.panels import factor_by_pattern, grid
 from tests.refusals import ADJUSTED, Request, answer, listed
 
 pytestmark = [
@@ -33,6 +33,15 @@ LINKS = {
     "logit": (special.logit, special.expit, lambda y: 1 / (y * (1 - y))),
 }
 SCALES = {"binomial": "logit", "poisson": "log", "gamma": "log"}
+
+
+@pytest.fixture(autouse=True)
+def sparse_in_every_fourth(request, monkeypatch):
+    if (
+        getattr(request.node, "callspec", None)
+        and request.node.callspec.params.get("seed", 0) % 4 == 1
+    ):
+        factor_by_pattern(monkeypatch)
 
 
 @dataclass
@@ -68,6 +77,8 @@ class Case:
             (0.4 * (periods > 8), "seasonal", 4),
         ]
         options |= {name: value for chance, name, value in chances if rng.random() < chance}
+        if "neighbours" in options and seed % 3:
+            options["spatial"] = "bym2"
         if "series" in options:
             options |= {"series_corr": pick("each", "each", "common", "none")}
             options |= pick({}, {"error_corr": 0.4}, {"error_corr": -0.3})

@@ -116,6 +116,7 @@ class _Search:
         self.adjustment = None
         if method in ADJUSTED and self.free[i := adjusted_likelihood.position(system)]:
             self.adjustment, self.bounds[0][i] = method, 1e-10 * system.param_scale[:, i].min()
+        self.is_exact = system.plan.steps_exactly
         self.best = Peak.at(np.zeros((len(system), len(fixed))))
         self.last: tuple[BlockEngine, tuple[Array, Callable[[], Derivatives]]] | None = None
 
@@ -127,7 +128,7 @@ class _Search:
             return self.last[1]
         self.last, sizes = None, self.system.plan
         engine = BlockEngine(self.system.take(rows), params)
-        slopes = cache(partial(derivatives, engine, self.restricted, exact and sizes.steps_exactly))
+        slopes = cache(partial(derivatives, engine, self.restricted, exact and self.is_exact))
         found: tuple[Array, Callable[[], Derivatives]] = engine.loglike(self.restricted), slopes
         if self.adjustment is not None:
             found = adjusted_likelihood.adjust(engine.system, self.adjustment, params, *found)
@@ -148,7 +149,9 @@ class _Search:
         options = {"maxiter": self.maxiter, "rival": self.best, **options}
         options |= {"tolerance": max(tolerance, sizes.least_gain), "rounding": self._rounding}
         params = np.clip(params, *self.bounds)
-        peak = climb(objective, rows, params, free, self.bounds, learns=sizes.is_sparse, **options)
+        peak = climb(
+            objective, rows, params, free, self.bounds, learns=not self.is_exact, **options
+        )
         peak.engine = self.last and self.last[0]
         return peak
 
@@ -163,13 +166,14 @@ class _Search:
         )
 
     def follow(self, rows: Array, params: Array, hurry: bool = False) -> Peak:
-        """Climb from `params`; with `hurry`, on the average information while it serves."""
-        peak = (
-            self.climb(rows, params, self.free, 1e-7, False, maxiter=min(self.maxiter, 10))
-            if hurry and self.system.plan.steps_exactly
-            else None
-        )
+        """Climb from `params`: with `hurry` or a sparse xi, on the average information while it
+        serves."""
+        peak, sizes = None, self.system.plan
+        if (hurry or not self.is_exact) and sizes.affords_whole:
+            most = min(self.maxiter, 10 if self.is_exact else 30)
+            peak = self.climb(rows, params, self.free, 1e-7, False, maxiter=most)
         if peak is None or not peak.converged.all():
+            self.is_exact, self.last = sizes.affords_whole, None
             peak = self.climb(rows, params if peak is None else peak.params, self.free)
         self.best.improve(rows, peak)
         return peak
@@ -301,19 +305,22 @@ def _other_correlations(system: System, best: Peak, free: Array) -> Iterator[tup
         yield rows, params[rows]
 
 
-def _unidentified(system: System, fixed: Array) -> Array:
+def _unidentified(system: System, fixed: Array, exact: bool = False) -> Array:
     """True for the free parameters of which the restricted likelihood can tell nothing."""
     free, scale = np.isnan(fixed), system.param_scale
     lower, upper = system.structure.bounds
     inside = np.minimum(lower + 0.8 * (upper - lower), np.maximum(0.6, (lower + upper) / 2))
     generic = np.where(system.structure.is_variance, scale, np.where(free, inside, fixed))
-    slopes = derivatives(BlockEngine(system, generic), True, system.plan.steps_exactly)
+    exact = exact or system.plan.steps_exactly
+    slopes = derivatives(BlockEngine(system, generic), True, exact)
     expected = slopes.expected[0] * np.outer(scale, scale)
     lost = free & (np.diag(expected) < 1e-9)
     if free.any() and not lost.any():
         spread = np.sqrt(np.diag(expected)[free])
         values, vectors = np.linalg.eigh(expected[np.ix_(free, free)] / np.outer(spread, spread))
         lost[free] = np.abs(vectors[:, values < 1e-11]).sum(axis=1) > 1e-3
+    if lost.any() and not exact and system.plan.affords_whole:  # the average one has a lower rank
+        return _unidentified(system, fixed, True)
     return lost
 
 

@@ -152,7 +152,7 @@ def climb(
         )
         done = last & (risen | (gain[active] < _NEGLIGIBLE + rounding))
         peak.params[active[risen]], peak.value[active[risen]] = trial[risen], value[risen]
-        share[active] = np.where(risen, np.minimum(1.5 * share[active], 1), share[active] / 3)
+        share[active] = np.clip(share[active] * np.where(risen, 1.5, 1 / 3), 0.03, 1)
         length[active] = np.where(risen, 1, length[active] / 2)
         if (going := risen & ~done).any():
             moved = active[going]

@@ -84,7 +84,7 @@ def _predictions(system: System, params: Array, information_set: str) -> Array:
         else settling.cuts(system, params, information_set == "predicted")
     )
     means = np.empty(system.response.shape)
-    for t, (cut, converged, _) in enumerate(settled):
+    for t, (cut, converged, *_) in enumerate(settled):
         _require(converged)
         np.copyto(means, Predictor(BlockEngine(cut, params)).mean, where=system.period >= t)
     return means

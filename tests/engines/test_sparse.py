@@ -9,25 +9,14 @@ from statsmodels.tools.numdiff import approx_fprime
 import sae_ssm
 from sae_ssm import plan
 from sae_ssm.components import AR1, Constant, Independent, RandomWalk, Trend
-from sae_ssm.engines import assembly, elimination
 from sae_ssm.engines.blocks import BlockEngine
 from sae_ssm.engines.elimination import Elimination
 from sae_ssm.engines.factor import Factor
 from sae_ssm.estimation.scores import derivatives
 from tests import dense
-from tests.panels import assert_matches, model, moving_together, panel
+from tests.panels import assert_matches, factor_by_pattern, model, moving_together, panel
 
 pytestmark = pytest.mark.filterwarnings("ignore::sae_ssm.exceptions.SAEWarning")
-
-
-def factor_by_pattern(monkeypatch):
-    """However small the model, and in many small fronts."""
-    monkeypatch.setattr(plan, "is_sparse", lambda head, tails, channels: tails > 0)
-    monkeypatch.setattr(plan, "SPARSE_AREAS", 2)
-    monkeypatch.setattr(plan, "SMALL_TERM", 6)
-    monkeypatch.setattr(elimination, "_CALLS", 100)
-    monkeypatch.setattr(elimination, "_COPIES", 1)
-    monkeypatch.setattr(assembly, "_KEPT", {})
 
 
 @pytest.fixture
