@@ -493,11 +493,11 @@ def _scales(squares: Array, valid: Array, least: float) -> Array:
     """By how many times the candidates' chi-squares exceed their due, by their median."""
     scales, typical = np.ones(squares.shape[1:]), 0.455
     for kind in range(len(KINDS)):
-        values = np.ma.array(squares[:, kind], mask=~valid[:, kind])
-        if (count := values.count()) > 3:  # only a median that chance would not give counts
-            ratio = np.ma.median(values) / typical * (1 + 2 / np.sqrt(count))
+        values, kept = squares[:, kind], valid[:, kind]
+        if (count := kept.sum()) > 3:  # only a median that chance would not give counts
+            ratio = np.median(values[kept]) / typical * (1 + 2 / np.sqrt(count))
             scales[kind] = max(ratio, least) if ratio < 0.7 else 1
-        enough = values.count(axis=0) >= 8
-        by_period = np.ma.median(values, axis=0).filled(0) / typical
-        scales[kind] = np.where(enough & (by_period > 2), by_period, scales[kind])
+        for t in np.flatnonzero(kept.sum(axis=0) >= 8):
+            if (ratio := np.median(values[kept[:, t], t]) / typical) > 2:
+                scales[kind, t] = ratio
     return scales

@@ -126,10 +126,12 @@ def _estimate_under_family(
 
     if point is None:
         # The search for the highest peak is costly, so it waits until the working data are close.
-        system, point = working.sweep(system, working.held_at(peak.params), 0.05, most=10)[:2]
-        if method != "moments":
+        point = _first_point(system, peak.params)
+        system = working.about(system, point)
+        explores = not system.plan.costly_sweeps or start is not None
+        if method != "moments" and (explores or rough):
             system, point = working.sweep(system, refit, 0.05, point, most=min(maxiter, 10))[:2]
-            if not system.plan.costly_sweeps or start is not None:
+            if explores:
                 peak.params = estimate(system.gaussian, method, fixed, start, maxiter).params
     if rough:
         peak.point = point
@@ -137,6 +139,16 @@ def _estimate_under_family(
     swept = working.sweep(system, refit, system.plan.tolerances[0], point, most=maxiter)
     peak.point, peak.converged = swept.point, peak.converged & swept.converged
     return peak
+
+
+def _first_point(system: System, params: Array) -> Array:
+    """For the working data. The areas' own components alone come near enough to a sparse xi's."""
+    effects = system.structure.effects
+    own = [part for part in effects.components if part.sharing is None or part.shared]
+    if system.plan.reuses_solutions and system.structure.own:
+        system = system.with_effects(replace(effects, components=own, spaces={}))
+        params = starting_points(system.gaussian, np.full(system.n_params, np.nan))[0][0]
+    return working.sweep(system, working.held_at(params), 0.05, most=10).point
 
 
 def _follower(method: str, fixed: Array) -> Callable[[System, Array], Peak]:

@@ -10,6 +10,7 @@ from scipy.stats import chi2
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import sae_ssm
+from sae_ssm.cli.main import main
 from sae_ssm.components import AR1, Constant, Independent
 from sae_ssm.exceptions import DataError, SAEWarning, SpecificationError
 from sae_ssm.geography.boundaries import read_boundaries
@@ -277,3 +278,41 @@ def test_the_tests_for_dependence_hold_their_level():
         for seed in range(40)
     ]
     assert np.shape(pvalues) == (40, 2) and np.mean(np.array(pvalues) < 0.05) < 0.1
+
+
+def test_bym2_is_summarised_saved_and_given_on_the_command_line(tmp_path, capsys):
+    data, edges = moving_together(7, 1)
+    res = sae_ssm.FayHerriot.from_formula(
+        "estimate ~ x", data, area="area", se="se", neighbours=edges, spatial="bym2"
+    ).fit()
+    assert list(res.params.index) == ["sigma2.effect", "sigma2.spatial"]
+    share = f"phi = {res.params['sigma2.spatial'] / res.params.sum():.2f}"
+    assert share in " ".join(str(res.summary()).split())
+    res.save(tmp_path / "fit.sae")
+    assert_allclose(sae_ssm.load(tmp_path / "fit.sae").estimates(), res.estimates())
+    for name, table in (("d.csv", data), ("e.csv", edges)):
+        table.to_csv(tmp_path / name, index=False)
+    words = ["fit", str(tmp_path / "d.csv"), "--formula", "estimate ~ x", "--se", "se"]
+    words += ["--model", "fay-herriot", "--neighbours", str(tmp_path / "e.csv")]
+    assert main([*words, "--spatial", "bym2"]) == 0
+    assert share in " ".join(capsys.readouterr().out.split())
+    with pytest.raises(SpecificationError, match="needs neighbours="):
+        model(data, spatial="bym2")
+
+
+def test_a_conditional_component_brings_its_independent_part():
+    data, edges = moving_together(4, 3)
+    names = model(data, "common", AR1(neighbours=edges, conditional=True)).param_names
+    assert names == ["sigma2.effect", "ar.effect", "sigma2.spatial.ar1", "ar.spatial.ar1"]
+
+
+@pytest.mark.parametrize("spatial", [None, "sar", "bym2"])
+def test_select_tries_both_autoregressions_unless_one_is_named(spatial, tmp_path):
+    data, edges = moving_together(7, 4)
+    options = {"neighbours": edges, "spatial": spatial, "robust": False, "spread": False}
+    res = sae_ssm.select("estimate ~ x", data, se="se", **options)
+    assert res.selection.loc["neighbours that move together", "kept"]
+    assert any("simultaneous" in step for step in res.selection.index) == (spatial is None)
+    assert spatial is None or any("sar" in name for name in res.params.index) == (spatial == "sar")
+    res.save(tmp_path / "fit.sae")
+    assert_allclose(sae_ssm.load(tmp_path / "fit.sae").estimates(), res.estimates())

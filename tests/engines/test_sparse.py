@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from statsmodels.tools.numdiff import approx_fprime
+from threadpoolctl import threadpool_limits
 
 import sae_ssm
 from sae_ssm import plan
@@ -199,3 +200,14 @@ def test_the_second_order_term_needs_no_whole_matrix(monkeypatch):
     found = mses(res.model.fit(res.params), "second_order")
     assert (expected / mses(res, "naive")).max() > 1.15
     assert_allclose(found, expected, rtol=0.03)
+
+
+def test_threads_change_no_digit(monkeypatch):
+    monkeypatch.setattr("sae_ssm.engines.system.areas_at_once", lambda *_: 3)
+    data, found = panel(60, 4), []
+    for threads in (1, 2):
+        with threadpool_limits(threads):
+            found.append(model(data, region="region").smooth([1, 0.5, 1, 0.2, 0.1, 0.1]))
+            found[-1] = found[-1].estimates(), found[-1].model.score(found[-1].params)
+    for one, two in zip(*found, strict=True):
+        assert np.array_equal(one, two)
