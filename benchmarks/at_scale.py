@@ -77,8 +77,8 @@ def beside_tmb(seconds, table, data, edges, inverse=lambda eta: eta):
     theirs, *eta = np.array(run.stdout.split(), float)
     gap = np.sqrt(np.mean(((inverse(np.array(eta)) - table["estimate"]) / table["se"]) ** 2))
     return (
-        f"{seconds:.3g} s; TMB {theirs:.3g} s, so {seconds / theirs:.2f} of its time; the estimates "
-        f"differ by {gap:.1g} standard errors"
+        f"{seconds:.3g} s; TMB {theirs:.3g} s, so {seconds / theirs:.2f} of its time; "
+        f"the estimates differ by {gap:.1g} standard errors"
     )
 
 
@@ -194,7 +194,7 @@ def _chosen(population, edges, **options):
 
 
 def select():
-    """`select` with neighbours as on the [scoreboard](validation.md#real-populations): counties; Britain"""
+    """`select` with neighbours as on the scoreboard: the counties; Britain"""
     first = _chosen(scoreboard.counties, "us_county_neighbours", size="size")
     return f"{first}; {_chosen(scoreboard.britain, 'gb_district_neighbours')}"
 

@@ -86,7 +86,8 @@ class Factor:
         x = self._forward(columns)
         signed = x.copy()
         for i in self._signs:
-            signed[own] = self._signed(i, x[own := self.tree.fronts[i].own])
+            own = self.tree.fronts[i].own
+            signed[own] = self._signed(i, x[own])
         return x.T @ signed
 
     def _forward(self, columns: Array) -> Array:

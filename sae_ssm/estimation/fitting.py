@@ -44,9 +44,10 @@ def estimate(
             estimate(system.take(np.array([i])), method, fixed, None, maxiter)
             for i in range(len(system))
         ]
-        return Peak(
-            *(np.concatenate([getattr(p, n) for p in peaks]) for n in list(vars(peaks[0]))[:4])
+        params, value, converged, iterations = (
+            np.concatenate([getattr(p, n) for p in peaks]) for n in list(vars(peaks[0]))[:4]
         )
+        return Peak(params, value, converged, iterations)
     if system.inexact is not None:
         return _estimate_inexact(system, method, fixed, start, maxiter, explore, history, rough)
     if system.watch is not None:

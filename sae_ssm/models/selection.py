@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain, islice
@@ -244,9 +244,9 @@ def _instead(name: str, part: Component) -> Step:
     }
 
 
-def _simultaneous(otherwise: list[Component], spec: Specification) -> dict[str, Any]:
+def _simultaneous(otherwise: Sequence[Component], spec: Specification) -> dict[str, Any]:
     parts = list(as_sum(spec.effects))
-    parts += otherwise * (not any(part.conditional for part in parts))
+    parts += [] if any(part.conditional for part in parts) else otherwise
     return {
         "effects": Sum(
             [part.changed(conditional=False) if part.conditional else part for part in parts]

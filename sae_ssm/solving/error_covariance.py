@@ -45,9 +45,9 @@ class Latent(NamedTuple):
         first[figure] = area
         is_wide = np.bincount(figure, area != first[figure], len(first)) > 0
         narrow = np.flatnonzero(~is_wide & (np.diff(weights.indptr) > 0))
-        for at in np.array_split(narrow, len(narrow) // plan.panels_at_once(width**2) + 1):
-            local = weights[at] @ self.rows.reshape(areas * count, width)
-            found[at] = self.covariance.selected.squares(local[None], first[at])[0]
+        for some in np.array_split(narrow, len(narrow) // plan.panels_at_once(width**2) + 1):
+            local = weights[some] @ self.rows.reshape(areas * count, width)
+            found[some] = self.covariance.selected.squares(local[None], first[some])[0]
         wide = np.flatnonzero(is_wide)
         rows = weights[wide] @ self.covariance.pattern.matrix(self.rows)
         for at, pulled in self._pulled(rows):
@@ -129,9 +129,9 @@ def of_blocks(predictors: Sequence[Predictor], error: EstimationError | None) ->
     cells, own = np.arange(size).reshape(-1, areas, periods), np.zeros((areas, periods))
     loadings, latent = np.zeros((size, pattern.size * (not pattern.is_sparse))), list[Latent]()
     steps = ((cells[i, :, step.t], step) for i, p in enumerate(predictors) for step in p.steps())
-    for posterior, run in groupby(steps, lambda pair: pair[1].posterior):
+    for posterior, served in groupby(steps, lambda pair: pair[1].posterior):
         added, places, rows = None if error is None else error.shared(posterior), [], []
-        for at, (t, _, shrinkage, loading) in run:
+        for at, (t, _, shrinkage, loading) in served:
             places.append(at)
             rows.append(loading[0])
             if (seen := predictors[0].seen) is not None:
