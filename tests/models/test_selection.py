@@ -58,6 +58,7 @@ def test_one_period_starts_from_fay_herriot():
     assert res.selection["kept"].to_dict() == {
         "Fay-Herriot": True,
         "neighbours": True,
+        "neighbours by a simultaneous autoregression": True,  # which made the data
         EVENTS: False,
     }
     assert len(res.estimates()) == 144
