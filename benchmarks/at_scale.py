@@ -178,8 +178,9 @@ def large_map():
 
 
 def tracts():
-    """Binomial `EBLUP3`, 85,000 x 10 in 3,143 counties in 51 states; a tenth of both"""
-    return f"{_alone(_nested, 85_000, 3143)}; {_alone(_nested, 8500, 314)}"
+    """Binomial `EBLUP3`, 85,000 x 10 in 3,143 counties in 51 states; in 314; and 8,500 in 314"""
+    sizes = (85_000, 3143), (85_000, 314), (8500, 314)
+    return "; ".join(_alone(_nested, *size) for size in sizes)
 
 
 def _chosen(population, edges, **options):

@@ -63,6 +63,8 @@ class Plan:
     #: How many kinds of row a block holds.
     slots: int
     moving_spatial: bool
+    #: Whether one is a simultaneous autoregression, which ties neighbours' neighbours too.
+    simultaneous: bool
 
     @property
     def cells(self) -> int:
@@ -179,6 +181,9 @@ class Plan:
     def cost(self) -> int:
         """That of one likelihood, in units of about 50 nanoseconds."""
         shared = 100 * self.shared if self.is_sparse else self.shared**3 // 150
+        if self.is_sparse and self.moving_spatial:
+            factor = self.areas**1.5 * (self.periods * self.series) ** 3
+            shared += int(factor / (5 if self.simultaneous else 20))
         return self.cells * (self.cells // self.areas) + shared + 500
 
     @property
@@ -200,6 +205,11 @@ class Plan:
         """About so many likelihoods' `cost`, for a progress bar."""
         climbs = 9 if self.one_start or self.pilot else 30
         return self.cost * (climbs + (8 if self.costly_sweeps else 25) * family + 25 * events)
+
+    @property
+    def is_slow_to_check(self) -> bool:
+        """Whether the fits that check for a rival model must do without regions and the map."""
+        return self.shared > (1000 if self.is_sparse else 400)
 
     # Ways to the same peak
 
@@ -303,8 +313,8 @@ def replicates_at_once(cells: int) -> int:
 
 #: So many cells settle any question about the estimates' scatter.
 SCATTER_CELLS = 20_000
-#: Overlap is looked for in about so many cells, periods and shared values, which takes seconds.
-OVERLAP_CELLS, OVERLAP_PERIODS, OVERLAP_SHARED = 10_000, 40, 400
+#: Overlap is looked for in about so many cells and periods, which takes seconds.
+OVERLAP_CELLS, OVERLAP_PERIODS = 10_000, 40
 
 
 def affords_residuals(cells: int, periods: int) -> bool:

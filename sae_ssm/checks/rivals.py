@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from scipy.stats import chi2
 
 from sae_ssm import plan
-from sae_ssm.components import AR1, Independent
+from sae_ssm.components import AR1, Constant, Independent, RandomWalk
 from sae_ssm.data.overlap import correlation_from_acf
 from sae_ssm.engines.blocks import BlockEngine
 from sae_ssm.engines.prediction import Prediction, Predictor
@@ -130,14 +130,19 @@ def _names(system: System) -> list[object]:
 
 
 def _stand_in(system: System) -> System:
-    """The model on enough of the data, less any shared components that would make it slow."""
+    """The model on enough of the data. If regions or a map would make it slow, each area has its
+    own component with their law."""
     effects = system.structure.effects
-    if effects.spaces or system.loadings.size > plan.OVERLAP_SHARED:
-        own = [part for part in effects.components if part.shared or part.sharing is None]
-        system = system.with_effects(replace(effects, components=own, spaces={}))
     areas, periods = system.response.shape[1], min(system.n_periods, plan.OVERLAP_PERIODS)
     stride = 1 + areas * periods * system.n_series // plan.OVERLAP_CELLS
     whole = system.measurement is not None or (stride == 1 and periods == system.n_periods)
+    if system.plan.is_slow_to_check or (effects.spaces and not whole):
+        own = [part for part in effects.components if part.shared or part.sharing is None]
+        for part in (part for part in effects.components if part.sharing and not part.shared):
+            kinds = Constant | RandomWalk if isinstance(part, Constant) else type(part)
+            if not any(isinstance(p, kinds) and p.sharing is None for p in own):
+                own.append(part.changed(by=None, neighbours=False, conditional=False, rank=None))
+        system = system.with_effects(replace(effects, components=own, spaces={}))
     return system if whole else system.part(slice(None, None, stride), periods)
 
 
@@ -165,6 +170,8 @@ def _passing(solution: Solution) -> Finding | None:
     known = dict(zip(_names(system), fit.params, strict=True))
     held = {name: known[name] for name, free in zip(known, fit.free, strict=True) if not free}
     system = replace(_stand_in(system), events=None)
+    if any(isinstance(t.component, AR1 | Independent) for t in system.structure.own):
+        return None
     parts = [*system.structure.effects.components, Independent(name="passing")]
     wider = system.with_effects(replace(system.structure.effects, components=parts))
     start = np.array([[known.get(name, 0.0) for name in _names(wider)]])
@@ -177,7 +184,9 @@ def _passing(solution: Solution) -> Finding | None:
         return None
     published = _Climbed.near(system, known, held)
     best = _Climbed.near(wider, published.known, held)
-    if best.loglike < published.loglike + _LIKELY:
+    # Areas that the stand-in takes as independent overstate the evidence.
+    is_whole = len(effects.spaces) == len(system.structure.effects.spaces)
+    if best.loglike < published.loglike + _LIKELY * (1 if is_whole else 3):
         return None
     levels, changes = published.harms(best)
     found = Finding(

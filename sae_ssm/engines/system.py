@@ -485,6 +485,7 @@ class System:
             spatial=bool(structure.effects.spaces),
             slots=len(self.steps) // len(structure.steps),
             moving_spatial=any(term.space and term.length > 1 for term in structure.shared),
+            simultaneous=any(term.sar is not None for term in structure.terms),
         )
 
     def area_chunks(self) -> list[slice]:
@@ -594,10 +595,20 @@ class System:
 
 
 def _typical_variance(y: Array, variance: Array, observed: Array) -> Array:
-    """The median positive sampling variance; without any, the variance of y; failing that, 1."""
+    """The median positive sampling variance; without any, the variance of y; failing that, 1.
+
+    Huge variances that only mark cells as worthless do not take it far beyond that of y.
+    """
     ordered = np.sort(np.where(variance > 0, variance, np.inf).reshape(len(variance), -1), axis=1)
     median = ordered[np.arange(len(ordered)), np.isfinite(ordered).sum(axis=1) // 2]
-    if np.isfinite(median).all():
-        return median
-    spread = np.var(y, axis=(1, 2), where=observed)
+    spread = (
+        np.var(y, axis=(1, 2), where=observed)
+        if observed.any(axis=(1, 2)).all()
+        else 0 * median.clip(0, 1)
+    )
+    median = np.where(
+        np.isfinite(median) & (spread > 1e-20 * np.max(y**2)),
+        np.minimum(median, 1e6 * spread),
+        median,
+    )
     return np.where(np.isfinite(median), median, np.where(spread > 0, spread, 1.0))

@@ -91,6 +91,7 @@ def derivatives(engine: BlockEngine, restricted: bool, exact: bool = True) -> De
     structure, posterior, params = engine.system.structure, engine.posterior, engine.params
     exact = exact and engine.system.plan.affords_whole
     score, expected, observed = shared_derivatives(posterior, restricted, exact)
+    exact = exact and not _has_steep_cells(engine)
     if not (changes := structure.own_gradient(params)):
         return Derivatives(score, expected, observed)
     own, shared = np.flatnonzero(structure.is_own), structure.shared_gradient(params)
@@ -114,6 +115,16 @@ def derivatives(engine: BlockEngine, restricted: bool, exact: bool = True) -> De
             at = term.positions
             observed[:, at[:, None], at] -= term.bend(params, slope[0])
     return Derivatives(score, expected, observed)
+
+
+def _has_steep_cells(engine: BlockEngine) -> bool:
+    """Whether regions or a map alone explain a nearly exact cell. The expected information takes
+    differences of the square of its precision, and would be lost in rounding."""
+    system = engine.system
+    if not system.structure.loadings:
+        return False
+    precision = engine.whitener.pivots**2 * system.observed * system.units[:, None, system.series]
+    return bool(precision.max() > 3e4)
 
 
 def _slope_by_differences(engine: BlockEngine, i: int, restricted: bool) -> float:

@@ -175,7 +175,7 @@ class Quadratic:
         on_xi, posterior = np.zeros((1, system.n_params, system.loadings.size)), engine.posterior
         for j, change in structure.shared_gradient(engine.params).items():
             on_xi[:, j, change.at] = change.after(posterior.weighted_residual[:, None, change.at])
-            trace[j] = np.sum(traces.over_channels(posterior, change, True) * change.time)
+            trace[j] = traces.first(posterior, j, change, True)[0]
         pushed += np.moveaxis(system.loadings.load(transpose(on_xi))[0], 2, 0)
         score = (np.tensordot(pushed, engine.weighted_residual[0], 2) - trace) / 2
         lower, upper = structure.bounds

@@ -31,12 +31,12 @@ def of_prior(posterior: Posterior, gradient: Gradient, restricted: bool) -> tupl
 
 
 def _traces(products: list[Array], changes: list[Kronecker]) -> tuple[Array, Array]:
-    first = [np.einsum("raa->r", p[:, c.at]) for p, c in zip(products, changes, strict=True)]
-    second = np.zeros((len(first[0]), len(changes), len(changes)))
+    firsts = [np.einsum("raa->r", p[:, c.at]) for p, c in zip(products, changes, strict=True)]
+    second = np.zeros((len(firsts[0]), len(changes), len(changes)))
     for i, j in combinations_with_replacement(range(len(changes)), 2):
         one, other = products[i][:, changes[j].at], transpose(products[j][:, changes[i].at])
         second[:, i, j] = second[:, j, i] = np.einsum("rab,rab->r", one, other)
-    return np.stack(first, 1), second
+    return np.stack(firsts, 1), second
 
 
 def of_sparse_prior(
@@ -46,7 +46,7 @@ def of_sparse_prior(
     whose few values would make that unsteady."""
     solver, numbers = posterior.solver(restricted), list(gradient)
     assert isinstance(solver, SparseSolver)
-    first, second = np.zeros(average.shape[:2]), average.copy()
+    firsts, second = np.zeros(average.shape[:2]), average.copy()
     small, changes, size = [], [], 0
     for term in posterior.structure.shared:
         own = [i for i in numbers if gradient[i].at == term.at]
@@ -56,12 +56,8 @@ def of_sparse_prior(
             changes += [gradient[i]._replace(at=slice(size, size + length)) for i in own]
             size += length
             continue
-        summed = solver.over_channels(tail)
         for i in own:
-            is_sar = i == term.terms[0].sar
-            first[:, numbers.index(i)] = (
-                solver.slope_in_sar(tail) if is_sar else np.sum(summed * gradient[i].time, (1, 2))
-            )
+            firsts[:, numbers.index(i)] = first(posterior, i, gradient[i], restricted)
     if small:
         values = np.unique(np.r_[tuple(gradient[i].at for i in small)])
         block, at = (
@@ -69,12 +65,22 @@ def of_sparse_prior(
             np.array([*map(numbers.index, small)]),
         )
         products = [change.after(block[..., change.at]) for change in changes]
-        first[:, at], second[:, at[:, None], at] = _traces(products, changes)
-    return first, second
+        firsts[:, at], second[:, at[:, None], at] = _traces(products, changes)
+    return firsts, second
+
+
+def first(posterior: Posterior, i: int, change: Kronecker, restricted: bool) -> Array:
+    """tr(Z'PZ D_i), (R,), where `change` is D_i."""
+    solver = posterior.solver(restricted)
+    if isinstance(solver, SparseSolver) and (tail := solver.tail_at(change.at)) is not None:
+        if i == solver.terms[tail].terms[0].sar:
+            return solver.slope_in_sar(tail)
+    return np.asarray(np.sum(over_channels(posterior, change, restricted) * change.time, (1, 2)))
 
 
 def over_channels(posterior: Posterior, change: Kronecker, restricted: bool) -> Array:
-    """The sum of the blocks of Z'PZ that a term's channels have, (R, m, m)."""
+    """The sum of the blocks of Z'PZ that a term's channels have, (R, m, m), weighted by their
+    covariance. `change` is a derivative in anything but ``sar``."""
     if not isinstance(solver := posterior.solver(restricted), SparseSolver):
         block = posterior.whole_projected(restricted)[:, change.at, change.at]
     elif (tail := solver.tail_at(change.at)) is not None:

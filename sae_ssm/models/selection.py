@@ -117,8 +117,8 @@ def _search(panel: Panel, given: set[str], progress: bool | None) -> tuple[Panel
     """The chosen model and its fit; and whether the first one's residuals point to an overlap."""
     search, spec = Search(panel), panel.spec
     steps = list(_steps(panel, given))
-    # From the first neighbours that move, each step costs about ten of the others.
-    weights = 1 + 9 * np.cumsum([name == _MOVING for name, _ in steps] + [False]).clip(0, 1)
+    # From the first neighbours that move, each step costs about twenty of the others.
+    weights = 1 + 19 * np.cumsum([name == _MOVING for name, _ in steps] + [False]).clip(0, 1)
     with share_bar(5 + weights.sum() + 2 * weights[-1], "the starting model", progress) as shown:
         search.begin()
         shown.update(5)

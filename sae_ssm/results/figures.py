@@ -66,7 +66,9 @@ class Figures(Core):
         """
         bootstrap = Bootstrap(replicates, rng, n_jobs, progress)
         system = self._solution.system
-        work = 2 * (system.n_params + 2) * system.plan.cost
+        work = (system.n_params + 4) * system.plan.cost
+        if information_set != "smoothed" and not self._solution.unsettled.is_gaussian:
+            work *= 1.5 * system.n_periods  # each period is solved anew
         with expecting(work, "Errors", mse != "bootstrap" and progress):
             table = self._cells(information_set, mse, bootstrap).frame(alpha, True)
         if mse == "bootstrap":

@@ -41,7 +41,7 @@ from sae_ssm.exceptions import (
     warn,
 )
 from sae_ssm.findings import NOTE
-from sae_ssm.linalg import Array, diagonal, transpose
+from sae_ssm.linalg import Array, diagonal, semidefinite_factor, transpose
 from sae_ssm.solving.averaging import Averager, poor_weights
 from sae_ssm.solving.bootstrap import Bootstrap
 from sae_ssm.solving.cells import Cells
@@ -69,6 +69,24 @@ def choose_engine(request: str, system: System) -> str:
     if request != "auto":
         return request
     return "kalman" if kalman.is_cheaper(system) else "blocks"
+
+
+def _own_innovations(engine: BlockEngine) -> tuple[Array, Array]:
+    """Where xi follows single areas, their residuals about it are correlated over time. These are
+    the residuals' own innovations, and their variances."""
+    system, found = engine.system, engine.residual[0].copy()
+    variance, identity = np.zeros(found.shape), np.eye(len(system.steps))
+    for areas in system.area_chunks():
+        rows = engine.whitener.unwhiten(identity[None, None], areas)
+        taken = (
+            rows @ engine.posterior.covariance.of_areas(system.loadings, areas) @ transpose(rows)
+        )[0]
+        root = semidefinite_factor(identity - (taken + transpose(taken)) / 2)
+        variance[areas], part = diagonal(root) ** 2, found[areas]
+        for t in range(len(identity) - 1):
+            pivot = np.where(variance[areas, t] > 1e-6, root[:, t, t], np.inf)
+            part[:, t + 1 :] -= root[:, t + 1 :, t] * (part[:, t] / pivot)[:, None]
+    return found, variance
 
 
 class Solution:
@@ -557,8 +575,11 @@ class Solution:
         for areas in self.system.area_chunks():
             rows = engine.whitener.unwhiten(identity, areas)
             variance[areas] -= predictor.through(engine.posterior.covariance, rows, areas)[0]
-        usable = self.system.observed[0] & (variance > 1e-6) & ~self.system.is_bounded
-        return self.system.leading(engine.residual[0] / np.sqrt(np.where(usable, variance, np.nan)))
+        seen, residual = self.system.observed[0], engine.residual[0]
+        if self.system.structure.loadings and variance[seen].mean() < 0.95:
+            residual, variance = _own_innovations(engine)
+        usable = seen & (variance > 1e-6) & ~self.system.is_bounded
+        return self.system.leading(residual / np.sqrt(np.where(usable, variance, np.nan)))
 
     def plain_residuals(self) -> Array:
         """`residuals` with a fixed seed, kept for the checks that run unasked."""

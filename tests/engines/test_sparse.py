@@ -211,3 +211,53 @@ def test_threads_change_no_digit(monkeypatch):
             found[-1] = found[-1].estimates(), found[-1].model.score(found[-1].params)
     for one, two in zip(*found, strict=True):
         assert np.array_equal(one, two)
+
+
+@pytest.mark.parametrize("option", ["robust", "spread"])
+def test_a_search_for_events_leaves_a_calm_map_at_its_peak(option):
+    data, edges = moving_together(9, 5)
+    plain, watched = (
+        model(data, "common", neighbours=edges, **more).fit() for more in ({}, {option: True})
+    )
+    assert plain.model._system.plan.is_sparse and watched.converged
+    assert watched.params["sar.spatial"] == pytest.approx(plain.params["sar.spatial"], abs=0.03)
+
+
+def test_the_checks_are_quiet_on_a_true_model_with_a_map():
+    pvalues, findings = [], set()
+    for seed in range(8):
+        data, edges = moving_together(9, 6, seed)
+        res = model(
+            data, "common", Constant() + RandomWalk(neighbours=True), neighbours=edges
+        ).fit()
+        pvalues.append(res.diagnostics().tests["pvalue"].filter(like="serial").min())
+        findings |= set(res.findings["kind"])
+    assert np.median(pvalues) > 0.1 and "passing" not in findings
+
+
+@pytest.mark.parametrize("side", [5, 9])
+def test_an_exact_cell_that_only_the_map_explains_leaves_the_errors_sound(side):
+    (data, edges), found = moving_together(side, 5), []
+    data["truth"] = data["x"] + (data["time"] - 2000) * np.sin(data["area"] // side / 2)
+    data["estimate"] = np.random.default_rng(0).normal(data["truth"], 0.7 * data["se"])
+    for se in (0.02, 0):
+        data.loc[8, ["estimate", "se"]] = data["truth"][8], se
+        mod = model(data, "common", neighbours=edges, spatial="bym2")
+        res = mod.fit()
+        assert not res.params[:2].any()
+        found.append((res.bse, res.estimates()["se"].mean()))
+    assert_allclose(found[1][0], found[0][0], rtol=0.3)
+    assert found[1][1] == pytest.approx(found[0][1], rel=0.05)
+
+
+def test_cells_with_huge_errors_count_as_missing():
+    data = panel(20, 5)
+    worthless = np.random.default_rng(0).random(len(data)) < 0.6
+    huge, missing = (
+        model(rows, "common").smooth([1.3, 0.4]).estimates()["estimate"]
+        for rows in (
+            data.assign(se=data["se"].mask(worthless, 1e7)),
+            data.assign(estimate=data["estimate"].mask(worthless)),
+        )
+    )
+    assert_allclose(huge, missing, atol=1e-6)
