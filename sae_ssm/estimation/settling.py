@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sae_ssm import plan
 from sae_ssm.engines.blocks import BlockEngine
 from sae_ssm.engines.inexact import StandIn
 from sae_ssm.engines.prediction import Predictor
@@ -36,7 +37,8 @@ def settle(
     """The working data and the events at given parameters. A `history` must be of the same data.
 
     It starts afresh, so that equal data and parameters give equal results. Only where each sweep is
-    costly, as with events, does it begin from `start`. `tolerance` may be looser than the plan's.
+    costly, as with events in a large panel, does it begin from `start`. `tolerance` may be looser
+    than the plan's.
     """
     if system.is_gaussian:
         return Settled(system, np.ones(len(system), bool))
@@ -47,7 +49,7 @@ def settle(
         start = start if system.plan.costly_sweeps else None
         swept = working.sweep(system, working.held_at(params), tolerance, start)
         return Settled(swept.system, swept.converged, None, swept.engine)
-    found = True
+    found, start = True, start if system.plan.cells > plan.FEW_CELLS else None
     if history is None:
         sought = robust.sweep(system, params, max(tolerance, robust.SOUGHT), start)
         history, found, start = sought.history, sought.converged, sought.point

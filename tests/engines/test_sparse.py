@@ -238,13 +238,14 @@ def test_the_checks_are_quiet_on_a_true_model_with_a_map():
 @pytest.mark.parametrize("side", [5, 9])
 def test_an_exact_cell_that_only_the_map_explains_leaves_the_errors_sound(side):
     (data, edges), found = moving_together(side, 5), []
-    data["truth"] = data["x"] + (data["time"] - 2000) * np.sin(data["area"] // side / 2)
-    data["estimate"] = np.random.default_rng(0).normal(data["truth"], 0.7 * data["se"])
+    rng, links = np.random.default_rng(1), pd.crosstab(edges["area"], edges["neighbour"])
+    steps = rng.multivariate_normal(np.zeros(side**2), dense.conditional(links.to_numpy(float)), 5)
+    data["truth"] = data["x"] + steps.cumsum(axis=0).T.ravel()
+    data["estimate"] = rng.normal(data["truth"], 0.6 * data["se"])
     for se in (0.02, 0):
         data.loc[8, ["estimate", "se"]] = data["truth"][8], se
-        mod = model(data, "common", neighbours=edges, spatial="bym2")
-        res = mod.fit()
-        assert not res.params[:2].any()
+        res = model(data, "common", "independent", neighbours=edges, spatial="bym2").fit()
+        assert res.params["sigma2.effect"] == 0
         found.append((res.bse, res.estimates()["se"].mean()))
     assert_allclose(found[1][0], found[0][0], rtol=0.3)
     assert found[1][1] == pytest.approx(found[0][1], rel=0.05)
