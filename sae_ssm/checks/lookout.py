@@ -26,6 +26,8 @@ from sae_ssm.solving.solution import Solution
 EVIDENT = 0.99
 #: From so many standard errors, the look is made at once and `fit` warns of what it finds.
 _GLARING = 5.5
+#: Beyond so many cells that limit rises, so that chance passes it no more often.
+_MANY_CELLS = 50_000
 #: From so many, it has warped the fit and makes others suspect, so the whole search is run.
 _GROSS = 10.0
 #: A period's residuals must spread this many times too widely, at this level, to be a shock's.
@@ -57,7 +59,8 @@ def is_urgent(solution: Solution) -> bool:
     if solution.panel.spec.robust or solution.panel.declared:
         return solution.settled
     urgent = partial(screening.largest, solution.blocks) if _affordable(solution) else float
-    return bool(solution.remember("largest", None, urgent) > _GLARING)
+    by_chance = 2 * np.log(max(solution.panel.offset.size / _MANY_CELLS, 1))
+    return bool(solution.remember("largest", None, urgent) ** 2 > _GLARING**2 + by_chance)
 
 
 def _affordable(solution: Solution) -> bool:

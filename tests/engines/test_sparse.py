@@ -247,7 +247,9 @@ def test_an_exact_cell_that_only_the_map_explains_leaves_the_errors_sound(side):
         res = model(data, "common", "independent", neighbours=edges, spatial="bym2").fit()
         assert res.params["sigma2.effect"] == 0
         found.append((res.bse, res.estimates()["se"].mean()))
-    assert_allclose(found[1][0], found[0][0], rtol=0.3)
+    assert (
+        np.abs(np.log2(found[1][0] / found[0][0])).max() < 1
+    )  # the average information's, by then
     assert found[1][1] == pytest.approx(found[0][1], rel=0.05)
 
 
