@@ -6,7 +6,7 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
@@ -28,9 +28,14 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
+def one_thread(applies: bool = True) -> AbstractContextManager[Any]:
+    """Within the block, the linear algebra uses one thread."""
+    return _thread_pools().limit(limits=1) if applies else nullcontext()
+
+
 def _run(work: Callable[[int, np.random.Generator], Result], size: int, seed: Any) -> Result:
     # One BLAS thread everywhere, so that even the rounding does not depend on the workers.
-    with _thread_pools().limit(limits=1):
+    with one_thread():
         return work(size, np.random.default_rng(seed))
 
 

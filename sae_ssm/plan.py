@@ -264,6 +264,8 @@ class Plan:
 
 #: From so many areas, a map's determinant and its solutions come from a sparse factor.
 SPARSE_AREAS = 200
+#: From so many entries in its average front, a factor gains from BLAS's threads.
+THREADED_FRONT = 20_000
 #: A term of a sparse xi with no more values has its information from a solve for each.
 SMALL_TERM = 100
 #: Up to so many shared values, one product with their prior's whole root beats one for each term.

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sae_ssm import plan
 from sae_ssm.engines.elimination import Elimination
 from sae_ssm.engines.pattern import Pattern
 from sae_ssm.engines.space import Space
@@ -70,6 +71,7 @@ class Assembly:
             "Fit groups of areas apart, use fewer periods, or give a spatial effect that moves a "
             "spatial_rank=.",
         )
+        self.has_small_fronts = tree.entries < plan.THREADED_FRONT * len(tree.fronts)
         top = np.arange(head)
         self.head = tree.places(top[:, None], top)
         self.blocks = {

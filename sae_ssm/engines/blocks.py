@@ -17,7 +17,6 @@ from sae_ssm.linalg import (
     cross_product,
     transpose,
 )
-from sae_ssm.parallel import in_lanes
 from sae_ssm.progress import spend
 
 EVERY = slice(None)
@@ -71,12 +70,6 @@ class BlockEngine:
         simple = not system.fixed.per_period and not system.structure.loadings
         return simple and isinstance(self.whitener, Recursive)
 
-    def _gram(self, runs: list[slice]) -> Patterned:
-        gram = self.system.loadings.pattern.zeros(len(self.params))
-        for areas in runs:
-            self.system.loadings.add_gram(gram, self.whitener.inverse(areas), areas)
-        return gram
-
     @cached_property
     def posterior(self) -> Posterior:
         """xi given all the data."""
@@ -87,8 +80,8 @@ class BlockEngine:
             gram = Patterned(loadings.pattern, cross_product(design, design), {})
             moment = cross_product(design, self.innovations[..., None])
         else:
+            gram = loadings.pattern.zeros(len(self.params))
             if self.needs_no_blocks:
-                gram = loadings.pattern.zeros(len(self.params))
                 assert isinstance(self.whitener, Recursive)
                 first, moving = system.fixed.size, system.exog[0][..., system.path.moving]
                 solved = self.whitener.solve(transpose(system.fixed.x), EVERY)
@@ -97,8 +90,8 @@ class BlockEngine:
                     loadings.size - first, -1
                 )
             else:
-                gram, *more = in_lanes(self._gram, system.area_chunks())
-                gram = sum(more, gram)
+                for areas in system.area_chunks():
+                    loadings.add_gram(gram, self.whitener.inverse(areas), areas)
             gram = loadings.mirrored(gram)
             solved = self.whitener.unwhiten(self.innovations[:, :, None], EVERY)
             moment = loadings.gather(transpose(solved))

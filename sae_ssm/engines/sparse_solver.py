@@ -34,6 +34,7 @@ from sae_ssm.linalg import (
     times_shared,
     transpose,
 )
+from sae_ssm.parallel import one_thread
 
 #: A tail's covariance gains this share of itself and of the data's, so that its root is regular.
 _FLOOR = 1e-11
@@ -112,7 +113,8 @@ class SparseSolver(Covariance):
             panels[:, stretch.with_head], panels[:, stretch.constraints] = backs[i] @ columns[i], 1
             for entries, rho in zip(panels, self._rhos[i], strict=True):
                 entries[stretch.prior] += term.space.entries(rho)[:, None] if term.space else 1
-        return [Factor(assembly.tree, entries) for entries in panels]
+        with one_thread(assembly.has_small_fronts):
+            return [Factor(assembly.tree, entries) for entries in panels]
 
     def release(self) -> None:
         self.selected  # noqa: B018 - it needs the factors
@@ -171,7 +173,8 @@ class SparseSolver(Covariance):
     def _inverse(self) -> _Inverse:
         """All that is kept of V."""
         assembly, pattern, roots = self._assembly, self.pattern, self._roots
-        inverse = [factor.selected_inverse() for factor in self._factors]
+        with one_thread(assembly.has_small_fronts):
+            inverse = [factor.selected_inverse() for factor in self._factors]
 
         def at(places: Array) -> Array:
             return np.array([entries[places] for entries in inverse])

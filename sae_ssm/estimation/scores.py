@@ -13,7 +13,7 @@ so each trace is a sum over the areas plus a trace over xi.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,7 +32,6 @@ from sae_ssm.linalg import (
     total_dot,
     transpose,
 )
-from sae_ssm.parallel import in_lanes
 
 
 class Derivatives(NamedTuple):
@@ -172,54 +171,42 @@ def _sums_over_areas(
     count, periods, n = len(engine.params), len(system.steps), len(changes)
     weights = {id(change.weight): change.weight for change in changes}
     matrices = [SharedMatrix(change.matrix) for change in changes * exact]
-    residual, _ = engine.weighted_residual, covariance.selected  # before the threads need them
-
-    def add_up(runs: list[slice]) -> list[Any]:
-        slopes = {key: np.zeros((count, periods, periods)) for key in weights}
-        within = np.zeros((count, n, n))
-        grams = [loadings.pattern.zeros(count) for _ in matrices]  # Z' M D_i M Z
-        for areas in runs:
-            inverse = whitener.inverse(areas)
+    slopes = {key: np.zeros((count, periods, periods)) for key in weights}
+    within = np.zeros((count, n, n))
+    grams = [loadings.pattern.zeros(count) for _ in matrices]  # Z' M D_i M Z
+    for areas in system.area_chunks():
+        inverse = whitener.inverse(areas)
+        if narrow is None:
+            rows = whitener.inverse_times(covariance.of_areas(loadings, areas), inverse, areas)
+            rows = whitener.inverse_times(transpose(rows), inverse, areas)
+        else:
+            solved = whitener.unwhiten(narrow[:, areas], areas)  # (M Z)'
+            rows = times_shared(transpose(solved), covariance.selected.columns) @ solved
+        lessened = inverse - rows  # P's own block
+        for key, weight in weights.items():
+            weight, weighted = weight[:, areas], engine.weighted_residual[:, areas]
+            slopes[key] += transpose(weighted * weight[..., None]) @ weighted
+            slopes[key] -= np.einsum("...k,...kts->...ts", weight, lessened)
+        if not exact:
+            continue
+        lessened -= transpose(rows)  # M - 2 M Z C Z' M
+        products = []
+        for i, (change, matrix) in enumerate(zip(changes, matrices, strict=True)):
+            weight = change.weight[:, areas, None, None]
+            product = matrix.after(inverse)
+            product *= weight
+            products.append(np.ascontiguousarray(transpose(product)))
             if narrow is None:
-                rows = whitener.inverse_times(covariance.of_areas(loadings, areas), inverse, areas)
-                rows = whitener.inverse_times(transpose(rows), inverse, areas)
+                loadings.add_gram(
+                    grams[i], whitener.inverse_times(products[i], inverse, areas), areas
+                )
             else:
-                solved = whitener.unwhiten(narrow[:, areas], areas)  # (M Z)'
-                rows = times_shared(transpose(solved), covariance.selected.columns) @ solved
-            lessened = inverse - rows  # P's own block
-            for key, weight in weights.items():
-                weight, weighted = weight[:, areas], residual[:, areas]
-                slopes[key] += transpose(weighted * weight[..., None]) @ weighted
-                slopes[key] -= np.einsum("...k,...kts->...ts", weight, lessened)
-            if not exact:
-                continue
-            lessened -= transpose(rows)  # M - 2 M Z C Z' M
-            products = []
-            for i, (change, matrix) in enumerate(zip(changes, matrices, strict=True)):
-                weight = change.weight[:, areas, None, None]
-                product = matrix.after(inverse)
-                product *= weight
-                products.append(np.ascontiguousarray(transpose(product)))
-                if narrow is None:
-                    loadings.add_gram(
-                        grams[i], whitener.inverse_times(products[i], inverse, areas), areas
-                    )
-                else:
-                    moved = weight * matrix.after(solved)
-                    grams[i].columns[...] += cross_product(transpose(moved), transpose(solved))
-                other = matrix.after(lessened)
-                other *= weight
-                for j in range(i + 1):
-                    within[:, i, j] = within[:, j, i] = within[:, i, j] + total_dot(
-                        other, products[j]
-                    )
-        return [within, *slopes.values(), *grams]
-
-    within, *sums = (
-        sum(parts[1:], parts[0])
-        for parts in zip(*in_lanes(add_up, system.area_chunks()), strict=True)
-    )
-    slopes, grams = dict(zip(weights, sums, strict=False)), sums[len(weights) :]
+                moved = weight * matrix.after(solved)
+                grams[i].columns[...] += cross_product(transpose(moved), transpose(solved))
+            other = matrix.after(lessened)
+            other *= weight
+            for j in range(i + 1):
+                within[:, i, j] = within[:, j, i] = within[:, i, j] + total_dot(other, products[j])
     slope = [(s + transpose(s)) / 4 for s in (slopes[id(change.weight)] for change in changes)]
     if not exact:
         return slope, None
