@@ -1,7 +1,7 @@
 """Regions and neighbours at scale, beside a TMB program that fits the same model.
 
-Run ``python benchmarks/at_scale.py [name ...]``, with one thread. It prints the table of regions and
-neighbours in docs/performance.md. The rival needs R's TMB, and the counties need shared/data.
+Run ``python benchmarks/at_scale.py [name ...]``, with one thread. It prints the table of regions
+and neighbours in docs/performance.md. The rival needs R's TMB, and the counties need shared/data.
 """
 
 import shutil

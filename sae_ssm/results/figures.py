@@ -68,7 +68,7 @@ class Figures(Core):
         system = self._solution.system
         work = (system.n_params + 4) * system.plan.cost
         if information_set != "smoothed" and not self._solution.unsettled.is_gaussian:
-            work *= 1.5 * system.n_periods  # each period is solved anew
+            work *= 3 * system.n_periods // 2  # each period is solved anew
         with expecting(work, "Errors", mse != "bootstrap" and progress):
             table = self._cells(information_set, mse, bootstrap).frame(alpha, True)
         if mse == "bootstrap":
