@@ -1,6 +1,7 @@
 """Regions, neighbours and sizes against dense GLS, whose covariances are written out here."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -127,6 +128,23 @@ def test_derivatives(name):
     moved = [projection @ (at(point + h).total - at(point - h).total) / 2e-6 for h in steps]
     expected = [[np.trace(a @ b) / 2 for b in moved] for a in moved]
     assert_allclose(mod.information(point), expected, atol=1e-6, rtol=1e-5)
+
+
+@pytest.mark.parametrize("cls", [sae_ssm.FayHerriot, sae_ssm.RaoYu])
+def test_the_sparse_likelihood_finds_the_same_peak(cls, monkeypatch):
+    data, edges = moving_together(21, 1 if cls is sae_ssm.FayHerriot else 4)
+    make = partial(cls.from_formula, "estimate ~ x", data, area="area", se="se", neighbours=edges)
+    mod = make()
+    assert mod._system.plan.is_sparse
+    sparse = mod.fit()
+    estimates = sparse.estimates()
+    monkeypatch.setattr("sae_ssm.plan.is_sparse", lambda *_: False)
+    dense = make().fit()
+    assert not dense.model._system.plan.is_sparse
+    point = 0.9 * dense.params.to_numpy()
+    assert_allclose(mod.score(point), approx_fprime(point, mod.loglike, centered=True), 1e-5, 1e-5)
+    assert sparse.converged and sparse.llf == pytest.approx(dense.llf, abs=1e-5)
+    assert_allclose(estimates, dense.estimates(), rtol=2e-3, atol=2e-3)
 
 
 def test_smooth_patterns_stand_in_for_a_moving_spatial_component():
