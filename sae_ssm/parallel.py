@@ -39,19 +39,20 @@ def _run(work: Callable[[int, np.random.Generator], Result], size: int, seed: An
         return work(size, np.random.default_rng(seed))
 
 
-def in_lanes(work: Callable[[list[slice]], Result], runs: list[slice]) -> list[Result]:
+def in_lanes(work: Callable[[list[slice]], None], runs: list[slice]) -> None:
     """`work` for each share of some runs of areas, on as many threads as BLAS may use.
 
-    The shares do not depend on the threads, so neither does the rounding.
+    It must write only to its own areas.
     """
-    if (count := plan.lanes(len(runs))) == 1:
-        return [work(runs)]
-    shares, pools = [runs[i::count] for i in range(count)], _thread_pools().select(user_api="blas")
-    threads = min([count] + [pool["num_threads"] for pool in pools.info()])
+    threads = count = plan.lanes(len(runs))
+    if count > 1:
+        pools = _thread_pools().select(user_api="blas").info()
+        threads = min([count] + [pool["num_threads"] for pool in pools])
     if threads == 1:
-        return [*map(work, shares)]
-    with pools.limit(limits=1), ThreadPoolExecutor(threads) as executor:
-        return [*executor.map(work, shares)]
+        work(runs)
+        return
+    with one_thread(), ThreadPoolExecutor(threads) as executor:
+        list(executor.map(work, (runs[i::count] for i in range(count))))
 
 
 @contextmanager

@@ -188,9 +188,8 @@ class Loadings:
         if not pattern.is_sparse:
             rows = pattern.expand(self.rows(weights)[:, :, 0])
             return pattern.select(transpose(rows) @ rows)
-        self.add_gram(
-            lower := pattern.zeros(len(weights)), transpose(weights) * weights, slice(None)
-        )
+        lower = pattern.zeros(len(weights))
+        self.add_gram(lower, transpose(weights) * weights, slice(None))
         return self.mirrored(lower)
 
     def spread(self, covariance: Patterned, areas: slice) -> Array:

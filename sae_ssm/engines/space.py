@@ -164,10 +164,10 @@ class Conditional(Space):
         self.pieces = sparse.csr_array(
             (np.ones(len(linked)), (piece, linked)), (len(first), len(degree))
         )
-        self._tied = np.equal(*self.edges) & np.isin(self.edges[0], linked[first])
-        factor = self._factored(self.entries(0) * (1 + self._tied))  # before it is scaled
-        alone = np.empty(self.channels)
         on_diagonal = np.equal(*self.edges)
+        self._tied = on_diagonal & np.isin(self.edges[0], linked[first])
+        factor = self._tied_factor()  # before it is scaled
+        alone = np.empty(self.channels)
         alone[self.edges[0, on_diagonal]] = factor.selected_inverse()[self._tree[1][on_diagonal]]
         shares = np.bincount(linked, 1 / self._sizes[piece], self.channels)
         with_mean = factor.solve(shares[:, None])
@@ -190,9 +190,12 @@ class Conditional(Space):
     def _centred(self, columns: Array) -> Array:
         return np.asarray(columns - self.pieces.T @ (self.pieces @ columns / self._sizes[:, None]))
 
+    def _tied_factor(self) -> Factor:
+        return self._factored(self.entries(0) * (1 + self._tied))
+
     @cached_property
     def _factor(self) -> Factor:
-        return self._factored(self.entries(0) * (1 + self._tied))
+        return self._tied_factor()
 
     def log_determinant(self, rho: float) -> float:
         ties = np.log(self.entries(0)[self._tied]).sum()

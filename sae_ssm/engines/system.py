@@ -491,9 +491,8 @@ class System:
     def area_chunks(self) -> list[slice]:
         """Runs of areas, to be worked on one at a time."""
         count, areas, periods = self.response.shape
-        size = areas_at_once(
-            count, periods, (pattern := self.loadings.pattern).head, pattern.row_length
-        )
+        pattern = self.loadings.pattern
+        size = areas_at_once(count, periods, pattern.head, pattern.row_length)
         return [slice(start, start + size) for start in range(0, areas, size)]
 
     @cached_property
@@ -601,11 +600,9 @@ def _typical_variance(y: Array, variance: Array, observed: Array) -> Array:
     """
     ordered = np.sort(np.where(variance > 0, variance, np.inf).reshape(len(variance), -1), axis=1)
     median = ordered[np.arange(len(ordered)), np.isfinite(ordered).sum(axis=1) // 2]
-    spread = (
-        np.var(y, axis=(1, 2), where=observed)
-        if observed.any(axis=(1, 2)).all()
-        else 0 * median.clip(0, 1)
-    )
+    spread = np.zeros(len(median))
+    if observed.any(axis=(1, 2)).all():
+        spread = np.var(y, axis=(1, 2), where=observed)
     median = np.where(
         np.isfinite(median) & (spread > 1e-20 * np.max(y**2)),
         np.minimum(median, 1e6 * spread),

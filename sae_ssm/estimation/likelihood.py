@@ -84,7 +84,7 @@ class Follower:
     def __init__(self, method: str, fixed: Array) -> None:
         self._method, self._fixed, self._length = method, fixed, 1.0
         #: The parameters that it last returned, and the step that waits.
-        self._last, self._step = np.zeros((2, 1, len(fixed))) + [[[np.nan]], [[0]]]
+        self._last, self._step = np.full((1, len(fixed)), np.nan), np.zeros((1, len(fixed)))
 
     def __call__(self, system: System, params: Array) -> Peak:
         if not system.plan.reuses_solutions:

@@ -136,7 +136,8 @@ def climb(
     target, length, gain = start.copy(), np.ones(count), np.full(count, np.inf)
     active, masks = np.arange(count), np.broadcast_to(free, start.shape)
     share = np.ones(count)  # of the usual reach, for a climb that learns
-    secants, tolerance = _Secants(start) if learns else None, max(tolerance, rounding)
+    secants = _Secants(start) if learns else None
+    tolerance = max(tolerance, rounding)
     while len(active):
         trial = target[active] + (1 - length[active, None]) * (peak.params - target)[active]
         try:
@@ -160,10 +161,8 @@ def climb(
             slopes = Derivatives(*(array[going] for array in differentiate()))
             care = None
             if secants is not None:
-                slopes, care = (
-                    secants.corrected(moved, trial[going], slopes, gain[moved]),
-                    share[moved],
-                )
+                slopes = secants.corrected(moved, trial[going], slopes, gain[moved])
+                care = share[moved]
             target[moved], gain[moved] = propose(trial[going], slopes, masks[moved], bounds, care)
             if rival is not None:
                 gap, which = target[moved] - rival.params[rows[moved]], rows[moved]

@@ -290,6 +290,7 @@ def find(
             return quick
         # A point that is far less likely than it should be is drawn towards the peak.
         share = np.sqrt((expected.clip(0) + _MISFIT) / falls.clip(1e-9)).clip(0, 1)[:, None]
+        # The others keep every digit, so that their solutions are found again.
         nearer = np.where(share < 1, prior.params + share * (few - prior.params), few)
         quick = quick._replace(params=nearer, is_rough=True)
         if not counts:

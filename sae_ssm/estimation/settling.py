@@ -49,16 +49,15 @@ def settle(
         start = start if system.plan.costly_sweeps else None
         swept = working.sweep(system, working.held_at(params), tolerance, start)
         return Settled(swept.system, swept.converged, None, swept.engine)
-    found, start = True, start if system.plan.cells > plan.FEW_CELLS else None
+    start = start if system.plan.cells > plan.FEW_CELLS else None
+    found = True
     if history is None:
         sought = robust.sweep(system, params, max(tolerance, robust.SOUGHT), start)
         history, found, start = sought.history, sought.converged, sought.point
     tolerance = max(tolerance, robust.SETTLED)
     outcome = robust.sweep(system, params, tolerance, start, history, holds=True)
-    account, engine = (
-        outcome.account,
-        outcome.detector.engine if system.plan.reuses_solutions else None,
-    )
+    account = outcome.account
+    engine = outcome.detector.engine if system.plan.reuses_solutions else None
     return Settled(account.system, np.array([found and outcome.converged]), account, engine)
 
 

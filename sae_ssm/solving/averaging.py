@@ -146,12 +146,13 @@ class Averager:
         params[self.own], free[self.own] = self._fit.params, self._fit.free
         same = system.n_params == len(self.own) and not system.has_noise
         engine = fitted if same else BlockEngine(system, params[None])
-        slopes = scores.derivatives(engine, True, sizes.steps_exactly and not sizes.hurries)
+        exact = sizes.steps_exactly and not sizes.hurries
+        slopes = scores.derivatives(engine, True, exact)
         if _promise(slopes, params, free, structure.bounds) > _FAR:
             fixed = np.where(free, np.nan, params)
             peak = likelihood.refine(system, "reml", fixed, params[None], 25, 0.1)
             params, engine = peak.params[0], peak.solved(system)
-            slopes = scores.derivatives(engine, True, sizes.steps_exactly and not sizes.hurries)
+            slopes = scores.derivatives(engine, True, exact)
         scale = prior_scales(system)
         return points.find(
             self._loglike,
